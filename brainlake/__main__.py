@@ -1,0 +1,3 @@
+from brainlake.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,59 @@
+"""What brainlake raises and warns about, and the phrases those messages share."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+
+class BrainlakeError(Exception):
+    """A fault that the user can mend. The message says what was found and what to do."""
+
+
+class FormatError(BrainlakeError):
+    """A file cannot be read as what its name says it is."""
+
+
+class GeometryError(BrainlakeError):
+    """Two things that must share a grid, a mesh or a set of regions do not."""
+
+
+class ModelError(BrainlakeError):
+    """A model cannot be fitted or tested as written."""
+
+
+class StoreError(BrainlakeError):
+    """A store cannot be opened or written as asked."""
+
+
+class DamagedStoreError(StoreError):
+    """Part of a store is missing or fails its checksum."""
+
+
+class BrainlakeWarning(UserWarning):
+    """The work went on, but the user should know something about it."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, BrainlakeWarning, stacklevel=3)
+
+
+def listed(items: Iterable[object], most: int = 10) -> str:
+    """Join items with commas, counting those past `most`."""
+    names = [str(item) for item in items]
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def counted(number: int, noun: str, plural: str | None = None) -> str:
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def unknown_name(kind: str, name: str, known: Iterable[object]) -> str:
+    """Say that `name` is no `kind`, with the nearest name and the choices."""
+    choices = [str(choice) for choice in known]
+    if not choices:
+        return f"There is no {kind} {name!r}, nor any other."
+    folded = {choice.casefold(): choice for choice in choices}
+    close = difflib.get_close_matches(name.casefold(), folded, n=1)
+    hint = f" Did you mean {folded[close[0]]!r}?" if close else ""
+    return f"There is no {kind} {name!r}.{hint} Choose from: {listed(choices, 30)}."
