@@ -1,0 +1,1 @@
+"""What a location is: voxels, vertices, grayordinates, regions and edges."""

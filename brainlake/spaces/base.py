@@ -1,0 +1,130 @@
+"""The questions that every kind of space answers."""
+
+import hashlib
+import json
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from brainlake.errors import GeometryError
+from brainlake.spaces.grid import Grid
+from brainlake.spaces.mesh import Mesh
+
+ABSENT = -1
+
+
+@dataclass(frozen=True)
+class SurfacePart:
+    """The locations of a space that lie on one mesh."""
+
+    positions: np.ndarray
+    mesh_index: np.ndarray
+    n_vertices: int
+    own_mesh: Mesh | None
+
+
+@dataclass(frozen=True)
+class VolumePart:
+    """The locations of a space that lie on a grid."""
+
+    positions: np.ndarray
+    grid_index: np.ndarray
+    grid: Grid
+
+
+class Space(ABC):
+    """An ordered set of locations: the last axis of a measure or a result."""
+
+    dim: ClassVar[str]
+    plural: ClassVar[str]
+    coordinate_names: ClassVar[tuple[str, ...]] = ()  # besides the dimension's own
+    # Whether the locations worth storing depend on the values, not only on the headers.
+    fitted_to_values: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def size(self) -> int: ...
+
+    @abstractmethod
+    def geometry(self) -> dict[str, Any]:
+        """What the coordinates refer to, as JSON values."""
+
+    @abstractmethod
+    def coordinates(self) -> dict[str, np.ndarray]:
+        """One array per location coordinate, the dimension's own first."""
+
+    @classmethod
+    @abstractmethod
+    def from_coordinates(cls, coordinates: Any, geometry: dict[str, Any]) -> Self:
+        """The inverse of `coordinates` and `geometry`."""
+
+    @abstractmethod
+    def describe(self) -> str: ...
+
+    @abstractmethod
+    def label(self, position: int) -> str:
+        """Name one location for a person."""
+
+    @abstractmethod
+    def _identity(self) -> tuple[np.ndarray, ...]:
+        """Numeric arrays that, with the geometry, tell this space from every other."""
+
+    @abstractmethod
+    def _positions_in(self, source: Self) -> np.ndarray: ...
+
+    def positions_in(self, source: "Space") -> np.ndarray:
+        """Where each of our locations lies in `source`, or ABSENT.
+
+        Raises GeometryError when the two do not describe the same anatomy.
+        """
+        if not isinstance(source, type(self)):
+            raise self.mismatch(source)
+        return self._positions_in(source)
+
+    def mismatch(self, source: "Space", remedy: str = "") -> GeometryError:
+        return GeometryError(f"has {source.describe()}, not {self.describe()}{remedy}")
+
+    def union(self, other: Self) -> Self:
+        """A space that holds the locations of both."""
+        return self
+
+    def signal(self, frames: np.ndarray) -> np.ndarray:
+        """Mark the locations at which (frames, locations) values say anything."""
+        return (np.isfinite(frames) & (frames != 0)).any(axis=0)
+
+    def keeping(self, signal: np.ndarray) -> Self:
+        """The space to store scans in, given where they have signal."""
+        return self
+
+    def check_holds(self, source: Self, outside: int) -> None:  # noqa: B027
+        """Refuse a scan with signal at `outside` other locations, if cutting would distort it."""
+
+    def surfaces(self) -> dict[str, SurfacePart]:
+        """Locations on meshes, by hemisphere ("left", "right") or other structure."""
+        return {}
+
+    def volume(self) -> VolumePart | None:
+        return None
+
+    def with_meshes(self, meshes: dict[str, Mesh]) -> Self:
+        raise GeometryError(f"A mesh cannot be given to {self.plural}, only to surface data.")
+
+    @cached_property
+    def key(self) -> str:
+        """Equal for spaces with the same locations in the same order."""
+        digest = hashlib.sha256(json.dumps([self.dim, self.geometry()], sort_keys=True).encode())
+        for array in self._identity():
+            digest.update(np.ascontiguousarray(array, dtype="<i8").data)
+        return digest.hexdigest()
+
+
+def lookup(wanted: np.ndarray, available: np.ndarray) -> np.ndarray:
+    """The position of each wanted key among the available ones, or ABSENT."""
+    if not len(available):
+        return np.full(len(wanted), ABSENT)
+    order = np.argsort(available, kind="stable")
+    found = order[np.searchsorted(available, wanted, sorter=order).clip(max=len(available) - 1)]
+    return np.where(available[found] == wanted, found, ABSENT)

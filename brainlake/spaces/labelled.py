@@ -1,0 +1,56 @@
+"""Spaces as xarray coordinates.
+
+The geometry travels in the attributes of the location coordinate, because those survive
+arithmetic and selection.
+"""
+
+import xarray as xr
+
+from brainlake.errors import GeometryError, listed
+from brainlake.spaces.base import Space
+from brainlake.spaces.regions import EdgeSpace, RegionSpace
+from brainlake.spaces.structures import GrayordinateSpace, VertexSpace
+from brainlake.spaces.voxels import VoxelSpace
+
+SPACES: dict[str, type[Space]] = {
+    "voxel": VoxelSpace,
+    "vertex": VertexSpace,
+    "grayordinate": GrayordinateSpace,
+    "region": RegionSpace,
+    "edge": EdgeSpace,
+}
+
+
+def location_dim(data: xr.DataArray | xr.Dataset) -> str:
+    found = [dim for dim in SPACES if dim in data.dims]
+    if len(found) != 1:
+        raise GeometryError(
+            f"The data have the dimensions ({listed(data.dims)}), but exactly one of them must "
+            f"be a location: {listed(SPACES)}."
+        )
+    return found[0]
+
+
+def location_coords(data: xr.DataArray | xr.Dataset) -> xr.Coordinates:
+    """The coordinates that lie along the location dimension alone."""
+    along = (location_dim(data),)
+    others = [name for name, coord in data.coords.items() if coord.dims != along]
+    return data.coords.to_dataset().drop_vars(others).coords
+
+
+def as_coords(space: Space) -> dict[str, xr.Variable]:
+    return {
+        name: xr.Variable(space.dim, values, space.geometry() if name == space.dim else {})
+        for name, values in space.coordinates().items()
+    }
+
+
+def from_coords(data: xr.DataArray | xr.Dataset) -> Space:
+    dim = location_dim(data)
+    try:
+        return SPACES[dim].from_coordinates(data.coords, data[dim].attrs)
+    except KeyError as missing:
+        raise GeometryError(
+            f"The data do not say where their {SPACES[dim].plural} lie ({missing} is missing). "
+            "Start from study.measure(...) and keep its coordinates."
+        ) from None
