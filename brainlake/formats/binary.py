@@ -1,0 +1,69 @@
+"""Reading plain and gzipped binary files, and noticing when they are cut short."""
+
+import io
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO, cast
+
+import numpy as np
+from isal import igzip
+
+from brainlake.errors import FormatError
+
+_PIECE_BYTES = 32 * 2**20
+
+
+def is_gzipped(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(2) == b"\x1f\x8b"
+
+
+def open_binary(path: Path) -> BinaryIO:
+    """Go by the content, not the name: browsers and people rename gzipped files."""
+    return cast(BinaryIO, igzip.open(path, "rb")) if is_gzipped(path) else path.open("rb")
+
+
+def check_length(path: Path, needed: int) -> None:
+    """Refuse a file with fewer bytes than its header promises."""
+    with path.open("rb") as file:
+        length = file.seek(0, io.SEEK_END)
+        if is_gzipped(path):
+            file.seek(-4, io.SEEK_END)
+            # A gzip trailer gives the length modulo 4 GiB. Only a surprise there (a footer,
+            # several members, a cut) is worth inflating the whole file for.
+            if int.from_bytes(file.read(4), "little") == needed % 2**32:
+                return
+            with open_binary(path) as inflated:
+                length = sum(map(len, iter(lambda: inflated.read(_PIECE_BYTES), b"")))
+    if length < needed:
+        raise FormatError(f"is cut short: {length:,} bytes where its header needs {needed:,}")
+
+
+def read_frames(
+    path: Path, offset: int, dtype: np.dtype, n_frames: int, n_locations: int
+) -> Iterator[np.ndarray]:
+    """Yield consecutive frames in pieces of bounded size."""
+    frame_bytes = n_locations * dtype.itemsize
+    step = max(1, _PIECE_BYTES // frame_bytes)
+    with open_binary(path) as file:
+        file.read(offset)
+        for start in range(0, n_frames, step):
+            count = min(step, n_frames - start)
+            raw = file.read(count * frame_bytes)
+            if len(raw) < count * frame_bytes:
+                raise FormatError("is cut short")
+            yield np.frombuffer(raw, dtype).reshape(count, n_locations)
+        # gzip compares its checksum only on reaching the end.
+        while file.read(2**16):
+            pass
+
+
+def rescaled(values: np.ndarray, slope: float | None, intercept: float | None) -> np.ndarray:
+    if slope is None or (slope == 1 and not intercept):
+        return values
+    return values * np.float64(slope) + (intercept or 0.0)
+
+
+def check_real(dtype: np.dtype) -> None:
+    if dtype.kind not in "iuf":
+        raise FormatError(f"holds colours or complex numbers ({dtype}), not one value per location")

@@ -1,0 +1,35 @@
+"""Which hemisphere a surface file holds."""
+
+import re
+from pathlib import Path
+
+from brainlake.errors import FormatError
+from brainlake.spaces.structures import VertexSpace
+from brainlake.spaces.templates import STANDARD_MESH_SIZES
+
+SPELLINGS = {
+    "left": "left",
+    "lh": "left",
+    "l": "left",
+    "right": "right",
+    "rh": "right",
+    "r": "right",
+}
+
+
+def hemisphere_in_name(path: Path) -> str | None:
+    words = re.split(r"[._\-]", path.name.lower())
+    found = {SPELLINGS[word] for word in words if word in SPELLINGS}
+    return found.pop() if len(found) == 1 else None
+
+
+def vertex_space(
+    path: Path, n_vertices: int, given: str | None, declared: str | None = None
+) -> VertexSpace:
+    """`given` comes from the pattern, `declared` from the file's own metadata."""
+    if given and declared and given != declared:
+        raise FormatError(f"is named as the {given} hemisphere, but says inside it is {declared}")
+    side = given or declared or hemisphere_in_name(path)
+    if side is None and n_vertices / 2 in STANDARD_MESH_SIZES:
+        return VertexSpace.whole(dict.fromkeys(("left", "right"), n_vertices // 2))
+    return VertexSpace.whole({side or "unknown": n_vertices})

@@ -1,0 +1,124 @@
+"""Tables with a header row and one row per participant or visit."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+
+from brainlake.errors import FormatError, listed, unknown_name
+from brainlake.formats.cells import Cells, read_cells
+from brainlake.formats.numbers import to_number, to_numbers, uses_decimal_comma
+from brainlake.formats.registry import check_present, naming
+
+
+@dataclass(frozen=True)
+class Table:
+    path: Path
+    columns: dict[str, list[str]]
+    lines: list[int]
+    decimal_comma: bool
+    notes: tuple[str, ...]
+
+    def find(self, names: Iterable[str]) -> str | None:
+        """The first of `names` that is a column, ignoring case, blanks and punctuation."""
+        for name in names:
+            if name in self.columns:
+                return name
+            for column in self.columns:
+                if _plain(column) == _plain(name):
+                    return column
+        return None
+
+    def require(self, name: str) -> str:
+        if found := self.find([name]):
+            return found
+        raise FormatError(f"{self.path}: {unknown_name('column', name, self.columns)}")
+
+    def numbers(self, column: str, na_values: Collection[str] = ()) -> tuple[np.ndarray, list[int]]:
+        """A column's values, and the rows that hold words instead."""
+        return to_numbers(self.columns[column], self.decimal_comma, na_values)
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.casefold())
+
+
+def read_table(path: Path) -> Table:
+    with naming(path):
+        check_present(path)
+        cells = read_cells(path)
+        start = _header_row(cells)
+        header = cells.rows[start]
+        body = [
+            (line, row)
+            for line, row in zip(cells.lines[start + 1 :], cells.rows[start + 1 :], strict=True)
+            if row != header and not _is_comment(row)
+        ]
+        if not body:
+            raise FormatError("has a header, but no rows")
+        # R leaves the column of row names out of the header.
+        if all(len(row) == len(header) + 1 and row[-1] for _, row in body):
+            header = ["", *header]
+        width = _filled_width(header)
+        for line, row in body:
+            if len(row) < width or any(row[len(header) :]):
+                raise FormatError(f"has {len(row)} cells on line {line}, but {width} columns")
+        rows = [row + [""] * (len(header) - len(row)) for _, row in body]
+        columns = _named_columns(header, rows)
+        decimal_comma = uses_decimal_comma(chain.from_iterable(rows), cells.delimiter)
+    return Table(path, columns, [line for line, _ in body], decimal_comma, cells.notes)
+
+
+def _is_comment(row: list[str]) -> bool:
+    return row[0].startswith("#") and not any(row[1:])
+
+
+def _filled_width(row: list[str]) -> int:
+    return max(position for position, cell in enumerate(row, 1) if cell)
+
+
+def _header_row(cells: Cells) -> int:
+    """Pass over titles and comments: rows that fill few of the table's columns."""
+    filled = [sum(map(bool, row)) for row in cells.rows]
+    width = Counter(map(len, cells.rows[::-1])).most_common(1)[0][0]
+    typical = float(np.median(filled))
+    for position, row in enumerate(cells.rows):
+        enough = filled[position] >= min(2, typical) and 2 * filled[position] > typical
+        if enough and len(row) >= min(width - 1, typical) and not _is_comment(row):
+            if all(to_number(cell) is not None for cell in row if cell) and row[0]:
+                raise FormatError("starts with numbers, where the column names should be")
+            return position
+    raise FormatError("has no header row")
+
+
+def _named_columns(header: list[str], rows: list[list[str]]) -> dict[str, list[str]]:
+    columns: dict[str, list[str]] = {}
+    repeated = []
+    for position, name in enumerate(header):
+        values = [row[position] for row in rows]
+        if name or any(values):
+            name = " ".join(name.split()) or f"column_{position + 1}"
+            if columns.setdefault(name, values) != values:
+                repeated.append(name)
+    if repeated:
+        raise FormatError(f"has different columns of the same name: {listed(repeated)}")
+    return columns
+
+
+def write_table(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    """Write BIDS-style TSV, in which a spreadsheet takes no text for a formula."""
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, delimiter="\t", lineterminator="\n")
+        writer.writerows([_cell(value) for value in row] for row in chain([header], rows))
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, str):
+        risky = value.lstrip().startswith(("=", "+", "-", "@")) and to_number(value) is None
+        return f"'{value}" if risky else value
+    return "n/a" if value is None or value != value else str(value)

@@ -1,0 +1,137 @@
+"""NIfTI-1, NIfTI-2, Analyze and MGH: a header, then frames with i running fastest."""
+
+import io
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from nibabel.freesurfer.mghformat import DATA_OFFSET, MGHHeader
+
+from brainlake.errors import FormatError
+from brainlake.formats import binary, cifti
+from brainlake.formats.hemispheres import vertex_space
+from brainlake.formats.image import Image, ReadOptions, check_size
+from brainlake.spaces.base import Space, VolumePart
+from brainlake.spaces.grid import Grid
+from brainlake.spaces.voxels import VoxelSpace
+
+_SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6, "unknown": 1.0}
+_NO_ORIENTATION = (
+    "The files state no orientation (Analyze never does), so left and right are a guess. "
+    "Statistics are unaffected; check a known landmark before reporting a side."
+)
+# fsaverage is folded into these shapes to fit NIfTI-1's 16-bit dimensions.
+_FOLDED_SURFACES = {(27307, 1, 6), (13654, 1, 3), (20481, 1, 2)}
+
+
+def pair_of(path: Path) -> tuple[Path, Path] | None:
+    """The header and data files of a .hdr/.img pair, given either."""
+    for gz in ("", ".gz"):
+        for suffixes in ((".hdr", ".img"), (".HDR", ".IMG")):
+            if path.name.endswith(tuple(suffix + gz for suffix in suffixes)):
+                stem = path.name[: -len(gz) - 4]
+                header, data = (path.with_name(stem + suffix + gz) for suffix in suffixes)
+                return header, data
+    return None
+
+
+def open_nifti(path: Path, options: ReadOptions) -> Image:
+    header_path, data_path = pair_of(path) or (path, path)
+    with binary.open_binary(header_path) as file:
+        block = file.read(540)
+    if nib.Nifti2Header.may_contain_header(block):
+        header = nib.Nifti2Header(block, check=False)
+        if cifti.is_cifti(header):
+            return cifti.open_cifti(path, header)
+    elif nib.Nifti1Header.may_contain_header(block):
+        header = nib.Nifti1Header(block[:348], check=False)
+    elif header_path != data_path and nib.AnalyzeHeader.may_contain_header(block):
+        # Only the image class applies SPM's origin, scale factor and .mat file.
+        image = nib.load(header_path)
+        scale = image.dataobj.slope, image.dataobj.inter
+        layout = int(image.dataobj.offset), image.affine, scale
+        return _image(data_path, image.header, *layout, None, (_NO_ORIENTATION,), options)
+    else:
+        raise FormatError("has no NIfTI or Analyze header")
+
+    if header["pixdim"][0] not in (-1, 1):
+        header["pixdim"][0] = 1
+    space_unit, time_unit = header.get_xyzt_units()
+    affine = header.get_best_affine()
+    affine[:3] *= {"meter": 1e3, "micron": 1e-3}.get(space_unit, 1.0)
+    tr = float(str(header["pixdim"][4])) * _SECONDS.get(time_unit, math.nan)
+    notes = () if header["sform_code"] or header["qform_code"] else (_NO_ORIENTATION,)
+    offset = header.get_data_offset()
+    if header_path == data_path:
+        offset = max(offset, header.single_vox_offset)
+    # Writers that know no TR leave 1 and no unit.
+    known_tr = None if time_unit == "unknown" and tr == 1 else tr
+    scale = header.get_slope_inter()
+    return _image(data_path, header, offset, affine, scale, known_tr, notes, options)
+
+
+def open_mgh(path: Path, options: ReadOptions) -> Image:
+    with binary.open_binary(path) as file:
+        block = file.read(DATA_OFFSET)
+        if len(block) < DATA_OFFSET or int.from_bytes(block[:4], "big") != 1:
+            raise FormatError("has no MGH header")
+        header = MGHHeader(block[:90], check=False)
+        dims = [int(n) for n in header["dims"]]
+        check_size(dims[:3], dims[3])
+        tr = None
+        if dims[3] > 1:
+            file.seek(header.get_data_size(), io.SEEK_CUR)
+            footer = file.read(4)
+            tr = float(np.frombuffer(footer, ">f4")[0]) / 1000 if len(footer) == 4 else None
+    return _image(path, header, DATA_OFFSET, header.get_affine(), (None, None), tr, (), options)
+
+
+def _image(
+    path: Path,
+    header: Any,
+    offset: int,
+    affine: np.ndarray,
+    scale: tuple[float | None, float | None],
+    tr: float | None,
+    notes: tuple[str, ...],
+    options: ReadOptions,
+) -> Image:
+    shape = (*(int(n) for n in header.get_data_shape()), 1, 1, 1)
+    n_locations, n_frames = math.prod(shape[:3]), shape[3]
+    check_size(shape[:3], n_frames)
+    if math.prod(shape[4:]) != 1:
+        raise FormatError(f"has the shape {shape[:-3]}: vectors or tensors, not a map or a series")
+    dtype = header.get_data_dtype()
+    binary.check_real(dtype)
+    binary.check_length(path, offset + n_locations * n_frames * dtype.itemsize)
+
+    space: Space
+    if max(shape[:3]) == n_locations > 1 or shape[:3] in _FOLDED_SURFACES:
+        space, notes = vertex_space(path, n_locations, options.hemisphere), ()
+    else:
+        space = VoxelSpace(Grid.of(shape[:3], affine))
+
+    def read() -> Iterator[np.ndarray]:
+        for piece in binary.read_frames(path, offset, dtype, n_frames, n_locations):
+            yield binary.rescaled(piece, *scale)
+
+    is_series = n_frames > 1
+    tr = tr if is_series and tr and tr > 0 else None
+    return Image(space, read, n_frames, is_series, tr, notes=notes)
+
+
+def write_nifti(path: Path, part: VolumePart, values: np.ndarray, tr: float | None = None) -> None:
+    """Write (locations) or (frames, locations) values, NaN outside the mask."""
+    full = np.full((*values.shape[:-1], part.grid.size), np.nan, dtype=np.float32)
+    full[..., part.grid_index] = values[..., part.positions]
+    volume = full.T.reshape(part.grid.shape + values.shape[:-1], order="F")
+    kind = nib.Nifti1Image if max(volume.shape) < 2**15 else nib.Nifti2Image
+    image = kind(volume, part.grid.affine)
+    image.set_qform(part.grid.affine, code="aligned")
+    image.header.set_xyzt_units("mm", "sec" if tr else None)
+    if tr and volume.ndim == 4:
+        image.header["pixdim"][4] = tr
+    image.to_filename(path)
