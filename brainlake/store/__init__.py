@@ -1,0 +1,1 @@
+"""The Zarr layout, its commits and locks, participants and provenance."""

@@ -1,0 +1,102 @@
+"""Single Zarr arrays: how they are encoded, and reads that never pass over damage."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
+from zarr.storage import LocalStore, StorePath
+
+from brainlake.errors import DamagedStoreError
+
+_VALUES_PER_CHUNK = 2**20
+# A chunk of NaN is written like any other, so that an absent file always means damage.
+_CONFIG: Any = {"write_empty_chunks": True}
+
+
+def create_array(
+    folder: Path,
+    dims: Sequence[str],
+    shape: Sequence[int],
+    dtype: Any,
+    chunks: Sequence[int],
+    shards: Sequence[int] | None = None,
+    attrs: dict[str, Any] | None = None,
+) -> zarr.Array:
+    is_text = dtype is str
+    codec = ZstdCodec() if is_text else BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
+    return zarr.create_array(
+        LocalStore(folder),
+        shape=tuple(shape),
+        dtype=dtype,
+        chunks=tuple(chunks),
+        shards=tuple(shards) if shards else None,
+        compressors=[codec, Crc32cCodec()],
+        fill_value=np.nan if not is_text and np.dtype(dtype).kind == "f" else None,
+        dimension_names=tuple(dims),
+        attributes=attrs,
+        zarr_format=3,
+        config=_CONFIG,
+    )
+
+
+def write_array(
+    folder: Path,
+    dims: Sequence[str],
+    values: np.ndarray,
+    attrs: dict[str, Any] | None = None,
+    chunks: Sequence[int] | None = None,
+) -> None:
+    is_text = values.dtype.kind in "OUT"
+    chunks = chunks or _default_chunks(values.shape)
+    dtype = str if is_text else values.dtype
+    array = create_array(folder, dims, values.shape, dtype, chunks, attrs=attrs)
+    if values.size:
+        array[...] = values.astype(np.dtypes.StringDType()) if is_text else values
+
+
+def _default_chunks(shape: Sequence[int]) -> list[int]:
+    chunks: list[int] = []
+    for length in reversed(shape):
+        chunks.insert(0, max(1, min(length, _VALUES_PER_CHUNK // math.prod(chunks))))
+    return chunks
+
+
+def file_shape(metadata: dict[str, Any]) -> tuple[int, ...]:
+    """The part of the array that one file holds: a shard, or else a chunk."""
+    return tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
+
+
+def files_in(metadata: dict[str, Any], region: Sequence[slice]) -> Iterator[str]:
+    spans = (
+        range(part.start // step, -(-part.stop // step))
+        for part, step in zip(region, file_shape(metadata), strict=True)
+    )
+    return ("/".join(["c", *map(str, index)]) for index in itertools.product(*spans))
+
+
+def check_files(folder: Path, metadata: dict[str, Any], region: Sequence[slice]) -> None:
+    """Zarr itself reads an absent file as the fill value."""
+    for name in files_in(metadata, region):
+        try:
+            present = (folder / name).stat().st_size > 0
+        except (FileNotFoundError, NotADirectoryError):
+            present = False
+        if not present:
+            raise DamagedStoreError(f"{folder / name} is missing or empty.")
+
+
+def read_array(folder: Path, metadata: dict[str, Any]) -> np.ndarray:
+    whole = [slice(0, length) for length in metadata["shape"]]
+    check_files(folder, metadata, whole)
+    try:
+        values = np.asarray(zarr.Array.from_dict(StorePath(LocalStore(folder)), metadata)[...])
+    except (ValueError, RuntimeError, KeyError, TypeError) as error:
+        first, *others = files_in(metadata, whole)
+        also = " or a file beside it" if others else ""
+        raise DamagedStoreError(f"{folder / first}{also} is damaged ({error}).") from error
+    return values.astype(object) if values.dtype.kind == "T" else values

@@ -1,0 +1,84 @@
+"""What a result was computed from, and whether the store still holds that."""
+
+import hashlib
+import json
+import warnings
+from collections.abc import Iterable, Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import brainlake
+from brainlake.errors import BrainlakeError, BrainlakeWarning, listed
+from brainlake.store.lazy import direct_reader
+from brainlake.store.measures import open_measure
+from brainlake.store.selection import select_scans
+
+_LIBRARIES = ("numpy", "scipy", "numba", "formulaic", "xarray", "zarr", "dask")
+
+
+def versions() -> dict[str, str]:
+    return {"brainlake": brainlake.__version__, **{name: version(name) for name in _LIBRARIES}}
+
+
+def left_out_of(data: xr.DataArray) -> dict[str, str]:
+    """The scans of the measure that `study.measure` did not pass on, with reasons."""
+    return dict(data["subject"].attrs.get("left_out", {}))
+
+
+def describe_inputs(data: xr.DataArray, columns: Iterable[str]) -> dict[str, Any] | None:
+    """A result's record of one input measure. None for data that came from no store."""
+    origin = data["subject"].attrs
+    if "measure" not in origin or "values_checksum" not in data.coords:
+        return None
+    stored = [c for c in columns if c in data.coords and data[c].attrs.get("column") == c]
+    table = {name: data[name].values for name in ("subject", "values_checksum", *stored)}
+    by_hand = data.sizes["subject"] != origin["n_selected"]
+    return {
+        "measure": origin["measure"],
+        "where": origin["where"],
+        "subjects": data["subject"].values.tolist() if by_hand else None,
+        "changed_in_python": direct_reader(data) is None,
+        "fingerprint": _fingerprint(table, stored),
+    }
+
+
+def why_stale(root: Path, participants: pd.DataFrame, attrs: Mapping[str, Any]) -> str | None:
+    """What has changed since a result was computed, or None."""
+    for inputs in attrs.get("inputs") or ():
+        try:
+            with warnings.catch_warnings(action="ignore", category=BrainlakeWarning):
+                measure = open_measure(root, inputs["measure"])
+                table = select_scans(measure, participants, inputs["where"]).table
+        except BrainlakeError:
+            return f"its scans of {inputs['measure']} can no longer be selected"
+        if inputs["subjects"] is not None:
+            table = table[table["subject"].isin(inputs["subjects"])]
+        then = inputs["fingerprint"]
+        now = _fingerprint(table, [column for column in then["columns"] if column in table])
+        if now["subjects"] != then["subjects"]:
+            return f"other scans of {inputs['measure']} would now be used"
+        if now["values"] != then["values"]:
+            return f"scans of {inputs['measure']} have changed"
+        if changed := [c for c, old in then["columns"].items() if now["columns"].get(c) != old]:
+            return f"covariates have changed: {listed(changed)}"
+    return None
+
+
+def _fingerprint(table: Any, columns: Iterable[str]) -> dict[str, Any]:
+    order = np.argsort(np.asarray(table["subject"], dtype=object))
+
+    def digest(name: str) -> str:
+        values = np.asarray(table[name], dtype=object)[order]
+        text = json.dumps([None if pd.isna(value) else value for value in values], default=float)
+        return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+    return {
+        "subjects": digest("subject"),
+        "values": digest("values_checksum"),
+        "columns": {column: digest(column) for column in columns},
+    }

@@ -1,0 +1,46 @@
+"""Saving and loading results."""
+
+from pathlib import Path
+
+import xarray as xr
+
+from brainlake.errors import StoreError, unknown_name
+from brainlake.spaces.labelled import SPACES
+from brainlake.store import layout
+from brainlake.store.commit import drafting
+from brainlake.store.groups import publish_dataset, read_dataset
+from brainlake.store.spaces import save_space, space_of
+
+
+def check_result_name(root: Path, name: str, overwrite: bool) -> None:
+    layout.check_name(root, layout.RESULTS, name)
+    if not overwrite and layout.has_group(root, f"{layout.RESULTS}/{name}"):
+        raise StoreError(
+            f"There is already a result {name!r}. Choose another name, or replace it with "
+            "--overwrite (overwrite=True in Python)."
+        )
+
+
+def result_group(root: Path, name: str) -> str:
+    group = f"{layout.RESULTS}/{name}"
+    if not layout.is_name(name) or not layout.has_group(root, group):
+        raise StoreError(unknown_name("result", name, layout.members(root, layout.RESULTS)))
+    return group
+
+
+def save_result(root: Path, name: str, result: xr.Dataset, overwrite: bool = False) -> None:
+    check_result_name(root, name, overwrite)
+    for dim in SPACES.keys() & result.coords.keys():
+        # A result saved to another store takes its mesh along.
+        if result[dim].attrs.get("store", str(root)) != str(root) and dim in result.dims:
+            save_space(root, space_of(result))
+    with drafting(root, f"{layout.RESULTS}/{name}") as draft:
+        check_result_name(root, name, overwrite)
+        publish_dataset(draft, result)
+
+
+def load_result(root: Path, name: str) -> xr.Dataset:
+    result = read_dataset(root, result_group(root, name))
+    for dim in SPACES.keys() & result.coords.keys():
+        result[dim].attrs["store"] = str(root)
+    return result

@@ -1,0 +1,56 @@
+"""The `spaces` group: one entry per grid, mesh or list of regions, named by its content."""
+
+import hashlib
+import json
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from brainlake.spaces.base import Space
+from brainlake.spaces.labelled import as_coords, from_coords, location_dim
+from brainlake.spaces.mesh import Mesh
+from brainlake.store import layout
+from brainlake.store.commit import drafting
+from brainlake.store.groups import publish_dataset, read_dataset
+
+
+def own_meshes(space: Space) -> dict[str, Mesh]:
+    return {side: part.own_mesh for side, part in space.surfaces().items() if part.own_mesh}
+
+
+def save_space(root: Path, space: Space) -> dict[str, xr.Variable]:
+    """Store the geometry if it is new, and return location coordinates that name it."""
+    entry = xr.Dataset(attrs={"dim": space.dim, **space.geometry()})
+    digest = hashlib.sha256(json.dumps(entry.attrs, sort_keys=True).encode())
+    for side, mesh in sorted(own_meshes(space).items()):
+        vertices, triangles = mesh.vertices.astype("<f4"), mesh.triangles.astype("<i4")
+        entry[f"{side}_vertices"] = (f"{side}_vertex", "xyz"), vertices
+        entry[f"{side}_triangles"] = (f"{side}_triangle", "corner"), triangles
+        digest.update(side.encode() + vertices.tobytes() + triangles.tobytes())
+    name = f"{space.dim}-{digest.hexdigest()[:12]}"
+    with drafting(root, f"{layout.SPACES}/{name}") as draft:
+        if not layout.has_group(root, draft.group):
+            publish_dataset(draft, entry)
+    coords = as_coords(space)
+    coords[space.dim].attrs.update(space=name, own_mesh=bool(entry.data_vars))
+    return coords
+
+
+def space_of(data: xr.DataArray | xr.Dataset) -> Space:
+    """The space of a measure or result, or of anything computed from one."""
+    space, attrs = from_coords(data), data[location_dim(data)].attrs
+    if not attrs.get("own_mesh") or "store" not in attrs:
+        return space
+    return space.with_meshes(_stored_meshes(Path(attrs["store"]), attrs["space"]))
+
+
+@lru_cache(maxsize=4)
+def _stored_meshes(root: Path, name: str) -> dict[str, Mesh]:
+    entry = read_dataset(root, f"{layout.SPACES}/{name}")
+    sides = {str(variable).rpartition("_")[0] for variable in entry.data_vars}
+    return {
+        side: Mesh(np.asarray(entry[f"{side}_vertices"]), np.asarray(entry[f"{side}_triangles"]))
+        for side in sides
+    }

@@ -1,0 +1,88 @@
+"""A store, as Python users see it."""
+
+import os
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from brainlake.errors import warn
+from brainlake.store import layout
+from brainlake.store.lazy import lazy_measure
+from brainlake.store.measures import open_measure
+from brainlake.store.participants import read_participants
+from brainlake.store.provenance import why_stale
+from brainlake.store.results import load_result, save_result
+from brainlake.store.selection import select_scans
+from brainlake.store.summary import summarise, summary_html
+
+
+class Study:
+    """The measures, participants and results of one store. Every call sees its latest state."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = layout.as_root(path)
+        layout.check_store(self.path)
+
+    @property
+    def measures(self) -> list[str]:
+        return layout.members(self.path, layout.MEASURES)
+
+    @property
+    def results(self) -> list[str]:
+        return layout.members(self.path, layout.RESULTS)
+
+    @property
+    def participants(self) -> pd.DataFrame:
+        """Covariates, indexed by participant, and by session too if any differ by session."""
+        table = read_participants(self.path)
+        return table if any(table.index.get_level_values("session")) else table.droplevel("session")
+
+    def measure(self, name: str, *, where: str | None = None) -> xr.DataArray:
+        """Open a measure without reading its values.
+
+        Parameters
+        ----------
+        where
+            Keep the scans for which this holds, as in ``"age > 20 and site != 'B'"``.
+
+        Returns
+        -------
+        DataArray
+            Lazy, with dims (subject, [time,] location). Covariates are coordinates along
+            ``subject``, joined by ID and NaN where the participants table has none.
+        """
+        measure = open_measure(self.path, name, locations=True)
+        selection = select_scans(measure, read_participants(self.path), where)
+        return lazy_measure(measure, selection, where)
+
+    def result(self, name: str) -> xr.Dataset:
+        """Load a saved result, with a warning if its inputs have changed since."""
+        result = load_result(self.path, name)
+        if reason := why_stale(self.path, read_participants(self.path), result.attrs):
+            warn(f"The result {name!r} is stale: {reason}.")
+        return result
+
+    def save(self, name: str, result: xr.Dataset, *, overwrite: bool = False) -> None:
+        """Keep a result in the store, under ``results/<name>``."""
+        if not isinstance(result, xr.Dataset):
+            raise TypeError(f"A result is an xarray.Dataset, not {type(result).__name__}.")
+        save_result(self.path, name, result, overwrite)
+
+    def info(self) -> dict[str, Any]:
+        """What ``brainlake info --json`` prints."""
+        return summarise(self.path)
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+    def __repr__(self) -> str:
+        return f"<brainlake.Study {self.path}: measures {self.measures}, results {self.results}>"
+
+    def _repr_html_(self) -> str:
+        return summary_html(self.info())
+
+
+def open_study(path: str | os.PathLike[str]) -> Study:
+    """Open an existing store."""
+    return Study(path)

@@ -1,0 +1,85 @@
+"""Reads everything in a store and reports what is missing or damaged."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from brainlake.errors import DamagedStoreError, listed
+from brainlake.spaces.labelled import SPACES
+from brainlake.store import arrays, layout
+from brainlake.store.groups import Group, read_group
+from brainlake.store.measures import ScanReader, open_measure, values_checksum
+from brainlake.store.tasks import TaskRunner
+
+
+def verify_store(root: Path, runner: TaskRunner) -> list[str]:
+    problems = []
+    for group in _groups(root):
+        name = Path(group).name if Path(group).parent.name == layout.MEASURES else None
+        try:
+            problems += read_group(root, group, lambda found: _check(root, found, name))  # noqa: B023
+            if name:
+                problems += _check_scans(root, name, runner)
+        except DamagedStoreError as error:
+            problems.append(str(error))
+    return list(dict.fromkeys(problems))
+
+
+def _groups(root: Path, parent: str = "") -> Iterator[str]:
+    """Every committed group. Those that only hold other groups have no arrays to check."""
+    for name in layout.members(root, parent):
+        group = f"{parent}/{name}".lstrip("/")
+        if parent or name == layout.PARTICIPANTS:
+            yield group
+        else:
+            yield from _groups(root, group)
+
+
+def _check(root: Path, group: Group, values_node: str | None) -> list[str]:
+    problems = []
+    for node, metadata in group.arrays.items():
+        path = group.folder / node / layout.METADATA
+        try:
+            if not path.exists() or layout.read_json(path) != metadata:
+                problems.append(f"{path} is missing or differs from its group's copy.")
+            if node != values_node:
+                group.read(node)
+        except DamagedStoreError as error:
+            problems.append(str(error))
+        space = metadata.get("attributes", {}).get("space")
+        is_location = node in SPACES and space
+        if is_location and not layout.has_group(root, f"{layout.SPACES}/{space}"):
+            problems.append(f"{root / layout.SPACES / space} is missing.")
+    return problems
+
+
+def _check_scans(root: Path, name: str, runner: TaskRunner) -> list[str]:
+    measure = open_measure(root, name)
+    height = arrays.file_shape(measure.metadata)[0]
+    scans = measure.scans
+    bands = [
+        (measure.reader(rows), list(scans["values_checksum"][rows]), list(scans["subject"][rows]))
+        for rows in np.split(np.arange(len(scans)), range(height, len(scans), height))
+    ]
+    band_bytes = 4 * height * int(np.prod(measure.metadata["shape"][1:]))
+    found = runner.map(_check_band, bands, f"Verifying {name}", 2 * band_bytes)
+    return [problem for problem in found if problem]
+
+
+def _check_band(band: tuple[ScanReader, list[str], list[str]]) -> str | None:
+    reader, checksums, labels = band
+    try:
+        values = reader[(slice(None),) * reader.ndim].reshape(len(labels), -1, reader.shape[-1])
+    except DamagedStoreError as error:
+        return f"{error.__cause__ or error} It holds {reader.name} of: {listed(labels, 32)}."
+    wrong = [
+        label
+        for label, scan, length, expected in zip(
+            labels, values, reader.lengths, checksums, strict=True
+        )
+        if values_checksum(scan[:length]) != expected
+    ]
+    if wrong:
+        return f"The values of {reader.name} are not those written for: {listed(wrong, 32)}."
+    return None

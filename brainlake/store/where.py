@@ -1,0 +1,152 @@
+"""`--where` expressions. They are parsed and interpreted, never executed."""
+
+import ast
+import operator
+import re
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import pandas as pd
+
+from brainlake.errors import BrainlakeError, listed, unknown_name, warn
+from brainlake.store.identifiers import match_keys, participant_key, session_key
+
+MAX_LENGTH = 100_000
+_EXAMPLE = "age > 20 and site in ['A', 'B']"
+_ORDER = {ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge}
+_ARITHMETIC = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+}
+_ID_COLUMNS = {"participant": participant_key, "session": session_key}
+_TOKEN = re.compile(r"""('[^']*'|"[^"]*")|`([^`]*)`|(&&?|\|\|?|~|(?<![=!<>])=(?!=))""")
+# & and | are read as words, so that `a > 1 & b > 2` means what R and pandas users expect.
+_WORDS = {"&": " and ", "|": " or ", "~": " not ", "=": "=="}
+
+
+def select_rows(table: pd.DataFrame, expression: str) -> pd.Series:
+    """True, False, or NA where a value that the expression needs is missing."""
+    if len(expression) > MAX_LENGTH:
+        raise BrainlakeError(f"--where is longer than the limit of {MAX_LENGTH:,} characters.")
+    quoted: dict[str, str] = {}
+
+    def rewrite(token: re.Match[str]) -> str:
+        if token[2] is not None:
+            quoted[alias := f"_quoted_{len(quoted)}"] = token[2]
+            return alias
+        return token[1] or _WORDS[token[3][0]]
+
+    try:
+        tree = ast.parse(_TOKEN.sub(rewrite, expression).strip(), mode="eval")
+        return _Interpreter(table, quoted).condition(tree.body)
+    except (SyntaxError, RecursionError, MemoryError, ValueError, TypeError, ArithmeticError):
+        raise BrainlakeError(
+            f'--where "{expression[:200]}" cannot be read. Write it like "{_EXAMPLE}", with text '
+            "in quotes and unusual column names in `backticks`."
+        ) from None
+
+
+class _Interpreter:
+    def __init__(self, table: pd.DataFrame, quoted: dict[str, str]) -> None:
+        self.table, self.quoted = table, quoted
+
+    def condition(self, node: ast.expr) -> pd.Series:
+        match node:
+            case ast.BoolOp(op, parts):
+                combine = operator.and_ if isinstance(op, ast.And) else operator.or_
+                return reduce(combine, map(self.condition, parts))
+            case ast.UnaryOp(ast.Not(), operand):
+                return ~self.condition(operand)
+            case ast.Compare(first, ops, rest):
+                values = [self.value(part) for part in (first, *rest)]
+                return reduce(operator.and_, map(self.compare, values, ops, values[1:]))
+            case ast.Call(ast.Attribute(column, "isna" | "notna" as test), [], []):
+                return (pd.isna(self.value(column)) == (test == "isna")).astype("boolean")
+            case ast.Name() if set((flag := self.value(node)).dropna()) <= {0, 1, "True", "False"}:
+                return _known(flag.isin([1, "True"]), flag)
+        raise SyntaxError
+
+    def value(self, node: ast.expr) -> Any:
+        match node:
+            case ast.Constant(str() | int() | float() as constant):
+                return constant
+            case ast.List(items) | ast.Tuple(items) | ast.Set(items):
+                return [self.value(item) for item in items]
+            case ast.Name(name):
+                name = self.quoted.get(name, name)
+                if name not in self.table:
+                    problem = unknown_name("column", name, self.table.columns)
+                    raise BrainlakeError(f"--where: {problem} Text values need quotes: '{name}'.")
+                return self.table[name]
+            case ast.UnaryOp(ast.USub(), operand):
+                return -_numeric(self.value(operand))
+            case ast.BinOp(left, op, right) if type(op) in _ARITHMETIC:
+                return _ARITHMETIC[type(op)](
+                    _numeric(self.value(left)), _numeric(self.value(right))
+                )
+        raise SyntaxError
+
+    def compare(self, left: Any, op: ast.cmpop, right: Any) -> pd.Series:
+        columns = [side for side in (left, right) if isinstance(side, pd.Series)]
+        if not columns:
+            raise SyntaxError
+        if type(op) in _ORDER:
+            convert: Callable[[Any], Any] = _numeric
+            if any(isinstance(side, str) for side in (left, right)) and not _is_numeric(columns[0]):
+                convert = _text
+            return _known(_ORDER[type(op)](convert(left), convert(right)), *columns)
+        if isinstance(op, ast.In | ast.NotIn) and isinstance(right, list):
+            same = _among(left, right)
+        elif not isinstance(op, ast.Eq | ast.NotEq) or list in (type(left), type(right)):
+            raise SyntaxError
+        elif len(columns) == 2:
+            same = left == right
+        else:
+            same = _among(columns[0], [right if columns[0] is left else left])
+        return _known(~same if isinstance(op, ast.NotEq | ast.NotIn) else same, *columns)
+
+
+def _known(outcome: pd.Series, *columns: pd.Series) -> pd.Series:
+    return outcome.astype("boolean").mask(reduce(operator.or_, map(pd.isna, columns)))
+
+
+def _is_numeric(column: pd.Series) -> bool:
+    return pd.api.types.is_numeric_dtype(column)
+
+
+def _text(value: Any) -> Any:
+    return value.fillna("") if isinstance(value, pd.Series) else value
+
+
+def _numeric(value: Any) -> Any:
+    if not isinstance(value, pd.Series):
+        return float(value)
+    numbers = pd.to_numeric(value.replace("", None), errors="coerce")
+    if len(words := value[numbers.isna() & value.notna() & (value != "")].unique()):
+        raise BrainlakeError(
+            f"--where uses {value.name!r} as a number, but it holds text: {listed(words, 5)}."
+        )
+    return numbers
+
+
+def _among(column: pd.Series, wanted: list[Any]) -> pd.Series:
+    if _is_numeric(column):
+        try:
+            return column.isin([float(item) for item in wanted])
+        except ValueError:
+            raise BrainlakeError(
+                f"--where compares {column.name!r}, a number, with text: {listed(wanted)}."
+            ) from None
+    levels = sorted(column.dropna().unique())
+    key = _ID_COLUMNS.get(str(column.name), str)
+    keys = {key(level): level for level in levels}
+    asked = [key(str(item)) for item in wanted]
+    found = match_keys(asked, keys)
+    if absent := [item for item in asked if item not in found]:
+        warn(
+            f"--where: {column.name} is never {listed(map(repr, absent))}. It is: {listed(levels)}."
+        )
+    return column.isin([keys[match] for match in found.values()])
