@@ -1,0 +1,1 @@
+"""Finds scans and loads them into a store."""

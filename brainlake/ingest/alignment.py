@@ -1,0 +1,64 @@
+"""Reads one scan into the locations of its measure."""
+
+import threading
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from brainlake.formats.registry import explained
+from brainlake.ingest.scans import Scan
+from brainlake.spaces.base import ABSENT, Space
+from brainlake.store.measure_writer import Loaded
+
+_REMEMBERED_SPACES = 4
+
+
+@dataclass(frozen=True)
+class Fit:
+    """How well a scan filled its measure's locations."""
+
+    absent: int  # locations of the measure that the scan does not have
+    outside: int  # locations with signal that the measure does not have
+    blank: bool  # nothing but zeros and NaN
+
+
+class Aligner:
+    def __init__(self, space: Space, count_outside: bool) -> None:
+        self.space, self.count_outside = space, count_outside
+        self._lock = threading.Lock()
+        self._known: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Aligner, (self.space, self.count_outside)
+
+    def load(self, scan: Scan) -> Loaded:
+        with explained():
+            checksum = scan.checksum()
+            image = scan.open()
+            positions, absent = self._positions(image.space)
+            values = np.empty((image.n_frames, self.space.size), np.float32)
+            signal = np.zeros(image.space.size, bool) if self.count_outside else None
+            start = 0
+            for piece in image.read():
+                values[start : start + len(piece)] = np.take(piece, positions, axis=1)
+                start += len(piece)
+                if signal is not None:
+                    signal |= image.space.signal(piece)
+        values[:, absent] = np.nan
+        outside = 0
+        if signal is not None:
+            signal[np.delete(positions, absent)] = False
+            outside = int(np.count_nonzero(signal))
+            self.space.check_holds(image.space, outside)
+        blank = not any((np.abs(frame) > 0).any() for frame in values)
+        return Loaded(values, checksum, Fit(len(absent), outside, blank))
+
+    def _positions(self, source: Space) -> tuple[np.ndarray, np.ndarray]:
+        with self._lock:
+            if source.key not in self._known:
+                if len(self._known) == _REMEMBERED_SPACES:
+                    self._known.pop(next(iter(self._known)))
+                positions = self.space.positions_in(source)
+                self._known[source.key] = positions, np.flatnonzero(positions == ABSENT)
+            return self._known[source.key]

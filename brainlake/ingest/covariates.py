@@ -1,0 +1,61 @@
+"""Turns the text of a participants table into typed columns."""
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from brainlake.errors import listed
+from brainlake.formats.numbers import is_missing
+from brainlake.formats.tables import Table
+
+_BOOLEANS = {"true": "True", "false": "False"}
+_LIKELY_CODES = (-9999.0, -999.0, -99.0, 999.0, 9999.0)
+# Longer whole numbers are IDs, and a float would round them.
+_LONG_INTEGER = re.compile(r"\d{16,}")
+
+
+def typed_column(
+    table: Table, name: str, rows: list[int], na_values: Collection[str], notes: list[str]
+) -> np.ndarray:
+    """Float if every value is a number, else text. NaN marks what is missing in both."""
+    numbers, words = table.numbers(name, na_values)
+    numbers, words = numbers[rows], sorted(set(words) & set(rows))
+    cells = [table.columns[name][row] for row in rows]
+    if not words and not any(map(_LONG_INTEGER.fullmatch, cells)):
+        if codes := [f"{code:g}" for code in _LIKELY_CODES if _stands_out(numbers, code)]:
+            notes.append(
+                f"{name} holds {listed(codes)}. If that marks a missing value, add "
+                f"--na-values={codes[0]}."
+            )
+        return numbers
+
+    if len(words) < np.isfinite(numbers).sum():
+        stray = listed((f"{table.columns[name][r]!r} on line {table.lines[r]}" for r in words), 3)
+        if words:
+            notes.append(
+                f"{name} holds numbers, but also {stray}, so it is kept as text and no model will "
+                "take it for a number. Correct the table, or add the word to --na-values."
+            )
+    text = [np.nan if is_missing(cell, na_values) else " ".join(cell.split()) for cell in cells]
+    levels = {value for value in text if isinstance(value, str)}
+    if {level.lower() for level in levels} <= _BOOLEANS.keys():
+        text = [_BOOLEANS[v.lower()] if isinstance(v, str) else v for v in text]
+    elif len(levels) > len({level.casefold() for level in levels}):
+        notes.append(f"{name} has values that differ only in case: {listed(sorted(levels))}.")
+    return np.array(text, dtype=object)
+
+
+def _stands_out(numbers: np.ndarray, code: float) -> bool:
+    others = np.abs(numbers[np.isfinite(numbers) & ~np.isin(numbers, _LIKELY_CODES)])
+    return bool((numbers == code).any()) and bool(
+        others.max(initial=0) < abs(code) / 2 or code < -99
+    )
+
+
+def as_text(column: pd.Series) -> pd.Series:
+    """For a column that is numbers in one table and text in another."""
+    return column.map(lambda v: v if isinstance(v, str) or pd.isna(v) else f"{v:.15g}").astype(
+        object
+    )

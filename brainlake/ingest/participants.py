@@ -1,0 +1,159 @@
+"""Brings participants tables into a store, and tells how their IDs met its scans."""
+
+import difflib
+import os
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import pandas as pd
+
+from brainlake.errors import BrainlakeError, counted, listed
+from brainlake.formats.tables import read_table
+from brainlake.ingest.covariates import as_text, typed_column
+from brainlake.ingest.keyed_rows import key_rows
+from brainlake.ingest.report import odd_files_error
+from brainlake.store import layout
+from brainlake.store.commit import drafting
+from brainlake.store.identifiers import Entities, match_keys, participant_key
+from brainlake.store.measures import open_measure
+from brainlake.store.participants import (
+    KEYS,
+    empty_table,
+    join,
+    publish_participants,
+    read_participants,
+)
+
+PathLike = str | os.PathLike[str]
+_MOST_NEAR_MISSES = 5
+
+
+@dataclass
+class ParticipantsReport:
+    participants: int = 0
+    columns: list[str] = field(default_factory=list)
+    scans_without_row: list[str] = field(default_factory=list)
+    rows_without_scan: list[str] = field(default_factory=list)
+    skipped: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+def add_participants(
+    store: PathLike,
+    tables: PathLike | Sequence[PathLike],
+    *,
+    id_column: str | None = None,
+    session_column: str | None = None,
+    na_values: Collection[str] = (),
+    skip_bad: bool = False,
+    overwrite: bool = False,
+) -> ParticipantsReport:
+    """Add covariates to a store, creating it if need be. Rows are joined to scans by ID.
+
+    The tables' values replace stored ones of the same participant and column, and all
+    others stay. With ``overwrite`` the stored table is discarded first.
+    """
+    root, report = layout.as_root(store), ParticipantsReport()
+    paths = [Path(path) for path in ([tables] if isinstance(tables, str | os.PathLike) else tables)]
+    na_values = [na_values] if isinstance(na_values, str) else [str(v) for v in na_values]
+    frames = [_read(path, id_column, session_column, na_values, report) for path in paths]
+    if report.skipped and not skip_bad:
+        raise odd_files_error(report.skipped)
+
+    given = empty_table()
+    for path, frame in zip(paths, frames, strict=True):
+        given, changed = merge_tables(given, frame, blanks_erase=False)
+        if changed:
+            raise BrainlakeError(
+                f"{path} contradicts an earlier table in: {listed(changed)}. Nothing was written."
+            )
+    if not len(given):
+        raise BrainlakeError(f"{listed(paths)} holds no usable row. Nothing was written.")
+    table = store_covariates(root, given, report.notes, overwrite)
+    report.participants = table.index.get_level_values("participant").nunique()
+    report.columns = list(table.columns)
+    _note_unmatched(root, table, report)
+    return report
+
+
+def store_covariates(
+    root: Path, given: pd.DataFrame, notes: list[str], overwrite: bool = False
+) -> pd.DataFrame:
+    """Merge a table, indexed by participant and session, into the stored one."""
+    with drafting(root, layout.PARTICIPANTS) as draft:
+        stored = empty_table() if overwrite else read_participants(root)
+        table, changed = merge_tables(stored, given, blanks_erase=True)
+        if changed:
+            notes.append(f"Replaced {counted(len(changed), 'stored value')}: {listed(changed, 5)}.")
+        if overwrite or not table.equals(stored):
+            publish_participants(draft, table)
+    return table
+
+
+def _read(
+    path: Path,
+    id_column: str | None,
+    session_column: str | None,
+    na_values: Collection[str],
+    report: ParticipantsReport,
+) -> pd.DataFrame:
+    table = read_table(path)
+    keyed = key_rows(table, id_column, session_column)
+    report.notes += keyed.notes
+    report.skipped |= {f"{path} ({label})": why for label, why in keyed.conflicts.items()}
+    keys = [[getattr(entities, key) for entities in keyed.rows.values()] for key in KEYS]
+    index = pd.MultiIndex.from_arrays(keys, names=KEYS)
+    columns = {}
+    for name in keyed.other_columns:
+        values = typed_column(table, name, list(keyed.rows), na_values, report.notes)
+        columns[f"{name}_column" if name in KEYS else name] = pd.Series(values, index, values.dtype)
+    return pd.DataFrame(columns, index)
+
+
+def merge_tables(
+    old: pd.DataFrame, new: pd.DataFrame, blanks_erase: bool
+) -> tuple[pd.DataFrame, list[str]]:
+    """Lay `new` over `old` by ID, and say which known values that changed."""
+    spelling = {participant_key(participant): participant for participant, _ in old.index}
+    pairs = match_keys((participant_key(participant) for participant, _ in new.index), spelling)
+    spelling |= {key: spelling[match] for key, match in pairs.items()}
+    participants = [spelling.setdefault(participant_key(p), p) for p, _ in new.index]
+    sessions = new.index.get_level_values("session")
+    new = new.set_axis(pd.MultiIndex.from_arrays([participants, sessions], names=KEYS))
+
+    index = old.index.append(new.index.difference(old.index, sort=False)).set_names(KEYS)
+    columns, changed = {name: old[name].reindex(index) for name in old}, []
+    for name in new:
+        after = new[name].reindex(index)
+        if name in columns:
+            before = columns[name]
+            keep = ~index.isin(new.index) if blanks_erase else after.isna().to_numpy()
+            if before.dtype != after.dtype:
+                before = as_text(before)
+            compared = after if before.dtype == after.dtype else as_text(after)
+            differs = before.notna() & (before != compared) & ~keep
+            changed += [f"{name} of {Entities(*key).label}" for key in index[differs]]
+            if before[keep].notna().any():
+                after = compared.where(~keep, before)
+        columns[name] = after
+    return pd.DataFrame(columns, index), changed
+
+
+def _note_unmatched(root: Path, table: pd.DataFrame, report: ParticipantsReport) -> None:
+    measures = [open_measure(root, name) for name in layout.members(root, layout.MEASURES)]
+    if not measures:
+        return
+    joins = [(measure.scans, join(table[[]], measure.scans)) for measure in measures]
+    labels = (label for scans, joined in joins for label in scans["subject"][~joined.matched])
+    report.scans_without_row = list(dict.fromkeys(labels))
+    unused = table.index[~pd.DataFrame([joined.used for _, joined in joins]).any().to_numpy()]
+    report.rows_without_scan = [Entities(*key).label for key in unused]
+
+    misses = [
+        f"{label} and {close[0]}"
+        for label in report.scans_without_row[:_MOST_NEAR_MISSES]
+        if (close := difflib.get_close_matches(label, report.rows_without_scan, 1, 0.55))
+    ]
+    if misses:
+        report.notes.append(f"Alike, but not joined (scan and row): {'; '.join(misses)}.")

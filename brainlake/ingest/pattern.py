@@ -1,0 +1,112 @@
+"""Finds scans by a pattern such as `maps/{subject}_ses-{session}_gm.nii.gz`."""
+
+import glob
+import os
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from brainlake.errors import BrainlakeError, listed
+from brainlake.formats.hemispheres import SPELLINGS
+from brainlake.formats.image import ReadOptions
+from brainlake.formats.registry import files_of
+from brainlake.ingest.scans import Found, file_scan, hemispheres_scan
+from brainlake.store.identifiers import Entities
+
+PLACEHOLDERS = ("subject", "session", "task", "run", "hemi")
+MAX_WILDCARDS = 12
+_TOKEN = re.compile(r"(\{[^{}/]*\}|\*+)")
+
+
+def is_pattern(source: str) -> bool:
+    return bool(_TOKEN.search(source)) and not Path(source).exists()
+
+
+def find_by_patterns(patterns: Sequence[str], options: ReadOptions) -> Found:
+    matches: dict[tuple[str, ...], dict[str | None, dict[Path, Path]]] = defaultdict(dict)
+    entities: dict[tuple[str, ...], Entities] = {}
+    for pattern in patterns:
+        for path, fields in _matches(pattern):
+            found = Entities(fields["subject"], *(fields.get(f, "") for f in PLACEHOLDERS[1:4]))
+            entities.setdefault(found.key, found)
+            side = SPELLINGS[fields["hemi"].lower()] if "hemi" in fields else None
+            # The two files of a .hdr/.img pair are one image.
+            matches[found.key].setdefault(side, {}).setdefault(files_of(path)[0], path)
+
+    result = Found()
+    sides = {side for by_side in matches.values() for side in by_side if side}
+    for key in sorted(matches, key=lambda key: entities[key].label):
+        by_side = {side: list(paths.values()) for side, paths in matches[key].items()}
+        paths = [path for alike in by_side.values() for path in alike]
+        name = " + ".join(map(str, paths))
+        if len(paths) > len(by_side) or (None in by_side and len(by_side) > 1):
+            result.odd[name] = (
+                f"are all taken for the scan {entities[key].label}. Narrow the pattern, or tell "
+                "them apart with {session}, {task}, {run} or {hemi}"
+            )
+        elif None in by_side:
+            result.scans.append(file_scan(entities[key], paths[0], options))
+        elif lacking := sides - by_side.keys():
+            result.odd[name] = f"has no {lacking.pop()} hemisphere to go with it"
+        else:
+            single = {str(side): alike[0] for side, alike in by_side.items()}
+            result.scans.append(hemispheres_scan(entities[key], single, options))
+    return result
+
+
+def _matches(pattern: str) -> Iterator[tuple[Path, dict[str, str]]]:
+    pieces = _TOKEN.split(str(Path(pattern).expanduser()))
+    _check(pattern, pieces[1::2])
+    wildcard = "".join("*" if n % 2 else glob.escape(piece) for n, piece in enumerate(pieces))
+    expression = _expression(pieces)
+    # Path.glob would pass over links to files that are not downloaded.
+    candidates = glob.glob(re.sub(r"(?<!\[)\*+", "*", wildcard))  # noqa: PTH207
+    found = [match for match in map(expression.fullmatch, sorted(candidates)) if match]
+    if not found:
+        raise BrainlakeError(f"No file matches {pattern}. {_nearest(pieces[0])}")
+    return ((Path(match[0]), match.groupdict()) for match in found)
+
+
+def _check(pattern: str, tokens: list[str]) -> None:
+    names = [token[1:-1] for token in tokens if token.startswith("{")]
+    if unknown := [name for name in names if name not in PLACEHOLDERS]:
+        known = listed(f"{{{name}}}" for name in PLACEHOLDERS)
+        raise BrainlakeError(f"{pattern} has {{{unknown[0]}}}, but the placeholders are {known}.")
+    if "subject" not in names:
+        raise BrainlakeError(
+            f"{pattern} does not say where the participant's ID is. Put {{subject}} there, as in "
+            "'maps/{subject}_gm.nii.gz'."
+        )
+    if len(tokens) > MAX_WILDCARDS:
+        raise BrainlakeError(f"A pattern may have {MAX_WILDCARDS} placeholders and stars at most.")
+
+
+def _expression(pieces: list[str]) -> re.Pattern[str]:
+    parts, seen = [], set()
+    for position, piece in enumerate(pieces):
+        name = piece[1:-1]
+        if position % 2 == 0:
+            parts.append(re.escape(piece))
+        elif piece.startswith("*"):
+            parts.append("[^/]*?")
+        elif name in seen:
+            parts.append(f"(?P={name})")
+        else:
+            seen.add(name)
+            text = f"(?i:{'|'.join(SPELLINGS)})" if name == "hemi" else "[^/]+?"
+            # Beside a star, a placeholder is a whole word and not its first or last letter.
+            if position + 2 < len(pieces) and not pieces[position + 1] and name != "hemi":
+                text = r"[^/_.]+(?![^/_.])" if pieces[position + 2].startswith("*") else text
+            if position > 1 and not pieces[position - 1] and pieces[position - 2].startswith("*"):
+                text = r"(?<![^/_.])" + text.replace("[^/]+?", "[^/_.]+")
+            parts.append(f"(?P<{name}>{text})")
+    return re.compile("".join(parts))
+
+
+def _nearest(literal_start: str) -> str:
+    folder = Path(literal_start) if literal_start.endswith(os.sep) else Path(literal_start).parent
+    if not folder.is_dir():
+        return f"There is no folder {folder}."
+    names = sorted(entry.name for entry in folder.iterdir())
+    return f"The folder {folder.absolute()} holds: {listed(names, 5) or 'nothing'}."

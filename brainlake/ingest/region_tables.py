@@ -1,0 +1,143 @@
+"""Finds scans in wide tables: a row per scan and a column per region."""
+
+import fnmatch
+import hashlib
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from brainlake.errors import FormatError, counted, listed
+from brainlake.formats.image import Image
+from brainlake.formats.tables import Table, read_table
+from brainlake.ingest.keyed_rows import KeyedRows, key_rows
+from brainlake.ingest.scans import Found, Scan
+from brainlake.spaces.regions import RegionSpace
+from brainlake.store.identifiers import Entities
+
+# FreeSurfer appends whole-brain and whole-hemisphere totals to its region tables.
+SUMMARY_COLUMN = re.compile(
+    r"([lr]h_?)?(MeanThickness|WhiteSurfArea|BrainSegVol|eTIV|EstimatedTotalIntraCranialVol"
+    r"|CortexVol|C(erebr|ortic)alWhiteMatterVol|SubCortGrayVol|TotalGrayVol|SupraTentorialVol"
+    r"|MaskVol|SurfaceHoles)"
+)
+_COVARIATE = re.compile(r"age|sex|gender|site|scanner|group|diagnosis|visit|column_\d+", re.I)
+
+
+@dataclass
+class _Row:
+    entities: Entities
+    files: list[Path]
+    values: np.ndarray
+    filled: np.ndarray
+
+
+def find_in_tables(
+    paths: Sequence[Path],
+    id_column: str | None = None,
+    session_column: str | None = None,
+    columns: Sequence[str] = (),
+    na_values: Collection[str] = (),
+) -> Found:
+    """Tables may share participants (left and right), regions (site by site), or both."""
+    found = Found()
+    tables = [
+        (table, key_rows(table, id_column, session_column)) for table in map(read_table, paths)
+    ]
+    chosen = [_region_columns(table, keyed, columns, na_values, found) for table, keyed in tables]
+    space = RegionSpace(tuple(dict.fromkeys(name for names in chosen for name in names)))
+    for pattern in columns:
+        if not any(_matches(name, pattern) for name in space.names):
+            have = listed(tables[0][1].other_columns)
+            raise FormatError(f"--columns {pattern} matches no column of regions among: {have}.")
+
+    position = {name: n for n, name in enumerate(space.names)}
+    rows: dict[tuple[str, ...], _Row] = {}
+    bad: set[str] = set()
+    for (table, keyed), names in zip(tables, chosen, strict=True):
+        found.notes += keyed.notes
+        where = np.array([position[name] for name in names])
+        values, reasons = _values(table, keyed, names, na_values)
+        for number, entities in keyed.rows.items():
+            blank = _Row(entities, [], np.full(space.size, np.nan), np.zeros(space.size, bool))
+            row = rows.setdefault(entities.key, blank)
+            again = row.filled[where]
+            if not np.array_equal(row.values[where][again], values[number][again], equal_nan=True):
+                reasons[entities.label] = f"has other values than in {listed(row.files)}"
+            row.values[where], row.filled[where] = values[number], True
+            row.files.append(table.path)
+        for label, reason in (keyed.conflicts | reasons).items():
+            found.odd[f"{table.path} ({label})"] = reason
+            bad.add(label.removeprefix("sub-"))
+
+    good = [row for row in rows.values() if row.entities.label.removeprefix("sub-") not in bad]
+    if partial_rows := [row.entities.label for row in good if not row.filled.all()]:
+        found.notes.append(f"Absent from some tables, so partly NaN: {listed(partial_rows)}.")
+    found.scans = [_scan(row, space) for row in good]
+    return found
+
+
+def _matches(name: str, pattern: str) -> bool:
+    return name == pattern or fnmatch.fnmatchcase(name, pattern)
+
+
+def _region_columns(
+    table: Table,
+    keyed: KeyedRows,
+    patterns: Sequence[str],
+    na_values: Collection[str],
+    found: Found,
+) -> list[str]:
+    names, text, summaries = [], [], []
+    for name in keyed.other_columns:
+        if patterns and not any(_matches(name, pattern) for pattern in patterns):
+            continue
+        values, words = table.numbers(name, na_values)
+        if len(words) > np.isfinite(values).sum():
+            text.append(name)
+        elif SUMMARY_COLUMN.match(name) and name not in patterns:
+            summaries.append(name)
+        elif _COVARIATE.fullmatch(name) and not patterns:
+            text.append(name)
+        else:
+            names.append(name)
+    for left_out, kind in ((text, "text or covariates"), (summaries, "whole-brain summaries")):
+        if left_out:
+            count = counted(len(left_out), "column")
+            found.notes.append(f"{table.path}: {count} of {kind}, not regions: {listed(left_out)}.")
+    if not names:
+        wanted = f" matching {listed(patterns)}" if patterns else ""
+        raise FormatError(
+            f"{table.path} has no columns of numbers{wanted}. "
+            f"Its columns are: {listed(table.columns)}."
+        )
+    return names
+
+
+def _values(
+    table: Table, keyed: KeyedRows, names: list[str], na_values: Collection[str]
+) -> tuple[np.ndarray, dict[str, str]]:
+    values, reasons = np.empty((len(table.lines), len(names))), {}
+    for position, name in enumerate(names):
+        values[:, position], words = table.numbers(name, na_values)
+        for row in keyed.rows.keys() & words:
+            reasons[keyed.rows[row].label] = (
+                f"has {table.columns[name][row]!r} for {name} on line {table.lines[row]}. If that "
+                "marks a missing value, add it to --na-values"
+            )
+    return values, reasons
+
+
+def _scan(row: _Row, space: RegionSpace) -> Scan:
+    # Sorted by name, so that reordering a table's columns changes no scan.
+    pairs = sorted(zip(space.names, row.values.tolist(), strict=True))
+    checksum = hashlib.sha256(repr(pairs).encode()).hexdigest()
+    opener = partial(_as_image, space, row.values)
+    return Scan(row.entities, tuple(row.files), opener, own_checksum=checksum)
+
+
+def _as_image(space: RegionSpace, values: np.ndarray) -> Image:
+    return Image(space, lambda: iter([values[None]]))

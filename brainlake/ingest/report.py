@@ -1,0 +1,26 @@
+"""What an ingest did, and the error that names its odd files."""
+
+from dataclasses import dataclass, field
+
+from brainlake.errors import BrainlakeError, counted
+
+
+@dataclass
+class IngestReport:
+    """Scans are given by their labels. After a dry run, these are what would happen."""
+
+    measure: str
+    locations: str = ""
+    added: list[str] = field(default_factory=list)
+    replaced: list[str] = field(default_factory=list)
+    unchanged: list[str] = field(default_factory=list)
+    skipped: dict[str, str] = field(default_factory=dict)  # reasons, by file
+    notes: list[str] = field(default_factory=list)
+
+
+def odd_files_error(odd: dict[str, str], any_good: bool = True) -> BrainlakeError:
+    lines = "".join(f"\n  {name}: {reason.rstrip('.')}." for name, reason in odd.items())
+    remedy = "Mend or move them, or go on without them with --skip-bad. " * any_good
+    return BrainlakeError(
+        f"{counted(len(odd), 'input')} cannot be used:{lines}\n{remedy}Nothing was written."
+    )
