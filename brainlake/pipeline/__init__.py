@@ -1,0 +1,1 @@
+"""Jobs: cut blocks, run kernels on them through Dask, gather the results."""

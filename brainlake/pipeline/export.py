@@ -1,0 +1,141 @@
+"""Writes results and measures as files that other viewers open."""
+
+import json
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from brainlake.errors import BrainlakeError, StoreError, listed, unknown_name
+from brainlake.formats.tables import write_table
+from brainlake.formats.writers import TABULAR, write_values
+from brainlake.pipeline.blocks import BlockSource, block_source
+from brainlake.pipeline.runner import Runner
+from brainlake.spaces.base import Space
+from brainlake.spaces.regions import RegionSpace
+from brainlake.store import layout
+from brainlake.store.groups import as_attrs
+from brainlake.store.spaces import space_of
+from brainlake.store.study import Study
+
+
+def export(
+    store: str | os.PathLike[str],
+    name: str,
+    folder: str | os.PathLike[str],
+    *,
+    where: str | None = None,
+    overwrite: bool = False,
+    memory: str | int | None = None,
+    workers: int | None = None,
+) -> list[Path]:
+    """Write a result or a measure as NIfTI, GIFTI, CIFTI or TSV, and return the files.
+
+    If both have the name, write it as ``results/<name>`` or ``measures/<name>``.
+    ``where`` chooses among the scans of a measure.
+    """
+    study, target = Study(store), Path(folder).expanduser()
+    parent, name = _find(study, name)
+    if parent == layout.RESULTS and where:
+        raise BrainlakeError(f"--where chooses scans, but {name!r} is a result.")
+    if study.path in (target.resolve(), *target.resolve().parents):
+        raise BrainlakeError(f"{target} lies inside the store. Export to another folder.")
+    target.mkdir(parents=True, exist_ok=True)
+    # Written aside first, so that a refusal or a full disk leaves the folder as it was.
+    aside = Path(tempfile.mkdtemp(prefix=".export-", dir=target))
+    try:
+        if parent == layout.RESULTS:
+            write_result(study.result(name), aside, name)
+        else:
+            _write_measure(study.measure(name, where=where), aside, Runner(memory, workers))
+        names = sorted(path.name for path in aside.iterdir())
+        if not overwrite and (taken := [n for n in names if (target / n).exists()]):
+            raise BrainlakeError(f"{target} already has {listed(taken, 3)}. Add --overwrite.")
+        return [(aside / n).replace(target / n) for n in names]
+    finally:
+        shutil.rmtree(aside, ignore_errors=True)
+
+
+def _find(study: Study, name: str) -> tuple[str, str]:
+    known = [(layout.MEASURES, n) for n in study.measures]
+    known += [(layout.RESULTS, n) for n in study.results]
+    found = [entry for entry in known if name in (entry[1], "/".join(entry))]
+    if len(found) > 1:
+        raise StoreError(f"{name!r} names two things. Write measures/{name} or results/{name}.")
+    if not found:
+        raise StoreError(unknown_name("result or measure", name, (n for _, n in known)))
+    return found[0]
+
+
+def file_names(labels: list[str]) -> list[str]:
+    """Labels as parts of file names: harmless, and distinct also where case is not."""
+    names = [re.sub(r"[^\w.+-]+", "-", label).strip(".-")[:150] or "unnamed" for label in labels]
+    distinct = len({name.casefold() for name in names}) == len(names)
+    return names if distinct else [f"{name}-{number}" for number, name in enumerate(names, 1)]
+
+
+def write_result(result: xr.Dataset, folder: Path, name: str) -> None:
+    space = space_of(result)
+    maps = dict(_maps(result, space.dim))
+    if isinstance(space, TABULAR):
+        keys = space.coordinate_names or (space.dim,)
+        columns = {key: result[key].values for key in keys} | maps
+        write_table(folder / f"{name}.tsv", list(columns), zip(*columns.values(), strict=True))
+    else:
+        for part, (label, values) in zip(file_names(list(maps)), maps.items(), strict=True):
+            if label == "p" or label.startswith("p_"):
+                # In float32 a very small p would become 0.
+                values = np.maximum(values, np.finfo(np.float32).tiny)
+            write_values(folder, f"{name}_{part}", space, values)
+    record = json.dumps(as_attrs(result.attrs), indent=1, ensure_ascii=False)
+    (folder / f"{name}.json").write_text(record + "\n", encoding="utf-8")
+
+
+def _maps(result: xr.Dataset, dim: str) -> Iterator[tuple[str, np.ndarray]]:
+    for name, variable in result.data_vars.items():
+        if dim in variable.dims:
+            variable = variable.transpose(..., dim)
+            for index in np.ndindex(variable.shape[:-1]):
+                one = variable[index]
+                yield (
+                    "_".join([str(name), *(str(one[d].item()) for d in variable.dims[:-1])]),
+                    one.values,
+                )
+
+
+def _write_measure(data: xr.DataArray, folder: Path, runner: Runner) -> None:
+    space, labels = space_of(data), list(data["subject"].values)
+    source = block_source(data, np.arange(len(labels)), runner)
+    if isinstance(space, RegionSpace) and "time" not in data.dims:
+        keys = {"participant_id": data["participant"].values}
+        for name, entity in (("session_id", "session"), ("task", "task"), ("run", "run")):
+            if data[entity].values.any():
+                keys[name] = data[entity].values
+        values = source.read(slice(None))
+        rows = ([*ids, *row] for *ids, row in zip(*keys.values(), values, strict=True))
+        write_table(folder / f"{data.name}.tsv", [*keys, *space.names], rows)
+        return
+    trs = np.nan_to_num(data["tr"].values) if "time" in data.dims else np.zeros(len(labels))
+    stems = [f"{name}_{data.name}" for name in file_names(labels)]
+    tasks = list(zip(range(len(labels)), stems, trs.tolist(), strict=True))
+    volume = space.volume()
+    values_per_scan = max(space.size, volume.grid.size if volume and space.dim == "voxel" else 0)
+    task_bytes = 12 * values_per_scan * data.sizes.get("time", 1)
+    runner.map(_ScanWriter(source, space, folder.absolute()), tasks, "Exporting", task_bytes)
+
+
+@dataclass(frozen=True)
+class _ScanWriter:
+    source: BlockSource
+    space: Space
+    folder: Path
+
+    def __call__(self, task: tuple[int, str, float]) -> None:
+        position, stem, tr = task
+        write_values(self.folder, stem, self.space, self.source.read_scan(position), tr or None)

@@ -1,0 +1,38 @@
+"""The locations that an analysis is confined to."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from brainlake.errors import GeometryError
+from brainlake.ingest.masks import read_mask
+from brainlake.spaces.labelled import from_coords, location_dim
+
+PathLike = str | os.PathLike[str]
+Mask = PathLike | Sequence[PathLike] | xr.DataArray | np.ndarray | None
+
+
+def as_paths(paths: PathLike | Sequence[PathLike] | None) -> list[Path]:
+    if paths is None:
+        return []
+    return [
+        Path(p).expanduser() for p in ([paths] if isinstance(paths, str | os.PathLike) else paths)
+    ]
+
+
+def resolve_mask(mask: Mask, data: xr.DataArray) -> tuple[np.ndarray, list[str] | str | None]:
+    """One flag per location, and how a result records where they came from."""
+    dim = location_dim(data)
+    if isinstance(mask, xr.DataArray | np.ndarray):
+        if isinstance(mask, xr.DataArray) and dim in mask.indexes and dim in data.indexes:
+            mask = mask.reindex({dim: data[dim].values}, fill_value=False)
+        values = np.asarray(mask, dtype=np.float64)
+        if values.shape != (data.sizes[dim],):
+            raise GeometryError(f"The mask must hold one value per {dim}, not {values.shape}.")
+        return np.isfinite(values) & (values != 0), "given in Python"
+    if paths := as_paths(mask):
+        return read_mask(paths, from_coords(data)), [str(path.absolute()) for path in paths]
+    return np.ones(data.sizes[dim], bool), None

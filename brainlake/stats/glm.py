@@ -1,0 +1,140 @@
+"""Least squares at every column of a (subjects, locations) block."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numba
+import numpy as np
+from scipy import linalg
+
+from brainlake.stats.distributions import f_to_p_and_z, t_to_p_and_z
+
+_TILE_VALUES = 2**17
+# Below this share of the total, a sum of squares got by subtraction has lost its digits.
+_CANCELLATION = 1e-5
+# Below this share, what is left is float64 rounding.
+_NOTHING = 1e-24
+
+
+@dataclass(frozen=True)
+class Model:
+    """A design as orthonormal columns: the nuisance first, then the tested effect."""
+
+    basis: np.ndarray  # (subjects, columns)
+    rank: int  # how many of the last columns are tested
+    to_beta: np.ndarray  # from their coefficients to those of the design's own columns
+    # Whether the nuisance holds the constant, which is then the first column.
+    centred: bool
+
+    @classmethod
+    def testing(cls, design: np.ndarray, tested: Sequence[int]) -> Self:
+        """`design` must have full rank."""
+        nuisance = np.linalg.qr(np.delete(design, tested, axis=1))[0]
+        constant = np.full(len(design), len(design) ** -0.5)
+        centred = bool(np.linalg.norm(constant - nuisance @ (nuisance.T @ constant)) < 1e-8)
+        if centred:
+            rotation = np.linalg.svd((constant @ nuisance)[None])[2]
+            nuisance = nuisance @ rotation.T
+        basis, triangle = np.linalg.qr(np.column_stack([nuisance, design[:, tested]]))
+        signs, rank = np.sign(np.diag(triangle)), len(tested)
+        effect = (triangle * signs[:, None])[-rank:, -rank:]
+        return cls(basis * signs, rank, linalg.solve_triangular(effect, np.eye(rank)), centred)
+
+    @property
+    def nuisance(self) -> np.ndarray:
+        return self.basis[:, : -self.rank]
+
+    @property
+    def dof(self) -> int:
+        return self.basis.shape[0] - self.basis.shape[1]
+
+    def statistic_of(self, partial_r2: np.ndarray) -> np.ndarray:
+        """|t| or F, from the share of the nuisance's residual that the effect explains."""
+        f = self.dof / self.rank * partial_r2 / np.maximum(1 - partial_r2, _NOTHING)
+        return np.sqrt(f) if self.rank == 1 else f
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Each is NaN where a location is incomplete or has no variance to explain, except n."""
+
+    n: np.ndarray
+    beta: np.ndarray  # (rank, locations)
+    statistic: np.ndarray  # t, or F if the rank is above 1
+    p: np.ndarray
+    z: np.ndarray
+
+
+def fit_block(model: Model, block: np.ndarray) -> Fit:
+    n, statistic = np.empty(block.shape[1], np.int32), np.empty(block.shape[1])
+    beta = np.empty((model.rank, block.shape[1]))
+    for columns, tile, count, total in _tiles(model, block):
+        coefficients = model.basis.T @ tile
+        residual = total - np.einsum("ij,ij->j", coefficients, coefficients)
+        if len(close := np.flatnonzero(residual < _CANCELLATION * total)):
+            errors = tile[:, close] - model.basis @ coefficients[:, close]
+            residual[close] = np.einsum("ij,ij->j", errors, errors)
+        effect = coefficients[-model.rank :]
+        explained = np.einsum("ij,ij->j", effect, effect)
+        effect[:, ~(residual + explained > _NOTHING * total)] = np.nan
+        # An exact fit gets a huge statistic, not an infinite one.
+        variance = np.maximum(residual, _NOTHING * total) / model.dof
+        with np.errstate(invalid="ignore", divide="ignore"):
+            scaled = effect / np.sqrt(variance)
+        statistic[columns] = scaled[0] if model.rank == 1 else (scaled**2).mean(axis=0)
+        n[columns], beta[:, columns] = count, model.to_beta @ effect
+    if model.rank == 1:
+        return Fit(n, beta, statistic, *t_to_p_and_z(statistic, model.dof))
+    return Fit(n, beta, statistic, *f_to_p_and_z(statistic, model.rank, model.dof))
+
+
+def unit_residuals(model: Model, block: np.ndarray, tested: np.ndarray, dtype: type) -> np.ndarray:
+    """Take the nuisance out and scale columns to length 1; untested ones become 0.
+
+    Overwrites `block` when it has the wanted type, which halves a task's memory.
+    """
+    out = block if block.dtype == dtype else np.empty(block.shape, dtype)
+    for columns, tile, _, _ in _tiles(model, block):
+        tile -= model.nuisance @ (model.nuisance.T @ tile)
+        length = np.sqrt(np.einsum("ij,ij->j", tile, tile))
+        scale = np.divide(1, length, out=np.zeros_like(length), where=tested[columns])
+        np.multiply(tile, scale, out=out[:, columns], casting="same_kind")
+    return out
+
+
+def _tiles(
+    model: Model, block: np.ndarray
+) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
+    """Float64 pieces small enough for the cache, with their counts and sums of squares."""
+    width = max(64, _TILE_VALUES // len(block))
+    for start in range(0, block.shape[1], width):
+        stop = min(start + width, block.shape[1])
+        tile, count, total = _load_tile(block, start, stop, model.centred)
+        yield slice(start, stop), tile, count, total
+
+
+@numba.njit(nogil=True, cache=True)
+def _load_tile(
+    block: np.ndarray, start: int, stop: int, centred: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Incomplete and constant columns come back as 0."""
+    n, width = len(block), stop - start
+    tile, total = np.empty((n, width)), np.zeros(width)
+    count, varies = np.zeros(width, np.int64), np.zeros(width, np.int64)
+    first = block[0, start:stop].astype(np.float64)
+    # Any shift is absorbed by the constant, and this one keeps the digits that differ.
+    shift = first if centred else np.zeros(width)
+    for i in range(n):
+        row, out = block[i, start:stop], tile[i]
+        for j in range(width):
+            value = np.float64(row[j])
+            count[j] += abs(value) < np.inf
+            varies[j] += value != first[j]
+            out[j] = value - shift[j]
+            total[j] += out[j] * out[j]
+    for j in range(width):
+        if count[j] < n or not varies[j]:
+            total[j] = 0
+            tile[:, j] = 0
+    return tile, count, total

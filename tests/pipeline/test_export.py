@@ -1,0 +1,85 @@
+import csv
+import json
+
+import nibabel as nib
+import numpy as np
+import pytest
+from nibabel import cifti2
+from numpy.testing import assert_allclose, assert_array_equal
+
+import brainlake
+from brainlake.spaces.regions import EdgeSpace, RegionSpace
+from brainlake.spaces.structures import VertexSpace
+from brainlake.store.identifiers import Entities
+from tests.support.cohorts import store_scans
+from tests.support.files import AFFINE, as_volume, brain_models, save_cifti, save_volumes
+
+RANDOM = np.random.default_rng(0)
+
+
+def test_volumes_export_as_nifti(cli, tmp_path, store):
+    cli("ingest", store, save_volumes(tmp_path, range(70)), "--name", "gm")
+    cli("glm", store, "gm", "1", "--name", "r")
+    cli("export", store, "r", tmp_path / "out")
+    image = nib.load(tmp_path / "out/r_t.nii.gz")
+    assert_array_equal(image.affine, AFFINE)
+    assert_allclose(image.get_fdata(), as_volume(brainlake.open(store).result("r").t), 1e-6)
+    assert (nib.load(tmp_path / "out/r_p.nii.gz").get_fdata() > 0).all()
+    assert json.loads((tmp_path / "out/r.json").read_text())["formula"] == "1"
+    assert "--overwrite" in cli.refuses("export", store, "r", tmp_path / "out")
+
+    cli("export", store, "gm", tmp_path / "out", "--where", "participant == 'sub-003'")
+    (exported,) = (tmp_path / "out").glob("*_gm.nii.gz")
+    assert_array_equal(nib.load(exported).dataobj, nib.load(tmp_path / exported.name).dataobj)
+
+
+@pytest.mark.parametrize("kind", ["dscalar", "dtseries"])
+def test_workbench_reads_exported_cifti(cli, workbench, tmp_path, store, kind):
+    frames = cifti2.ScalarAxis(["x"]) if kind == "dscalar" else cifti2.SeriesAxis(0, 0.72, 3)
+    values = RANDOM.normal(size=(len(frames), 19))
+    save_cifti(tmp_path / "a.nii", values, frames, brain_models())
+    cli("ingest", store, f"{tmp_path}/{{subject}}.nii", "--name", "m")
+    (path,) = brainlake.export(store, "m", tmp_path / "out")
+    assert path.name == f"a_m.{kind}.nii"
+    information = workbench("-file-information", path)
+    assert "ThalamusLeft" in information and "WARNING" not in information
+    assert kind == "dscalar" or "0.720" in information
+    workbench("-cifti-convert", "-to-text", path, tmp_path / "dump.txt")
+    assert_allclose(np.loadtxt(tmp_path / "dump.txt", ndmin=2).T, values, atol=1e-5)
+    assert nib.load(path).header.get_axis(1) == brain_models()
+
+
+def test_workbench_reads_exported_gifti(cli, workbench, tmp_path, store):
+    store_scans(store, "m", RANDOM.normal(size=(5, 9)), VertexSpace.whole({"left": 4, "right": 5}))
+    cli("glm", store, "m", "1", "--name", "r")
+    cli("export", store, "r", tmp_path / "out")
+    path = tmp_path / "out/r_t_hemi-R.func.gii"
+    assert "CortexRight" in workbench("-file-information", path)
+    assert_allclose(nib.load(path).agg_data(), brainlake.open(store).result("r").t[4:], 1e-6)
+
+
+@pytest.mark.parametrize("kind", ["regions", "series", "edges"])
+def test_exported_tables_ingest_back_unchanged(cli, tmp_path, store, kind):
+    space = RegionSpace(("lh G&S", "b", "c"))
+    if kind == "edges":
+        space = EdgeSpace(space, np.array([1, 2, 5]), directed=False)
+    values = RANDOM.normal(size=(4, 5, 3) if kind == "series" else (4, 3)).astype(np.float32)
+    store_scans(store, "m", values, space)
+    cli("export", store, "m", tmp_path / "out")
+    source = "m.tsv" if kind == "regions" else "{subject}_m.tsv"
+    cli("ingest", store, f"{tmp_path}/out/{source}", "--name", "back")
+    back = brainlake.open(store).measure("back")
+    assert_array_equal(back, values)
+    assert back["region_a" if kind == "edges" else "region"][0] == "lh G&S"
+
+
+def test_text_stays_text_in_spreadsheets_and_file_names(cli, tmp_path, store):
+    who = [Entities(name) for name in ("../../up", "=1+1", "c")]
+    store_scans(store, "m", -RANDOM.random((3, 2)), RegionSpace(("=SUM(A1)", "b")), who)
+    cli("glm", store, "m", "1", "--name", "r")
+    (_, table) = brainlake.export(store, "r", tmp_path / "out")
+    row = next(csv.DictReader(table.read_text().splitlines(), delimiter="\t"))
+    assert row["region"] == "'=SUM(A1)" and float(row["t"]) < 0
+    store_scans(store, "series", RANDOM.random((3, 4, 2)), entities=who)
+    paths = brainlake.export(store, "series", tmp_path / "out")
+    assert [path.name for path in paths] == ["1+1_series.tsv", "c_series.tsv", "up_series.tsv"]
