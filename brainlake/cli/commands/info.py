@@ -1,0 +1,29 @@
+import json
+
+from brainlake.cli import options
+from brainlake.errors import counted
+
+
+def register(commands: options.Commands) -> None:
+    parser = options.add_command(commands, "info", run, "Show what a store holds.")
+    parser.add_argument("--json", action="store_true", help="print it for programs")
+
+
+def run(args: options.Args) -> None:
+    from brainlake.cli.console import note, say, say_table
+    from brainlake.store.study import Study
+    from brainlake.store.summary import describe_participants, summary_tables
+
+    summary = Study(args.store).info()
+    if args.json:
+        say(json.dumps(summary, indent=1))
+        return
+    say(f"{summary['path']} (store format {summary['format']})")
+    say(describe_participants(summary))
+    for title, table in summary_tables(summary).items():
+        say(f"\n{title}" if len(table) else f"\nNo {title.lower()} yet.")
+        if len(table):
+            say_table(table)
+    for name, measure in summary["measures"].items():
+        if summary["participants"]["count"] and (count := measure["scans_without_covariates"]):
+            note(f"{name} has {counted(count, 'scan')} without a row in the participants table.")

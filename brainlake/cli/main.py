@@ -1,0 +1,60 @@
+"""The `brainlake` command."""
+
+import argparse
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from brainlake import __version__
+from brainlake.cli.options import Parser
+from brainlake.errors import BrainlakeError
+
+# Modules of cli.commands, in the order that --help lists them.
+COMMANDS = (
+    "demo",
+    "ingest",
+    "participants",
+    "info",
+    "verify",
+    "glm",
+    "export",
+)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = Parser(
+        prog="brainlake",
+        description="One Zarr store for a neuroimaging study: ingest, test, browse.",
+        epilog="New here? Run `brainlake demo`.",
+    )
+    parser.add_argument("--version", action="version", version=f"brainlake {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name in COMMANDS:
+        import_module(f"brainlake.cli.commands.{name}").register(commands)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    args = build_parser().parse_args(words or ["--help"])
+    from brainlake.cli.console import complain, reporting
+
+    try:
+        with reporting():
+            return args.run(args) or 0
+    except BrainlakeError as error:
+        complain(str(error))
+    except BrokenPipeError:
+        # The reader of our output has gone, and Python would complain again on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        place = f": {error.filename}" if error.filename else ""
+        complain(f"{error.strerror or error}{place}. What the store held before is unharmed.")
+    except MemoryError:
+        complain("Out of memory. Try a smaller --memory, or fewer --workers.")
+    except KeyboardInterrupt:
+        complain("Interrupted. What the store held before is unharmed.")
+        return 128 + signal.SIGINT
+    return 1

@@ -1,0 +1,97 @@
+"""Options that several commands share, so that they are spelled alike everywhere."""
+
+import argparse
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+Args = argparse.Namespace
+Commands = Any  # argparse keeps the type of add_subparsers' result private
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a later flag shares its start.
+        super().__init__(allow_abbrev=False, **options)
+
+
+def add_command(
+    commands: Commands,
+    name: str,
+    run: Callable[[Args], int | None],
+    summary: str,
+    store: bool = True,
+) -> argparse.ArgumentParser:
+    parser = commands.add_parser(name, help=summary, description=summary)
+    parser.set_defaults(run=run)
+    if store:
+        parser.add_argument("store", metavar="STORE", help="the study's folder, such as study.zarr")
+    return parser
+
+
+def add_name(parser: argparse.ArgumentParser, what: str) -> None:
+    parser.add_argument("--name", required=True, help=f"what to call the {what}")
+    add_overwrite(parser, f"replace a {what} of that name")
+
+
+def add_overwrite(parser: argparse.ArgumentParser, help: str) -> None:
+    parser.add_argument("--overwrite", action="store_true", help=help)
+
+
+def add_where(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--where", metavar="EXPR", help="keep scans for which this holds: 'age > 20'"
+    )
+
+
+def add_mask(parser: argparse.ArgumentParser, help: str) -> None:
+    parser.add_argument("--mask", metavar="FILE", action="append", help=help)
+
+
+def add_shuffles(parser: argparse.ArgumentParser, default: int = 0) -> None:
+    parser.add_argument(
+        "--permutations",
+        metavar="N",
+        type=int,
+        default=default,
+        help="shuffles for family-wise p-values (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--seed", metavar="N", type=int, default=0, help="of the shuffles (default: 0)"
+    )
+
+
+def add_table_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--id-column", metavar="COL", help="the column of participant IDs")
+    parser.add_argument("--session-column", metavar="COL", help="the column of sessions or visits")
+    parser.add_argument(
+        "--na-values",
+        metavar="TEXT",
+        action="extend",
+        nargs="+",
+        default=[],
+        help="further cell values that mean missing, such as -9999",
+    )
+    parser.add_argument("--skip-bad", action="store_true", help="go on without odd files or rows")
+
+
+def add_resources(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("resources")
+    group.add_argument(
+        "--memory", metavar="SIZE", help="such as 2GB (default: 4GB or half the RAM)"
+    )
+    group.add_argument(
+        "--workers", metavar="N", type=int, help="tasks at once (default: all cores)"
+    )
+    group.add_argument(
+        "--cluster", help="'local' for worker processes, or a Dask scheduler's address"
+    )
+
+
+@contextmanager
+def resources(args: Args) -> Iterator[dict[str, Any]]:
+    """Connect to the cluster, if any, and yield the keywords that computing functions take."""
+    from brainlake.pipeline.clusters import connected
+
+    with connected(args.cluster, args.workers):
+        yield {"memory": args.memory, "workers": args.workers}

@@ -1,0 +1,66 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import brainlake
+from brainlake.pipeline import simulated_study
+from brainlake.spaces.labelled import from_coords
+from tests.support.files import save_volumes
+
+
+def test_help_imports_no_heavy_library():
+    script = (
+        "import sys; from brainlake.cli.main import build_parser; build_parser(); "
+        "print({'numpy', 'xarray', 'panel', 'dask', 'rich'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
+
+
+def test_every_public_name_resolves():
+    assert all(callable(getattr(brainlake, name)) for name in brainlake.__all__)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["gmm", "1", "--name", "new"], "Did you mean 'gm'"),
+        (["gm", "age", "--name", "new"], "no column 'age'"),
+        (["gm", "1", "--name", "taken"], "--overwrite"),
+        (["gm", "1", "--name", "new", "--memory", "2"], "like 2GB"),
+        (["gm", "1", "--name", "new", "--workers", "0"], "1 or more"),
+        (["gm", "1", "--name", "new", "--permutations", "-1"], "from 0 to"),
+        (["gm", "1", "--name", "new", "--mask", "absent.nii"], "absent.nii does not exist"),
+        (["gm", "1", "--name", "new", "--where", "subject == 'x'"], "selects none"),
+    ],
+)
+def test_a_mistake_is_explained_and_saves_nothing(cli, tmp_path, store, words, message):
+    cli("ingest", store, save_volumes(tmp_path, range(4)), "--name", "gm")
+    cli("glm", store, "gm", "1", "--name", "taken")
+    assert message in cli.refuses("glm", store, *words)
+    assert brainlake.open(store).results == ["taken"]
+
+
+def test_a_local_cluster_ingests_and_fits_like_threads(cli, tmp_path, store):
+    pattern, cluster = save_volumes(tmp_path, range(40)), ("--cluster", "local", "--workers", 2)
+    cli("ingest", store, pattern, "--name", "gm", *cluster)
+    cli("glm", store, "gm", "1", "--name", "far", "--permutations", 100, *cluster)
+    cli("glm", store, "gm", "1", "--name", "near", "--permutations", 100)
+    study = brainlake.open(store)
+    assert study.result("far").equals(study.result("near"))
+
+
+def test_the_demo_finds_what_it_planted(demo_store):
+    fit = brainlake.open(demo_store).result("fa_group")
+    volume = from_coords(fit).volume()
+    found = volume.grid.millimetres(volume.grid_index[fit.p_fwe.values <= 0.01])
+    distances = np.linalg.norm(found[:, None] - simulated_study.LOWER_FA_IN_PATIENTS, axis=2)
+    assert distances.min(axis=1).max() < 25 and distances.min(axis=0).max() < 3
+    thinning = brainlake.open(demo_store).result("thickness_age")
+    assert (thinning.t.where(thinning.p_fwe <= 0.01) < 0).sum() > 500
+
+
+def test_the_demo_leaves_a_folder_of_other_files_alone(cli, tmp_path):
+    (tmp_path / "mine.txt").touch()
+    assert "holds other files" in cli.refuses("demo", tmp_path, "--no-serve")
