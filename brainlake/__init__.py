@@ -9,12 +9,12 @@ __version__ = "0.1.0"
 _PUBLIC = {
     "BrainlakeError": "errors:BrainlakeError",
     "BrainlakeWarning": "errors:BrainlakeWarning",
-    "Study": "store.study:Study",
+    "Study": "pipeline.study:Study",
     "add_participants": "ingest.participants:add_participants",
     "add_scans": "pipeline.ingestion:add_scans",
     "export": "pipeline.export:export",
     "glm": "pipeline.glm:glm",
-    "open": "store.study:open_study",
+    "open": "pipeline.study:open_study",
 }
 
 __all__ = list(_PUBLIC)

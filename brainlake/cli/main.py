@@ -2,25 +2,19 @@
 
 import argparse
 import os
+import pkgutil
 import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 
 from brainlake import __version__
+from brainlake.cli import commands as command_modules
 from brainlake.cli.options import Parser
 from brainlake.errors import BrainlakeError
 
-# Modules of cli.commands, in the order that --help lists them.
-COMMANDS = (
-    "demo",
-    "ingest",
-    "participants",
-    "info",
-    "verify",
-    "glm",
-    "export",
-)
+# Every module of cli.commands is a command. --help lists these first, in a study's order.
+_ORDER = ("demo", "ingest", "participants", "info", "verify", "qc", "derive", "glm")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -31,7 +25,8 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"brainlake {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name in COMMANDS:
+    found = [module.name for module in pkgutil.iter_modules(command_modules.__path__)]
+    for name in sorted(found, key=lambda name: (*_ORDER, name).index(name)):
         import_module(f"brainlake.cli.commands.{name}").register(commands)
     return parser
 

@@ -17,12 +17,12 @@ from brainlake.formats.tables import write_table
 from brainlake.formats.writers import TABULAR, write_values
 from brainlake.pipeline.blocks import BlockSource, block_source
 from brainlake.pipeline.runner import Runner
+from brainlake.pipeline.study import Study
 from brainlake.spaces.base import Space
 from brainlake.spaces.regions import RegionSpace
 from brainlake.store import layout
 from brainlake.store.groups import as_attrs
 from brainlake.store.spaces import space_of
-from brainlake.store.study import Study
 
 
 def export(

@@ -40,6 +40,10 @@ class Draft:
         else:
             _link(source, target)
 
+    def clear(self) -> None:
+        shutil.rmtree(self.folder)
+        self.folder.mkdir()
+
     def publish(self, attrs: dict[str, Any]) -> None:
         arrays = {
             entry.name: layout.read_json(entry / layout.METADATA)

@@ -11,7 +11,16 @@ from brainlake.store.measures import SERIES_COLUMNS, StoredMeasure
 from brainlake.store.participants import coordinate_name, join
 from brainlake.store.where import select_rows
 
-_SHOWN = ("subject", "participant", "session", "task", "run", *SERIES_COLUMNS, "values_checksum")
+_SHOWN = (
+    "subject",
+    "participant",
+    "session",
+    "task",
+    "run",
+    "qualifier",
+    *SERIES_COLUMNS,
+    "values_checksum",
+)
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,8 @@ def register(commands: options.Commands) -> None:
 def run(args: options.Args) -> None:
     from brainlake.cli.result_text import say_result
     from brainlake.pipeline.glm import glm
+    from brainlake.pipeline.study import Study
     from brainlake.store.results import check_result_name
-    from brainlake.store.study import Study
 
     study = Study(args.store)
     check_result_name(study.path, args.name, args.overwrite)

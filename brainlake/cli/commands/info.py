@@ -11,7 +11,7 @@ def register(commands: options.Commands) -> None:
 
 def run(args: options.Args) -> None:
     from brainlake.cli.console import note, say, say_table
-    from brainlake.store.study import Study
+    from brainlake.pipeline.study import Study
     from brainlake.store.summary import describe_participants, summary_tables
 
     summary = Study(args.store).info()

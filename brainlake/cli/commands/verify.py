@@ -10,7 +10,7 @@ def register(commands: options.Commands) -> None:
 def run(args: options.Args) -> None:
     from brainlake.cli.console import say
     from brainlake.pipeline.runner import Runner
-    from brainlake.store.study import Study
+    from brainlake.pipeline.study import Study
     from brainlake.store.verify import verify_store
 
     study = Study(args.store)

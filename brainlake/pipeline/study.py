@@ -7,6 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from brainlake.errors import warn
+from brainlake.ingest.report import IngestReport
+from brainlake.pipeline.runner import Runner
+from brainlake.pipeline.saving import save_measure
 from brainlake.store import layout
 from brainlake.store.lazy import lazy_measure
 from brainlake.store.measures import open_measure
@@ -63,11 +66,28 @@ class Study:
             warn(f"The result {name!r} is stale: {reason}.")
         return result
 
-    def save(self, name: str, result: xr.Dataset, *, overwrite: bool = False) -> None:
-        """Keep a result in the store, under ``results/<name>``."""
-        if not isinstance(result, xr.Dataset):
-            raise TypeError(f"A result is an xarray.Dataset, not {type(result).__name__}.")
-        save_result(self.path, name, result, overwrite)
+    def save(
+        self,
+        name: str,
+        data: xr.Dataset | xr.DataArray,
+        *,
+        overwrite: bool = False,
+        skip_bad: bool = False,
+        memory: str | int | None = None,
+        workers: int | None = None,
+    ) -> IngestReport | None:
+        """Keep a Dataset as a result, or a DataArray as a measure.
+
+        A measure is computed scan by scan within ``memory``. If one of that name was derived
+        in the same way, only its new and changed scans are. ``skip_bad`` goes on without
+        scans that cannot be computed, and the returned report lists them.
+        """
+        if isinstance(data, xr.DataArray):
+            return save_measure(self.path, name, data, Runner(memory, workers), overwrite, skip_bad)
+        if not isinstance(data, xr.Dataset):
+            raise TypeError(f"Expected an xarray Dataset or DataArray, not {type(data).__name__}.")
+        save_result(self.path, name, data, overwrite)
+        return None
 
     def info(self) -> dict[str, Any]:
         """What ``brainlake info --json`` prints."""

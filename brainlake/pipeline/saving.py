@@ -1,0 +1,143 @@
+"""Stores a measure that was computed rather than read from files."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from brainlake.errors import StoreError
+from brainlake.ingest.report import IngestReport, odd_files_error
+from brainlake.pipeline.blocks import ordered
+from brainlake.pipeline.derived import (
+    Derivation,
+    derivation_of,
+    scan_checksums,
+    scan_lengths,
+    scan_loader,
+)
+from brainlake.pipeline.runner import Runner
+from brainlake.store import layout
+from brainlake.store.commit import drafting
+from brainlake.store.groups import as_attrs
+from brainlake.store.identifiers import Entities
+from brainlake.store.measure_writer import (
+    Loaded,
+    NewScan,
+    ScansFailed,
+    check_measure_name,
+    write_measure,
+)
+from brainlake.store.measures import ENTITY_COLUMNS, StoredMeasure, find_measure
+from brainlake.store.spaces import space_of
+
+
+def save_measure(
+    root: Path,
+    name: str,
+    data: xr.DataArray,
+    runner: Runner,
+    overwrite: bool = False,
+    skip_bad: bool = False,
+) -> IngestReport:
+    """Store any measure. One derived the same way before gets only its new or changed scans."""
+    check_measure_name(root, name)
+    data = ordered(data, series="time" in data.dims)
+    derivation = derivation_of(data) or _as_given(data)
+    entities = _entities(data)
+    with drafting(root, f"{layout.MEASURES}/{name}") as draft:
+        base = None if overwrite else find_measure(root, name)
+        if base and not _continues(base, data, derivation):
+            raise StoreError(
+                f"There is already a measure {name!r}, made in another way. Choose another name, "
+                "or replace it with --overwrite (overwrite=True in Python)."
+            )
+        rows = [base.rows_by_key.get(who.key) if base else None for who in entities]
+        stored = base.scans["checksum"].tolist() if base else []
+        due = [
+            n for n, row in enumerate(rows) if row is None or stored[row] != derivation.checksums[n]
+        ]
+        if derivation.joint and (due or len(stored) != len(rows)):
+            base, due = None, list(range(len(rows)))
+
+        report = IngestReport(name, derivation.space.describe())
+        report.unchanged = [entities[n].label for n in sorted(set(range(len(rows))) - set(due))]
+        while due:
+            scans = [_new_scan(data, derivation, entities[n], n) for n in due]
+            try:
+                write_measure(
+                    draft,
+                    base,
+                    derivation.space,
+                    scans,
+                    runner,
+                    data.attrs,
+                    None,
+                    derivation.task_bytes,
+                )
+                break
+            except ScansFailed as failed:
+                report.skipped |= {
+                    scans[n].entities.label: why for n, why in failed.reasons.items()
+                }
+                due = [position for n, position in enumerate(due) if n not in failed.reasons]
+                if not (skip_bad and (due or base)):
+                    raise odd_files_error(report.skipped, bool(due or base)) from None
+                draft.clear()
+    for n in due:
+        (report.added if rows[n] is None else report.replaced).append(entities[n].label)
+    return report
+
+
+def _as_given(data: xr.DataArray) -> Derivation:
+    lengths = scan_lengths(data).tolist() if "time" in data.dims else None
+    load, checksums = scan_loader(data), scan_checksums(data)
+    return Derivation("python", {}, space_of(data), load, checksums, lengths, 3 * data[0].nbytes)
+
+
+def _continues(base: StoredMeasure, data: xr.DataArray, derivation: Derivation) -> bool:
+    attrs = base.metadata.get("attributes", {})
+    same_way = attrs.get("history") == as_attrs(data.attrs).get("history")
+    same_input = attrs.get("derived_from") == data.attrs.get("derived_from")
+    return (
+        bool(derivation_of(data))
+        and same_way
+        and same_input
+        and base.space.key == derivation.space.key
+    )
+
+
+def _entities(data: xr.DataArray) -> list[Entities]:
+    blank = [""] * data.sizes["subject"]
+    columns = [data[c].values if c in data.coords else blank for c in ENTITY_COLUMNS]
+    if "participant" not in data.coords:
+        columns[0] = data["subject"].values
+    found = [Entities(*map(str, fields)) for fields in zip(*columns, strict=True)]
+    return [
+        _labelled(who, str(label)) for who, label in zip(found, data["subject"].values, strict=True)
+    ]
+
+
+def _labelled(who: Entities, label: str) -> Entities:
+    """A covariate called `task` or `run` is no entity: the label tells which ones are."""
+    if who.label == label:
+        return who
+    task, run = (
+        v if f"_{key}-{v}" in label else "" for key, v in (("task", who.task), ("run", who.run))
+    )
+    return Entities(who.participant, who.session, task, run, who.qualifier)
+
+
+def _new_scan(data: xr.DataArray, derivation: Derivation, who: Entities, position: int) -> NewScan:
+    load = partial(_load, derivation.compute, position, derivation.checksums[position])
+    origin = data["subject"].attrs.get("measure")
+    source = f"{layout.MEASURES}/{origin}" if origin else "python"
+    if derivation.n_frames is None:
+        return NewScan(who, load, source, "", derivation.recipe)
+    tr = float(data["tr"].values[position]) if "tr" in data.coords else None
+    return NewScan(who, load, source, "", derivation.recipe, int(derivation.n_frames[position]), tr)
+
+
+def _load(compute: Callable[[int], np.ndarray], position: int, checksum: str) -> Loaded:
+    return Loaded(np.atleast_2d(compute(position)), checksum)
