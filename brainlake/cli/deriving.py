@@ -1,0 +1,65 @@
+"""What the methods of `brainlake derive` share: their common options, and saving."""
+
+import argparse
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from brainlake.cli import options
+from brainlake.errors import BrainlakeError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from brainlake.pipeline.study import Study
+
+
+def add_method(
+    methods: options.Commands, name: str, run: Callable[[options.Args], None], summary: str
+) -> argparse.ArgumentParser:
+    parser = options.add_command(methods, name, run, summary)
+    parser.add_argument("measure", metavar="MEASURE")
+    options.add_name(parser, "measure")
+    options.add_where(parser)
+    parser.add_argument(
+        "--skip-bad", action="store_true", help="go on without scans that cannot be computed"
+    )
+    options.add_resources(parser)
+    return parser
+
+
+def chosen(args: options.Args, *names: str) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in names}
+
+
+@dataclass(frozen=True)
+class Job:
+    args: options.Args
+    study: "Study"
+    data: "xr.DataArray"  # the scans of MEASURE that --where keeps
+    resources: dict[str, Any]  # memory and workers, for functions that compute at once
+
+    def save(self, derived: "xr.DataArray", name: str | None = None) -> None:
+        """Store a measure, by default under --name, and say what was done."""
+        from brainlake.cli.commands.ingest import say_report
+
+        how = chosen(self.args, "overwrite", "skip_bad") | self.resources
+        if report := self.study.save(name or self.args.name, derived, **how):
+            say_report(report)
+
+
+@contextmanager
+def job(args: options.Args) -> Iterator[Job]:
+    from brainlake.pipeline.study import Study
+    from brainlake.store.measure_writer import check_measure_name
+
+    study = Study(args.store)
+    data = study.measure(args.measure, where=args.where)
+    if args.name == args.measure:
+        raise BrainlakeError(
+            f"--name {args.name} would replace the measure that it is made from. Choose another."
+        )
+    check_measure_name(study.path, args.name)
+    with options.resources(args) as resources:
+        yield Job(args, study, data, resources)
