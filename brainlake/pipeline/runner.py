@@ -2,9 +2,11 @@
 
 import sys
 import threading
+import time
+import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial
+from functools import cache
 from itertools import islice
 from typing import Any
 
@@ -12,9 +14,10 @@ import dask.threaded
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
-from brainlake.errors import BrainlakeError
+from brainlake.errors import BrainlakeError, warn
 from brainlake.pipeline.memory import INTERPRETER_BYTES, memory_budget
 from brainlake.pipeline.progress import Step
+from brainlake.store.checkpoints import active_checkpoints, content_key
 from brainlake.store.tasks import Item, Outcome
 
 
@@ -54,28 +57,45 @@ class Runner:
         consume: Callable[[int, Outcome], None],
         label: str,
         task_bytes: int = 0,
+        resumable: bool = False,
     ) -> None:
         """Pass each item's position and outcome to `consume`, one at a time, in any order.
 
         Outcomes are let go once consumed. `work` is sent to a cluster once, not once per item.
+        `resumable` keeps outcomes for a later run. It needs `work` that writes nothing and whose
+        pickle changes whenever its input does, and outcomes made of arrays and dataclasses.
         """
         if not len(items):
             return
         step, lock = Step(label, len(items)), threading.Lock()
+        checkpoints = active_checkpoints() if resumable else None
+        work_key = content_key(work) if checkpoints else None
+        keys = [work_key and content_key(work_key, item) for item in items]
 
-        def finish(position: int, outcome: Outcome) -> None:
+        def finish(position: int, outcome: Outcome, seconds: float) -> None:
+            if checkpoints and (key := keys[position]):
+                checkpoints.save(key, outcome, seconds)
             with lock:
                 consume(position, outcome)
                 step.advance()
 
+        due = []
+        for position, key in enumerate(keys):
+            if checkpoints and key and (saved := checkpoints.load(key)):
+                consume(position, saved[0])
+                step.advance()
+            else:
+                due.append(position)
+        if len(due) < len(items):
+            warn(f"{label}: resuming after {len(items) - len(due):,} of {len(items):,} tasks.")
         if self.client:
-            self._on_cluster(work, items, finish)
+            self._on_cluster(work, {position: items[position] for position in due}, finish)
             return
 
         def task(position: int) -> None:
-            finish(position, work(items[position]))
+            finish(position, *_timed(work, items[position]))
 
-        graph = {("task", position): (task, position) for position in range(len(items))}
+        graph = {("task", position): (task, position) for position in due}
         # Leaving the pool waits for running tasks, so none outlives an error or Ctrl-C.
         with threadpool_limits(1, "blas"), ThreadPoolExecutor(self.concurrency(task_bytes)) as pool:
             dask.threaded.get(graph, list(graph), pool=pool)
@@ -86,27 +106,28 @@ class Runner:
         items: Sequence[Item],
         label: str,
         task_bytes: int = 0,
+        resumable: bool = False,
     ) -> list[Outcome]:
         outcomes: dict[int, Outcome] = {}
-        self.each(work, items, outcomes.__setitem__, label, task_bytes)
+        self.each(work, items, outcomes.__setitem__, label, task_bytes, resumable)
         return [outcomes[position] for position in range(len(items))]
 
     def _on_cluster(
         self,
         work: Callable[[Item], Outcome],
-        items: Sequence[Item],
-        finish: Callable[[int, Outcome], None],
+        items: dict[int, Item],
+        finish: Callable[[int, Outcome, float], None],
     ) -> None:
-        from distributed import as_completed
+        from distributed import KilledWorker, as_completed
 
-        shared = self.client.submit(partial(_identity, work), pure=False)
-        waiting, running = iter(range(len(items))), {}
+        # A task rather than scattered data, so that it outlives the worker that holds it.
+        shared = self.client.submit(_Wrapped(work), pure=False, key=f"work-{uuid.uuid4().hex}")
+        waiting, running = iter(items), {}
         completed = as_completed(loop=self.client.loop)
 
         def submit(count: int) -> None:
             for position in islice(waiting, count):
-                # Wrapped, so that Dask does not look for keys and tasks inside the item.
-                item = partial(_identity, items[position])
+                item = _Wrapped(items[position])
                 future = self.client.submit(_run_on_worker, shared, item, pure=False)
                 running[future] = position
                 completed.add(future)
@@ -114,8 +135,13 @@ class Runner:
         try:
             submit(max(64, 4 * self.workers))
             for future in completed:
-                finish(running.pop(future), future.result())
+                finish(running.pop(future), *future.result())
                 submit(1)
+        except KilledWorker as error:
+            raise BrainlakeError(
+                "Several workers died on the same task, most likely for lack of memory or time. "
+                "Give them more --memory or --walltime, and run the command again."
+            ) from error
         finally:
             self.client.cancel([shared, *running])
 
@@ -129,13 +155,24 @@ def _active_client() -> Any:
         return None
 
 
-def _identity(value: Any) -> Any:
-    return value
+class _Wrapped:
+    """Keeps Dask from looking for keys and tasks inside a value."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __call__(self) -> Any:
+        return self.value
 
 
-def _run_on_worker(work: Callable[[Item], Outcome], item: Callable[[], Item]) -> Outcome:
+def _timed(work: Callable[[Item], Outcome], item: Item) -> tuple[Outcome, float]:
+    started = time.monotonic()
+    return work(item), time.monotonic() - started
+
+
+def _run_on_worker(work: Callable[[Item], Outcome], item: _Wrapped) -> tuple[Outcome, float]:
     _limit_blas()
-    return work(item())
+    return _timed(work, item())
 
 
 @cache
