@@ -1,0 +1,1 @@
+"""Kernels on one scan: (frames, locations) in, arrays out."""
