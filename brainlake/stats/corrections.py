@@ -23,3 +23,9 @@ def permutation_p(observed: np.ndarray, null: np.ndarray, exhaustive: bool) -> n
     reached = len(null) - np.searchsorted(np.sort(null), observed, side="left")
     p = np.maximum(reached, 1) / len(null) if exhaustive else (reached + 1) / (len(null) + 1)
     return np.where(np.isnan(observed), np.nan, p)
+
+
+def five_percent_threshold(null: np.ndarray, exhaustive: bool) -> float | None:
+    """Above this, `permutation_p` is at most 0.05. None if there are too few shuffles for that."""
+    allowed = len(null) // 20 if exhaustive else (len(null) + 1) // 20 - 1
+    return float(np.sort(null)[-1 - allowed]) if allowed >= int(exhaustive) else None

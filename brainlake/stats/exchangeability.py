@@ -1,0 +1,175 @@
+"""Which scans a permutation test may swap: a tree of blocks (Winkler et al. 2015)."""
+
+import itertools
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from brainlake.errors import ModelError, listed, unknown_name
+
+
+@dataclass(frozen=True, eq=False)
+class _Block:
+    """A scan, or blocks in classes. The members of a class have one shape and may swap."""
+
+    rows: tuple[int, ...]
+    classes: tuple[tuple["_Block", ...], ...] = ()
+
+    @classmethod
+    def holding(cls, members: list["_Block"], swap: bool) -> Self:
+        by_shape = defaultdict(list)
+        for number, member in enumerate(members):
+            by_shape[repr(member.shape) if swap else number].append(member)
+        classes = tuple(tuple(by_shape[key]) for key in sorted(by_shape))  # type: ignore[type-var]
+        return cls(tuple(row for alike in classes for m in alike for row in m.rows), classes)
+
+    @cached_property
+    def shape(self) -> tuple[Any, ...]:
+        return tuple((len(alike), alike[0].shape) for alike in self.classes)
+
+    def content(self, labels: np.ndarray) -> Any:
+        """Equal for two blocks if shuffling one can give the other's labels."""
+        if not self.classes:
+            return int(labels[self.rows[0]])
+        return tuple(tuple(sorted(m.content(labels) for m in alike)) for alike in self.classes)
+
+    def count(self, labels: np.ndarray, enough: int) -> int:
+        total = 1
+        for alike in self.classes:
+            placed = 0
+            for repeats in Counter(member.content(labels) for member in alike).values():
+                placed += repeats
+                total = min(total * math.comb(placed, repeats), enough + 1)
+            for member in alike:
+                total = min(total * member.count(labels, enough), enough + 1)
+            if total > enough:
+                break
+        return total
+
+    def orders(self, labels: np.ndarray) -> np.ndarray:
+        """(arrangements, rows): every distinct one."""
+        if not self.classes:
+            return np.array([self.rows], np.int32)
+        return _product([_class_orders(alike, labels) for alike in self.classes])
+
+
+def _product(parts: list[np.ndarray]) -> np.ndarray:
+    """Every way to take one row of each part, side by side."""
+    number, taken = np.arange(math.prod(map(len, parts))), []
+    for part in parts:
+        number, row = np.divmod(number, len(part))
+        taken.append(part[row])
+    return np.concatenate(taken, axis=1)
+
+
+def _class_orders(alike: tuple[_Block, ...], labels: np.ndarray) -> np.ndarray:
+    equal = defaultdict(list)
+    for number, member in enumerate(alike):
+        equal[member.content(labels)].append(number)
+    groups = list(equal.values())
+    places = np.array(list(_placements([len(group) for group in groups], range(len(alike)))))
+    inner = _product([alike[number].orders(labels) for group in groups for number in group])
+    moved = inner.reshape(len(inner), len(alike), -1)[:, np.argsort(places, axis=1)]
+    return moved.reshape(-1, inner.shape[1])
+
+
+def _placements(sizes: list[int], free: Sequence[int]) -> Iterator[tuple[int, ...]]:
+    if len(sizes) == 1:
+        yield tuple(free)
+        return
+    for taken in itertools.combinations(free, sizes[0]):
+        for rest in _placements(sizes[1:], sorted(set(free) - set(taken))):
+            yield taken + rest
+
+
+@dataclass(frozen=True, eq=False)
+class Exchangeability:
+    tree: _Block
+    # Scans with the same number have their signs flipped together.
+    flip_units: np.ndarray
+
+    @classmethod
+    def free(cls, n: int) -> Self:
+        return cls(_Block.holding([_Block((row,)) for row in range(n)], True), np.arange(n))
+
+    @classmethod
+    def of(cls, table: pd.DataFrame, within: Sequence[str] = (), whole: Sequence[str] = ()) -> Self:
+        """Nest the blocks that columns of `table` name, the coarsest outermost.
+
+        Nothing leaves a `within` block. `whole` blocks of the same shape swap, and keep their
+        scans in the order of the table's index unless the innermost column is also `within`.
+        """
+        if not within and not whole:
+            return cls.free(len(table))
+        codes = {name: group_codes(table, name) for name in (*within, *whole)}
+        levels = sorted(codes, key=lambda name: (codes[name].max(), name in whole))
+        for outer, inner in itertools.combinations(levels, 2):
+            spans = pd.Series(codes[outer]).groupby(codes[inner]).nunique() > 1
+            if spans.any() and (outer in whole or inner in whole):
+                split = table[inner][spans.to_numpy()[codes[inner]]].unique()
+                raise ModelError(
+                    f"Whole blocks must nest, but {inner} {listed(split, 3)} has scans in more "
+                    f"than one {outer}. Give each block its own label, or leave a column out."
+                )
+
+        def build(rows: np.ndarray, names: list[str]) -> _Block:
+            if not names:
+                return _Block.holding([_Block((int(row),)) for row in rows], levels[-1] in within)
+            parts = pd.Series(rows).groupby(codes[names[0]][rows], sort=False)
+            members = [build(part.to_numpy(), names[1:]) for _, part in parts]
+            return _Block.holding(members, names[0] in whole)
+
+        units = next((codes[name] for name in levels if name in whole), np.arange(len(table)))
+        return cls(build(np.argsort(table.index.to_numpy(), kind="stable"), levels), units)
+
+    def count(self, labels: np.ndarray, enough: int) -> int:
+        """How many orders of `labels` can be reached, or `enough` + 1 if there are more."""
+        return self.tree.count(labels, enough)
+
+    def all_orders(self, labels: np.ndarray) -> np.ndarray:
+        return self.tree.orders(labels)[:, np.argsort(self.tree.rows)]
+
+    def draw(self, random: np.random.Generator, size: int) -> np.ndarray:
+        """(size, scans): permutations, each allowed one as likely as any other."""
+        orders = np.tile(np.arange(len(self.flip_units)), (size, 1))
+        for rows in self.swaps:
+            n_classes, n_members, _ = rows.shape
+            moves = random.permuted(np.tile(np.arange(n_members), (size, n_classes, 1)), axis=2)
+            sources = rows[np.arange(n_classes)[:, None], moves].reshape(size, -1)
+            orders[:, rows.ravel()] = np.take_along_axis(orders, sources, axis=1)
+        return orders
+
+    def can_change(self, values: np.ndarray) -> bool:
+        """Whether some permutation moves a scan to the place of one with other `values`."""
+        return any((values[rows] != values[rows[:, :1]]).any() for rows in self.swaps)
+
+    @cached_property
+    def swaps(self) -> list[np.ndarray]:
+        """Rows as (classes, members, scans), for the classes of each depth and size."""
+        found, blocks = [], [self.tree]
+        while classes := [alike for block in blocks for alike in block.classes]:
+            by_size = defaultdict(list)
+            for alike in classes:
+                by_size[len(alike), len(alike[0].rows)].append([member.rows for member in alike])
+            found += [np.array(rows) for (members, _), rows in by_size.items() if members > 1]
+            blocks = [member for alike in classes for member in alike]
+        return found
+
+
+def group_codes(table: pd.DataFrame, column: str) -> np.ndarray:
+    """Number a column's values from 0."""
+    if column not in table:
+        raise ModelError(unknown_name("column", column, table.columns))
+    missing = table[column].isna() | table[column].isin([""])
+    if missing.any():
+        raise ModelError(
+            f"{column} is missing for {listed(table.index[missing], 5)}. Fill it in, or leave "
+            "those scans out with --where."
+        )
+    return pd.factorize(table[column], sort=True)[0]
