@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from brainlake.errors import BrainlakeWarning
 from brainlake.pipeline.progress import Listener, listening
+from brainlake.store.jobs import record_message
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,10 +29,12 @@ def say(text: str = "") -> None:
 
 
 def note(text: object) -> None:
+    record_message(str(text))
     print(_inert(f"Note: {text}"), file=sys.stderr, flush=True)
 
 
 def complain(text: str) -> None:
+    record_message(text, error=True)
     print(_inert(f"Error: {text}"), file=sys.stderr, flush=True)
 
 

@@ -3,9 +3,11 @@
 import argparse
 import os
 import pkgutil
+import shlex
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import ExitStack
 from importlib import import_module
 
 from brainlake import __version__
@@ -15,6 +17,9 @@ from brainlake.errors import BrainlakeError
 
 # Every module of cli.commands is a command. --help lists these first, in a study's order.
 _ORDER = ("demo", "ingest", "participants", "info", "verify", "qc", "derive", "glm")
+# They write nothing to a store, not even their progress.
+_READERS = ("info", "verify", "export", "report", "serve")
+_INTERRUPTED = 128 + signal.SIGINT
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -34,10 +39,26 @@ def build_parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     args = build_parser().parse_args(words or ["--help"])
+    if not hasattr(args, "store") or words[0] in _READERS or getattr(args, "dry_run", False):
+        return _run(args)
+    from brainlake.pipeline.progress import listening
+    from brainlake.store.jobs import recording
+
+    with recording(args.store, shlex.join(["brainlake", *words])) as job, listening(job.advance):
+        status = _run(args)
+        job.state = {0: "done", _INTERRUPTED: "interrupted"}.get(status, "failed")
+    return status
+
+
+def _run(args: argparse.Namespace) -> int:
     from brainlake.cli.console import complain, reporting
 
     try:
-        with reporting():
+        with reporting(), ExitStack() as stack:
+            if getattr(args, "include_failed", False):
+                from brainlake.store.selection import including_failed
+
+                stack.enter_context(including_failed())
             return args.run(args) or 0
     except BrainlakeError as error:
         complain(str(error))
@@ -51,5 +72,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         complain("Out of memory. Try a smaller --memory, or fewer --workers.")
     except KeyboardInterrupt:
         complain("Interrupted. What the store held before is unharmed.")
-        return 128 + signal.SIGINT
+        return _INTERRUPTED
     return 1

@@ -16,7 +16,7 @@ import brainlake
 from brainlake.errors import BrainlakeError, BrainlakeWarning, listed
 from brainlake.store.lazy import direct_reader
 from brainlake.store.measures import open_measure
-from brainlake.store.selection import select_scans
+from brainlake.store.selection import FAILED, choose_scans, scan_table
 
 _LIBRARIES = ("numpy", "scipy", "numba", "formulaic", "xarray", "zarr", "dask")
 
@@ -41,6 +41,8 @@ def describe_inputs(data: xr.DataArray, columns: Iterable[str]) -> dict[str, Any
     return {
         "measure": origin["measure"],
         "where": origin["where"],
+        "include_failed": bool(origin.get("include_failed")),
+        "failed": [label for label, why in left_out_of(data).items() if why == FAILED],
         "subjects": data["subject"].values.tolist() if by_hand else None,
         "changed_in_python": direct_reader(data) is None,
         "fingerprint": _fingerprint(table, stored),
@@ -53,14 +55,19 @@ def why_stale(root: Path, participants: pd.DataFrame, attrs: Mapping[str, Any]) 
         try:
             with warnings.catch_warnings(action="ignore", category=BrainlakeWarning):
                 measure = open_measure(root, inputs["measure"])
-                table = select_scans(measure, participants, inputs["where"]).table
+                scans, keep = scan_table(measure, participants), inputs.get("include_failed", False)
+                selection = choose_scans(measure, scans, inputs["where"], keep)
         except BrainlakeError:
             return f"its scans of {inputs['measure']} can no longer be selected"
+        table = selection.table
         if inputs["subjects"] is not None:
             table = table[table["subject"].isin(inputs["subjects"])]
         then = inputs["fingerprint"]
         now = _fingerprint(table, [column for column in then["columns"] if column in table])
         if now["subjects"] != then["subjects"]:
+            failed = {label for label, why in selection.left_out.items() if why == FAILED}
+            if rated := failed ^ set(inputs.get("failed", ())):
+                return f"QC ratings have changed: {listed(sorted(rated), 5)}"
             return f"other scans of {inputs['measure']} would now be used"
         if now["values"] != then["values"]:
             return f"scans of {inputs['measure']} have changed"

@@ -1,14 +1,18 @@
 """Which scans of a measure an analysis gets, with their covariates."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from brainlake.errors import BrainlakeError
+from brainlake.errors import BrainlakeError, counted, listed, warn
 from brainlake.spaces.labelled import SPACES
 from brainlake.store.measures import SERIES_COLUMNS, StoredMeasure
 from brainlake.store.participants import coordinate_name, join
+from brainlake.store.ratings import failed_scans
 from brainlake.store.where import select_rows
 
 _SHOWN = (
@@ -21,6 +25,8 @@ _SHOWN = (
     *SERIES_COLUMNS,
     "values_checksum",
 )
+FAILED = "failed QC"
+_INCLUDE_FAILED = ContextVar("include_failed", default=False)
 
 
 @dataclass(frozen=True)
@@ -28,11 +34,21 @@ class Selection:
     rows: np.ndarray
     table: pd.DataFrame  # the chosen scans' entities and covariates
     left_out: dict[str, str]  # the other scans, with reasons
+    include_failed: bool
 
 
-def select_scans(
-    measure: StoredMeasure, participants: pd.DataFrame, where: str | None
-) -> Selection:
+@contextmanager
+def including_failed() -> Iterator[None]:
+    """`--include-failed`: it holds for every measure that a command opens."""
+    token = _INCLUDE_FAILED.set(True)
+    try:
+        yield
+    finally:
+        _INCLUDE_FAILED.reset(token)
+
+
+def scan_table(measure: StoredMeasure, participants: pd.DataFrame) -> pd.DataFrame:
+    """The entities and covariates of every stored scan."""
     scans = measure.scans[[column for column in _SHOWN if column in measure.scans]]
     covariates = join(participants, scans).covariates
     # An entity that no scan has gives way to a covariate of its name, such as `task`.
@@ -40,8 +56,23 @@ def select_scans(
     scans = scans.drop(columns=unused)
     taken = {*scans, *measure.dims, *SPACES[measure.dims[-1]].coordinate_names, measure.name}
     covariates = covariates.rename(columns=lambda column: coordinate_name(column, taken))
-    table = pd.concat([scans, covariates], axis=1)
+    return pd.concat([scans, covariates], axis=1)
 
+
+def select_scans(
+    measure: StoredMeasure,
+    participants: pd.DataFrame,
+    where: str | None,
+    include_failed: bool = False,
+) -> Selection:
+    """Scans that were rated as failed are left out, unless asked for."""
+    include_failed = include_failed or _INCLUDE_FAILED.get()
+    return choose_scans(measure, scan_table(measure, participants), where, include_failed)
+
+
+def choose_scans(
+    measure: StoredMeasure, table: pd.DataFrame, where: str | None, include_failed: bool
+) -> Selection:
     left_out: dict[str, str] = {}
     if where is not None and where.strip():
         chosen = select_rows(table, where)
@@ -52,5 +83,13 @@ def select_scans(
             raise BrainlakeError(
                 f'--where "{where}" selects none of the {len(table):,} scans of {measure.name!r}.'
             )
+    failed = [] if include_failed else [s for s in failed_scans(measure) if s not in left_out]
+    if failed:
+        left_out |= dict.fromkeys(failed, FAILED)
+        remedy = "--include-failed (include_failed=True in Python) keeps failed scans."
+        if len(left_out) == len(table):
+            raise BrainlakeError(f"Every chosen scan of {measure.name!r} {FAILED}. {remedy}")
+        scans = counted(len(failed), "scan")
+        warn(f"Left out {scans} of {measure.name} that {FAILED}: {listed(failed)}. {remedy}")
     rows = np.flatnonzero(~table["subject"].isin(left_out))
-    return Selection(rows, table.iloc[rows].reset_index(drop=True), left_out)
+    return Selection(rows, table.iloc[rows].reset_index(drop=True), left_out, include_failed)

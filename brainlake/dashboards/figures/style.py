@@ -1,0 +1,58 @@
+"""The house style of figures, and figures as files."""
+
+import io
+import threading
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+INK, MUTED, LINE, ACCENT = "#1c2733", "#66727f", "#c9d0d8", "#1f6fb2"
+FAIL, WARN, PASS = "#c8372d", "#d98a00", "#2b8a57"
+# Okabe and Ito's colours, which people with colour-vision deficiency can tell apart.
+PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
+MEDIA_TYPES = {"png": "image/png", "svg": "image/svg+xml", "pdf": "application/pdf"}
+# Matplotlib's settings and font objects are shared by all threads.
+_DRAWING = threading.Lock()
+
+
+class InlineFigure(Figure):
+    """Shows itself in a notebook, where Matplotlib does so only for figures of pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        return figure_bytes(self, "png", dpi=110)
+
+
+def blank_figure(width: float, height: float, layout: Any = "constrained") -> Figure:
+    return InlineFigure(figsize=(width, height), layout=layout, facecolor="white")
+
+
+def new_figure(width: float = 4.6, height: float = 3.0) -> tuple[Figure, Axes]:
+    """One pair of axes. Sizes are in inches."""
+    figure = blank_figure(width, height)
+    return figure, styled(figure.add_subplot())
+
+
+def styled(axes: Axes) -> Axes:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[["left", "bottom"]].set_color(MUTED)
+    axes.tick_params(labelsize=8, color=MUTED, labelcolor=INK, length=3)
+    axes.set_prop_cycle(color=PALETTE)
+    for label in (axes.xaxis.label, axes.yaxis.label):
+        label.set(fontsize=9, color=INK)
+    return axes
+
+
+def plain(text: object) -> str:
+    """Text that Matplotlib will not read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def figure_bytes(figure: Figure, form: str, dpi: int = 200) -> bytes:
+    """`form` is one of MEDIA_TYPES. Text in an SVG stays text, for editing."""
+    file = io.BytesIO()
+    bare = dict.fromkeys(("Creator", "Date", "Format", "Type")) if form == "svg" else None
+    with _DRAWING, matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "brainlake"}):
+        figure.savefig(file, format=form, dpi=dpi, metadata=bare)
+    return file.getvalue()

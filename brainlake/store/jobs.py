@@ -1,0 +1,105 @@
+"""What running commands report, as small files that any machine with the store can read."""
+
+import os
+import socket
+import threading
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+from brainlake.errors import BrainlakeError
+from brainlake.store import layout
+
+_BEAT_SECONDS = 1.0
+# Generous, because the clocks of a cluster differ and NFS caches what it has read.
+_SILENT_SECONDS = 90.0
+_KEPT_JOBS, _KEPT_MESSAGES, _MESSAGE_LENGTH = 30, 200, 4000
+
+
+@dataclass
+class Job:
+    command: str
+    host: str = field(default_factory=socket.gethostname)
+    pid: int = field(default_factory=os.getpid)
+    started: float = field(default_factory=time.time)
+    updated: float = 0.0
+    state: str = "running"  # then "done", "failed" or "interrupted"; "lost" if it fell silent
+    step: str = ""
+    done: int = 0
+    total: int = 0
+    notes: list[str] = field(default_factory=list)
+    errors: list[str] = field(default_factory=list)
+
+    def advance(self, step: str, done: int, total: int) -> None:
+        self.step, self.done, self.total = step, done, total
+
+
+_CURRENT: ContextVar[Job | None] = ContextVar("job", default=None)
+
+
+def current_command() -> str | None:
+    """The command line that is being run, if any."""
+    job = _CURRENT.get()
+    return job.command if job else None
+
+
+def record_message(text: str, error: bool = False) -> None:
+    if job := _CURRENT.get():
+        messages, text = job.errors if error else job.notes, text[:_MESSAGE_LENGTH]
+        if text not in messages:
+            messages[:] = [*messages[1 - _KEPT_MESSAGES :], text]
+
+
+@contextmanager
+def recording(store: str, command: str) -> Iterator[Job]:
+    """Keep a job's file fresh from its first step on. Set its `state` before leaving."""
+    job, name, finished = Job(command), f"{uuid.uuid4().hex}.json", threading.Event()
+
+    def beat() -> None:
+        while not finished.wait(_BEAT_SECONDS):
+            _write(store, name, job)
+
+    heart, token = threading.Thread(target=beat, daemon=True), _CURRENT.set(job)
+    heart.start()
+    try:
+        yield job
+    finally:
+        _CURRENT.reset(token)
+        finished.set()
+        heart.join()
+        job.state = "failed" if job.state == "running" else job.state
+        _write(store, name, job)
+
+
+def _folder(root: Path) -> Path:
+    return root / layout.WORK / "jobs"
+
+
+def _write(store: str, name: str, job: Job) -> None:
+    # A store that is read-only, full or not made yet must not stop the job itself.
+    with suppress(OSError, BrainlakeError):
+        root = layout.as_root(store)
+        if job.step and (root / layout.WORK / layout.METADATA).exists():
+            _folder(root).mkdir(exist_ok=True)
+            job.updated = time.time()
+            layout.write_json(_folder(root) / name, asdict(job))
+            if job.state != "running":
+                files = sorted(_folder(root).glob("*.json"), key=lambda path: path.stat().st_mtime)
+                for path in files[:-_KEPT_JOBS]:
+                    path.unlink()
+
+
+def read_jobs(root: Path) -> list[Job]:
+    """Running jobs, then recent ones, newest first."""
+    jobs = []
+    for path in _folder(root).glob("*.json"):
+        with suppress(OSError, BrainlakeError, TypeError):
+            job = Job(**layout.read_json(path))
+            if job.state == "running" and time.time() - job.updated > _SILENT_SECONDS:
+                job.state = "lost"
+            jobs.append(job)
+    return sorted(jobs, key=lambda job: (job.state != "running", -job.started))
