@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 import zarr
+from zarr.buffer import default_buffer_prototype
 from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
-from zarr.storage import LocalStore, StorePath
+from zarr.storage import LocalStore, MemoryStore, StorePath
 
 from brainlake.errors import DamagedStoreError
+from brainlake.store.remote import is_remote
 
 _VALUES_PER_CHUNK = 2**20
 # A chunk of NaN is written like any other, so that an absent file always means damage.
@@ -90,13 +92,23 @@ def check_files(folder: Path, metadata: dict[str, Any], region: Sequence[slice])
             raise DamagedStoreError(f"{folder / name} is missing or empty.")
 
 
-def read_array(folder: Path, metadata: dict[str, Any]) -> np.ndarray:
-    whole = [slice(0, length) for length in metadata["shape"]]
-    check_files(folder, metadata, whole)
+def read_array(
+    folder: Path, metadata: dict[str, Any], region: Sequence[slice] | None = None
+) -> np.ndarray:
+    """The whole array, or a region given by slices with a start and a stop."""
+    region = [slice(0, length) for length in metadata["shape"]] if region is None else region
+    check_files(folder, metadata, region)
+    store: Any = LocalStore(folder) if not is_remote(folder) else _fetched(folder, metadata, region)
     try:
-        values = np.asarray(zarr.Array.from_dict(StorePath(LocalStore(folder)), metadata)[...])
+        values = np.asarray(zarr.Array.from_dict(StorePath(store), metadata)[tuple(region)])
     except (ValueError, RuntimeError, KeyError, TypeError) as error:
-        first, *others = files_in(metadata, whole)
+        first, *others = files_in(metadata, region)
         also = " or a file beside it" if others else ""
         raise DamagedStoreError(f"{folder / first}{also} is damaged ({error}).") from error
     return values.astype(object) if values.dtype.kind == "T" else values
+
+
+def _fetched(folder: Path, metadata: dict[str, Any], region: Sequence[slice]) -> MemoryStore:
+    buffer = default_buffer_prototype().buffer
+    names = files_in(metadata, region)
+    return MemoryStore({name: buffer.from_bytes((folder / name).read_bytes()) for name in names})

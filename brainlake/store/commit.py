@@ -7,7 +7,7 @@ import shutil
 import sys
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -15,7 +15,7 @@ from typing import Any
 
 from brainlake.errors import StoreError
 from brainlake.store import layout
-from brainlake.store.lock import locked
+from brainlake.store.lock import if_unlocked, locked
 
 _STAGING = "staging-"
 _AT_FDCWD, _EXCHANGE = -100, 2
@@ -33,12 +33,7 @@ class Draft:
 
     def carry_over(self, relative: str) -> None:
         """Share a file or folder of the committed version. It must not be written to after."""
-        source, target = self.root / self.group / relative, self.folder / relative
-        target.parent.mkdir(parents=True, exist_ok=True)
-        if source.is_dir():
-            shutil.copytree(source, target, copy_function=_link)
-        else:
-            _link(source, target)
+        _share(layout.group_folder(self.root, self.group) / relative, self.folder / relative)
 
     def clear(self) -> None:
         shutil.rmtree(self.folder)
@@ -68,7 +63,7 @@ class Draft:
             # Until the second rename, layout.group_folder leads readers to `previous`.
             target.rename(self.folder.with_name("previous"))
             self.folder.rename(target)
-        _flush(target.parent)
+        flush(target.parent)
 
 
 @contextmanager
@@ -80,6 +75,7 @@ def drafting(root: Path, group: str) -> Iterator[Draft]:
         _tidy(root, group)
         folder = work / f"{_STAGING}{uuid.uuid4().hex}"
         folder.mkdir()
+        _tidy_others(root)
         try:
             yield Draft(root, group, folder, version_of(root, group))
         finally:
@@ -88,8 +84,11 @@ def drafting(root: Path, group: str) -> Iterator[Draft]:
 
 def version_of(root: Path, group: str) -> tuple[int, int] | None:
     """Changes with every commit, and costs one stat."""
+    path = layout.group_folder(root, group) / layout.METADATA
     try:
-        status = (layout.group_folder(root, group) / layout.METADATA).stat()
+        if layout.is_remote(path):
+            return 0, path.fs.checksum(path.path)  # type: ignore[attr-defined]
+        status = path.stat()
     except FileNotFoundError:
         return None
     return status.st_ino, status.st_mtime_ns
@@ -121,25 +120,44 @@ def _tidy(root: Path, group: str) -> None:
         shutil.rmtree(leftover, ignore_errors=True)
 
 
-def _link(source: str | Path, target: str | Path) -> None:
-    try:
-        os.link(source, target)
-    except OSError as error:
-        if error.errno not in (*_UNSUPPORTED, errno.EMLINK):
-            raise
-        shutil.copy2(source, target)
+def _tidy_others(root: Path) -> None:
+    """Remove what killed writers of other groups left, unless a writer is at work there."""
+    work = root / layout.WORK
+    leftovers = (*work.glob(f"*/{_STAGING}*"), *work.glob(f"*/*/{_STAGING}*"))
+    for folder in {leftover.parent for leftover in leftovers}:
+        with suppress(OSError), if_unlocked(folder) as ours:
+            if ours:
+                _tidy(root, folder.relative_to(work).as_posix())
+
+
+def _share(source: Path, target: Path) -> None:
+    if source.is_dir():
+        for entry in source.iterdir():
+            _share(entry, target / entry.name)
+        return
+    target.parent.mkdir(parents=True, exist_ok=True)
+    if not layout.is_remote(source):
+        try:
+            return os.link(source, target)
+        except OSError as error:
+            if error.errno not in (*_UNSUPPORTED, errno.EMLINK):
+                raise
+    with source.open("rb") as old, target.open("xb") as new:
+        shutil.copyfileobj(old, new, 2**24)
 
 
 def _flush_tree(folder: Path) -> None:
     for parent, _, names in os.walk(folder):
         for path in (Path(parent, name) for name in names):
+            if path.name.startswith(layout.TEMPORARY):
+                path.unlink()  # Left by a worker that was killed.
             # Files that were carried over reached the disk with their own commit.
-            if path.stat().st_nlink == 1:
-                _flush(path)
-        _flush(Path(parent))
+            elif path.stat().st_nlink == 1:
+                flush(path)
+        flush(Path(parent))
 
 
-def _flush(path: Path) -> None:
+def flush(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)

@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from brainlake.errors import DamagedStoreError, StoreError
+from brainlake.store import remote
+from brainlake.store.remote import is_remote as is_remote
 
 FORMAT = 1
 METADATA = "zarr.json"
@@ -15,7 +17,7 @@ MEASURES, RESULTS, SPACES, PARTICIPANTS = "measures", "results", "spaces", "part
 WORK = "_work"
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.+-]{0,99}")
-_TEMPORARY = ".writing-"
+TEMPORARY = ".writing-"
 
 
 def group_metadata(attrs: dict[str, Any], arrays: dict[str, Any] | None = None) -> dict[str, Any]:
@@ -39,7 +41,7 @@ def read_json(path: Path) -> dict[str, Any]:
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
     """Replace a file in one step."""
-    temporary = path.with_name(f"{_TEMPORARY}{uuid.uuid4().hex}")
+    temporary = path.with_name(f"{TEMPORARY}{uuid.uuid4().hex}")
     try:
         with temporary.open("w", encoding="utf-8") as file:
             json.dump(content, file, allow_nan=False)
@@ -54,10 +56,12 @@ def is_vacant(root: Path) -> bool:
     """Whether a store can be made here without touching anything of the user's."""
     if not root.exists():
         return True
-    return root.is_dir() and all(entry.name.startswith(_TEMPORARY) for entry in root.iterdir())
+    return root.is_dir() and all(entry.name.startswith(TEMPORARY) for entry in root.iterdir())
 
 
 def check_store(root: Path) -> None:
+    if is_remote(root):
+        remote.check_reachable(root)
     if is_vacant(root):
         raise StoreError(f"There is no store at {root}. `brainlake ingest` creates one.")
     metadata = read_json(root / METADATA) if (root / METADATA).is_file() else {}
@@ -71,13 +75,25 @@ def check_store(root: Path) -> None:
             f"{root} has store format {version}, which is newer than this brainlake reads "
             f"({FORMAT}). Upgrade brainlake."
         )
+    if base := base_of(root):
+        check_store(base)
 
 
-def create_store(root: Path) -> None:
+def base_of(root: Path) -> Path | None:
+    """The store that this one is linked to."""
+    try:
+        base = read_json(root / METADATA)["attributes"].get("base")
+    except (FileNotFoundError, NotADirectoryError, KeyError):
+        return None
+    return as_root(base) if base else None
+
+
+def create_store(root: Path, **attrs: str) -> None:
     """Make the store if there is none. Several processes may do so at once."""
+    remote.refuse_writing(root)
     if is_vacant(root):
         root.mkdir(parents=True, exist_ok=True)
-        write_json(root / METADATA, group_metadata({"brainlake_format": FORMAT}))
+        write_json(root / METADATA, group_metadata({"brainlake_format": FORMAT, **attrs}))
     check_store(root)
     ensure_group(root / WORK, arrays={})
 
@@ -94,9 +110,14 @@ def work_folder(root: Path, group: str) -> Path:
 
 
 def group_folder(root: Path, group: str) -> Path:
-    """The committed version of a group, also between the two renames of a fallback swap."""
-    folder, previous = root / group, work_folder(root, group) / "previous"
-    return previous if not folder.exists() and previous.exists() else folder
+    """The committed version of a group: our own, else that of the store we are linked to."""
+    folder = root / group
+    # The second stands in between the two renames of a fallback swap.
+    for own in (folder, work_folder(root, group) / "previous", folder):
+        if own.exists():
+            return own
+    base = base_of(root)
+    return group_folder(base, group) if base else folder
 
 
 def has_group(root: Path, group: str) -> bool:
@@ -104,10 +125,11 @@ def has_group(root: Path, group: str) -> bool:
 
 
 def members(root: Path, parent: str) -> list[str]:
-    found = {entry.name for base in (root, root / WORK) for entry in (base / parent).glob("*/")}
-    return sorted(
-        name for name in found if is_name(name) and has_group(root, str(Path(parent, name)))
-    )
+    folders = (folder for folder in (root / parent, root / WORK / parent) if folder.is_dir())
+    found = {entry.name for folder in folders for entry in folder.iterdir()}
+    if base := base_of(root):
+        found.update(members(base, parent))
+    return sorted(n for n in found if is_name(n) and has_group(root, f"{parent}/{n}".lstrip("/")))
 
 
 def is_name(name: str) -> bool:
@@ -116,6 +138,7 @@ def is_name(name: str) -> bool:
 
 def check_name(root: Path, parent: str, name: str) -> None:
     """Names become folders, which some file systems do not tell apart by case."""
+    remote.refuse_writing(root)
     if not is_name(name):
         raise StoreError(
             f"{name!r} cannot be a name. Use up to 100 letters, digits and _ . + -, "
@@ -127,6 +150,5 @@ def check_name(root: Path, parent: str, name: str) -> None:
 
 
 def as_root(store: str | os.PathLike[str]) -> Path:
-    if "://" in os.fspath(store):
-        raise StoreError(f"{store} is an address, but a store must be a folder on a file system.")
-    return Path(store).expanduser().resolve()
+    text = os.fspath(store) if isinstance(store, os.PathLike) else str(store)
+    return remote.remote_root(text) if "://" in text else Path(text).expanduser().resolve()

@@ -34,6 +34,16 @@ def locked(folder: Path, what: str) -> Iterator[None]:
         os.close(descriptor)
 
 
+@contextmanager
+def if_unlocked(folder: Path) -> Iterator[bool]:
+    """Take a lock if it is free, and say whether it was."""
+    descriptor = os.open(folder / "lock", os.O_RDWR)
+    try:
+        yield _try_lock(descriptor)
+    finally:
+        os.close(descriptor)
+
+
 def _acquire(descriptor: int, what: str) -> None:
     started, told = time.monotonic(), False
     while not _try_lock(descriptor):

@@ -6,7 +6,9 @@ the checksums when it reads part of a shard, so that a flipped bit comes back as
 
 import itertools
 import math
+import uuid
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO, Self
@@ -16,6 +18,7 @@ import numpy as np
 from numcodecs import blosc
 
 from brainlake.errors import DamagedStoreError
+from brainlake.store.layout import TEMPORARY
 
 _CHECKSUM_BYTES = 4
 _NO_CHUNK = 2**64 - 1
@@ -71,8 +74,9 @@ class ShardedArray:
             path = self._path(shard)
             path.parent.mkdir(parents=True, exist_ok=True)
             index = np.full((*self._chunks_per_shard, 2), _NO_CHUNK, "<u8")
-            # "x" refuses a file that was carried over, which readers share with us.
-            with path.open("xb") as file:
+            # Renamed into place, because a cluster may run the same task twice.
+            temporary = path.with_name(f"{TEMPORARY}{uuid.uuid4().hex}")
+            with temporary.open("xb") as file:
                 for position, target, source in _pieces(in_shard, self.chunk_shape):
                     piece = values[in_values][source]
                     if piece.shape != chunk.shape:
@@ -82,15 +86,21 @@ class ShardedArray:
                     index[position] = file.tell(), len(packed) + _CHECKSUM_BYTES
                     _write_checked(file, packed)
                 _write_checked(file, index.tobytes())
+            temporary.replace(path)
 
     def _path(self, shard: Index) -> Path:
         return self.folder.joinpath("c", *map(str, shard))
 
-    def _open(self, shard: Index) -> BinaryIO:
+    @contextmanager
+    def _open(self, shard: Index) -> Iterator[BinaryIO]:
+        path = self._path(shard)
         try:
-            return self._path(shard).open("rb", buffering=0)
+            with path.open("rb") as file:
+                yield file
         except (FileNotFoundError, NotADirectoryError):
-            raise DamagedStoreError(f"{self._path(shard)} is missing.") from None
+            raise DamagedStoreError(f"{path} is missing.") from None
+        except _FailedChecksum:
+            raise DamagedStoreError(f"{path} is damaged: it fails its checksum.") from None
 
     def _read_index(self, file: BinaryIO) -> np.ndarray:
         size = 16 * math.prod(self._chunks_per_shard) + _CHECKSUM_BYTES
@@ -137,9 +147,15 @@ def _write_checked(file: BinaryIO, content: bytes) -> None:
     file.write(_checksum(content))
 
 
+class _FailedChecksum(Exception):
+    pass
+
+
 def _read_checked(file: BinaryIO, offset: int, size: int) -> bytes:
+    # In one read, which on object storage is one request.
     file.seek(offset)
-    content, expected = file.read(size - _CHECKSUM_BYTES), file.read(_CHECKSUM_BYTES)
-    if _checksum(content) != expected:
-        raise DamagedStoreError(f"{file.name} is damaged: it fails its checksum.")
+    raw = file.read(size)
+    content = raw[:-_CHECKSUM_BYTES]
+    if _checksum(content) != raw[-_CHECKSUM_BYTES:]:
+        raise _FailedChecksum
     return content

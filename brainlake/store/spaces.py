@@ -43,7 +43,7 @@ def space_of(data: xr.DataArray | xr.Dataset) -> Space:
     space, attrs = from_coords(data), data[location_dim(data)].attrs
     if not attrs.get("own_mesh") or "store" not in attrs:
         return space
-    return space.with_meshes(_stored_meshes(Path(attrs["store"]), attrs["space"]))
+    return space.with_meshes(_stored_meshes(layout.as_root(attrs["store"]), attrs["space"]))
 
 
 @lru_cache(maxsize=4)

@@ -1,7 +1,9 @@
 """Reads everything in a store and reports what is missing or damaged."""
 
+import itertools
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -44,7 +46,7 @@ def _check(root: Path, group: Group, values_node: str | None) -> list[str]:
             if not path.exists() or layout.read_json(path) != metadata:
                 problems.append(f"{path} is missing or differs from its group's copy.")
             if node != values_node:
-                group.read(node)
+                _read_file_by_file(group.folder / node, metadata)
         except DamagedStoreError as error:
             problems.append(str(error))
         space = metadata.get("attributes", {}).get("space")
@@ -52,6 +54,16 @@ def _check(root: Path, group: Group, values_node: str | None) -> list[str]:
         if is_location and not layout.has_group(root, f"{layout.SPACES}/{space}"):
             problems.append(f"{root / layout.SPACES / space} is missing.")
     return problems
+
+
+def _read_file_by_file(folder: Path, metadata: dict[str, Any]) -> None:
+    """Pictures and pair distances can be larger than memory."""
+    spans = (
+        [slice(start, min(start + step, length)) for start in range(0, length, step)]
+        for length, step in zip(metadata["shape"], arrays.file_shape(metadata), strict=True)
+    )
+    for region in itertools.product(*spans):
+        arrays.read_array(folder, metadata, region)
 
 
 def _check_scans(root: Path, name: str, runner: TaskRunner) -> list[str]:
