@@ -9,10 +9,10 @@ demo: $(READY)
 	$(BIN)/brainlake demo $(DEMO_ARGS)
 
 test: $(READY)
-	$(BIN)/pytest -n auto --maxprocesses 4 -m "not slow"
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup -m "not slow"
 
 test-slow: $(READY)
-	$(BIN)/pytest -n auto --maxprocesses 4 -m slow
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup -m slow
 
 lint: $(READY)
 	$(BIN)/ruff check .

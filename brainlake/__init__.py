@@ -12,8 +12,10 @@ _PUBLIC = {
     "Study": "pipeline.study:Study",
     "add_participants": "ingest.participants:add_participants",
     "add_scans": "pipeline.ingestion:add_scans",
+    "cluster": "pipeline.clusters:cluster",
     "export": "pipeline.export:export",
     "glm": "pipeline.glm:glm",
+    "link": "store.links:link",
     "open": "pipeline.study:open_study",
 }
 

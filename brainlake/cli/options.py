@@ -1,9 +1,11 @@
 """Options that several commands share, so that they are spelled alike everywhere."""
 
 import argparse
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
+
+from brainlake.cli.resources import add_resources as add_resources
+from brainlake.cli.resources import resources as resources
 
 Args = argparse.Namespace
 Commands = Any  # argparse keeps the type of add_subparsers' result private
@@ -73,25 +75,3 @@ def add_table_options(parser: argparse.ArgumentParser) -> None:
         help="further cell values that mean missing, such as -9999",
     )
     parser.add_argument("--skip-bad", action="store_true", help="go on without odd files or rows")
-
-
-def add_resources(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("resources")
-    group.add_argument(
-        "--memory", metavar="SIZE", help="such as 2GB (default: 4GB or half the RAM)"
-    )
-    group.add_argument(
-        "--workers", metavar="N", type=int, help="tasks at once (default: all cores)"
-    )
-    group.add_argument(
-        "--cluster", help="'local' for worker processes, or a Dask scheduler's address"
-    )
-
-
-@contextmanager
-def resources(args: Args) -> Iterator[dict[str, Any]]:
-    """Connect to the cluster, if any, and yield the keywords that computing functions take."""
-    from brainlake.pipeline.clusters import connected
-
-    with connected(args.cluster, args.workers):
-        yield {"memory": args.memory, "workers": args.workers}

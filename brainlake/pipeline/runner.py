@@ -6,6 +6,7 @@ import time
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
 from functools import cache
 from itertools import islice
 from typing import Any
@@ -19,6 +20,9 @@ from brainlake.pipeline.memory import INTERPRETER_BYTES, memory_budget
 from brainlake.pipeline.progress import Step
 from brainlake.store.checkpoints import active_checkpoints, content_key
 from brainlake.store.tasks import Item, Outcome
+
+# What a job queue will provide once all its jobs have started.
+PLANNED_THREADS: ContextVar[int] = ContextVar("planned_threads", default=0)
 
 
 class Runner:
@@ -34,7 +38,8 @@ class Runner:
         if self.client:
             found = list(self.client.scheduler_info(n_workers=-1)["workers"].values())
             self.threads = max((worker["nthreads"] for worker in found), default=1)
-            self.workers = max(workers or 1, sum(worker["nthreads"] for worker in found))
+            present = sum(worker["nthreads"] for worker in found)
+            self.workers = PLANNED_THREADS.get() or max(workers or 1, present)
             if memory is None and (
                 limits := [w["memory_limit"] for w in found if w["memory_limit"]]
             ):

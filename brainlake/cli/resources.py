@@ -1,0 +1,119 @@
+"""The options that say where and with how much a command computes."""
+
+import argparse
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from brainlake.errors import BrainlakeError
+
+# Flag, JobOptions field, and what argparse needs.
+_JOB_FLAGS: tuple[tuple[str, str, dict[str, Any]], ...] = (
+    ("--jobs", "jobs", {"metavar": "N|MIN:MAX", "help": "how many; a range scales with the work"}),
+    ("--cores", "cores", {"metavar": "N", "type": int, "help": "of each job (default: 4)"}),
+    ("--queue", "queue", {"metavar": "NAME", "help": "or partition"}),
+    ("--account", "account", {"metavar": "NAME", "help": "or project"}),
+    ("--walltime", "walltime", {"metavar": "HH:MM:SS", "help": "of each job"}),
+    ("--interface", "interface", {"metavar": "NAME", "help": "the nodes' network, such as ib0"}),
+    (
+        "--skip-directive",
+        "skip_directives",
+        {
+            "metavar": "TEXT",
+            "action": "append",
+            "help": "drop lines: --skip-directive=--mem",
+        },
+    ),
+    (
+        "--job-directive",
+        "directives",
+        {"metavar": "TEXT", "action": "append", "help": "add one: --job-directive=--qos=long"},
+    ),
+    ("--job-logs", "logs", {"metavar": "DIR", "help": "default: under ~/.brainlake/jobs"}),
+    (
+        "--connect-timeout",
+        "connect_timeout",
+        {"metavar": "SECONDS", "type": float, "help": "for the first worker (default: 1800)"},
+    ),
+    ("--no-tls", "tls", {"action": "store_const", "const": False, "help": "do not encrypt"}),
+)
+_PREFIX = "job_option_"
+# These may differ between a command that was cut off and the one that resumes it.
+_NOT_THE_JOB = ("run", "memory", "workers", "cluster", "overwrite")
+
+
+def add_resources(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("resources")
+    group.add_argument(
+        "--memory", metavar="SIZE", help="such as 2GB; per job on a queue (default: up to 4GB)"
+    )
+    group.add_argument(
+        "--workers", metavar="N", type=int, help="tasks at once (default: all cores)"
+    )
+    group.add_argument(
+        "--cluster", help="local, a Dask scheduler's address, or slurm, pbs, sge, lsf or htcondor"
+    )
+    jobs = parser.add_argument_group("job queues (defaults come from Dask's configuration)")
+    for flag, field, keywords in _JOB_FLAGS:
+        jobs.add_argument(flag, dest=_PREFIX + field, **keywords)
+    jobs.add_argument("--show-job-script", action="store_true", help="print it, and submit nothing")
+
+
+def job_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The job flags that were given, as JobOptions fields."""
+    from brainlake.pipeline.job_queues import QUEUES
+
+    values = {flag: (field, getattr(args, _PREFIX + field)) for flag, field, _ in _JOB_FLAGS}
+    given = {flag: pair for flag, pair in values.items() if pair[1] is not None}
+    if args.cluster in QUEUES:
+        return dict(given.values()) | {"memory": args.memory}
+    if flags := [*given, *["--show-job-script"] * args.show_job_script]:
+        raise BrainlakeError(f"{flags[0]} needs a job queue, such as --cluster slurm.")
+    return {}
+
+
+@contextmanager
+def resources(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
+    """Connect to the cluster, keep checkpoints, and yield the keywords of computing functions."""
+    from brainlake.pipeline.clusters import cluster
+    from brainlake.pipeline.job_queues import JobOptions, job_script
+    from brainlake.store import layout
+    from brainlake.store.checkpoints import checkpointing
+
+    for_jobs = job_options(args)
+    if args.show_job_script:
+        print(job_script(args.cluster, JobOptions(**for_jobs)))
+        raise SystemExit(0)
+    with ExitStack() as stack:
+        stack.enter_context(_stopping_like_ctrl_c())
+        if args.cluster:
+            stack.enter_context(cluster(args.cluster, workers=args.workers, **for_jobs))
+        root = layout.as_root(args.store)
+        if not layout.is_remote(root):
+            asked = {k: v for k, v in vars(args).items() if not k.startswith(_PREFIX)}
+            job = sorted((k, str(v)) for k, v in asked.items() if k not in (*_NOT_THE_JOB, "store"))
+            stack.enter_context(checkpointing(root, job))
+        # On a queue these sized the jobs, and the workers report what they have.
+        yield {"memory": None, "workers": None} if for_jobs else _own_resources(args)
+
+
+def _own_resources(args: argparse.Namespace) -> dict[str, Any]:
+    return {"memory": args.memory, "workers": args.workers}
+
+
+@contextmanager
+def _stopping_like_ctrl_c() -> Iterator[None]:
+    """A walltime limit or a closed terminal must cancel jobs and tidy up as Ctrl-C does."""
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    in_main = threading.current_thread() is threading.main_thread()
+    # What nohup ignores stays ignored.
+    taken = [n for n in numbers if in_main and signal.getsignal(n) == signal.SIG_DFL]
+    for number in taken:
+        signal.signal(number, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        for number in taken:
+            signal.signal(number, signal.SIG_DFL)
