@@ -44,6 +44,9 @@ def add_where(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--where", metavar="EXPR", help="keep scans for which this holds: 'age > 20'"
     )
+    parser.add_argument(
+        "--include-failed", action="store_true", help="keep scans that were rated as failed"
+    )
 
 
 def add_mask(parser: argparse.ArgumentParser, help: str) -> None:

@@ -41,13 +41,17 @@ class Study:
         table = read_participants(self.path)
         return table if any(table.index.get_level_values("session")) else table.droplevel("session")
 
-    def measure(self, name: str, *, where: str | None = None) -> xr.DataArray:
+    def measure(
+        self, name: str, *, where: str | None = None, include_failed: bool = False
+    ) -> xr.DataArray:
         """Open a measure without reading its values.
 
         Parameters
         ----------
         where
             Keep the scans for which this holds, as in ``"age > 20 and site != 'B'"``.
+        include_failed
+            Keep scans that were rated as failed.
 
         Returns
         -------
@@ -56,7 +60,7 @@ class Study:
             ``subject``, joined by ID and NaN where the participants table has none.
         """
         measure = open_measure(self.path, name, locations=True)
-        selection = select_scans(measure, read_participants(self.path), where)
+        selection = select_scans(measure, read_participants(self.path), where, include_failed)
         return lazy_measure(measure, selection, where)
 
     def result(self, name: str) -> xr.Dataset:

@@ -35,6 +35,7 @@ def lazy_measure(measure: StoredMeasure, selection: Selection, where: str | None
         "where": where,
         "n_selected": len(selection.rows),
         "left_out": selection.left_out,
+        "include_failed": selection.include_failed,
     }
     if measure.is_series:
         coords["time"] = xr.Variable("time", np.arange(reader.shape[1]))

@@ -9,6 +9,7 @@ from brainlake.spaces.labelled import SPACES
 from brainlake.store import layout
 from brainlake.store.commit import drafting
 from brainlake.store.groups import publish_dataset, read_dataset
+from brainlake.store.jobs import current_command
 from brainlake.store.spaces import save_space, space_of
 
 
@@ -30,6 +31,8 @@ def result_group(root: Path, name: str) -> str:
 
 def save_result(root: Path, name: str, result: xr.Dataset, overwrite: bool = False) -> None:
     check_result_name(root, name, overwrite)
+    if command := current_command():
+        result = result.assign_attrs(command=command)
     for dim in SPACES.keys() & result.coords.keys():
         # A result saved to another store takes its mesh along.
         if result[dim].attrs.get("store", str(root)) != str(root) and dim in result.dims:
