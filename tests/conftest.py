@@ -10,6 +10,7 @@ from hypothesis import settings
 
 from brainlake.cli.main import main
 
+pytest.register_assert_rewrite("tests.support")
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 

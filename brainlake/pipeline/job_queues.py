@@ -3,6 +3,7 @@
 import re
 import shlex
 import shutil
+import signal
 import sys
 import time
 import uuid
@@ -137,6 +138,7 @@ def _wait_for_a_worker(cluster: Any, timeout: float, logs: Path, refusals: list[
 
 
 def _cluster_class(kind: str) -> Any:
+    on_ctrl_c = signal.getsignal(signal.SIGINT)
     try:
         import cryptography  # noqa: F401
         import dask_jobqueue
@@ -144,6 +146,9 @@ def _cluster_class(kind: str) -> Any:
         raise BrainlakeError(
             f"--cluster {kind} needs brainlake's extra `hpc`: pip install '.[hpc]'."
         ) from None
+    # Importing it makes Ctrl-C exit with status 0, as if the command had succeeded.
+    if signal.getsignal(signal.SIGINT) is not on_ctrl_c:
+        signal.signal(signal.SIGINT, on_ctrl_c)
     return getattr(dask_jobqueue, f"{QUEUES[kind]}Cluster")
 
 

@@ -2,16 +2,21 @@ import os
 import signal
 
 import dask.config
-import dask_jobqueue  # noqa: F401  Its defaults must be loaded before a test overrides them.
 import psutil
 import pytest
 
 from brainlake.errors import BrainlakeError
-from brainlake.pipeline.job_queues import JobOptions, job_script
+from brainlake.pipeline.job_queues import JobOptions, _cluster_class, job_script
 from tests.support.jobs import assert_same_result, finish, start, voxel_study
 from tests.support.slurm import ask, running_slurm, wait_until
 
 ON_SLURM = ("--cluster", "slurm", "--interface", "lo", "--cores", 1, "--memory", "2GB")
+
+
+@pytest.fixture(autouse=True)
+def default_configuration():
+    """dask-jobqueue loads its defaults on import, which must come before a test's overrides."""
+    _cluster_class("slurm")
 
 
 @pytest.mark.parametrize(
@@ -63,15 +68,16 @@ def test_mistakes_are_explained_before_anything_is_submitted(cli, store, flags, 
     assert message in cli.refuses("verify", store, *flags)
 
 
+@pytest.fixture(scope="module")
+def slurm(tmp_path_factory, find_tool):
+    folder = tmp_path_factory.mktemp("slurm")
+    with running_slurm(folder, find_tool) as environment:
+        yield environment | {"HOME": str(folder)}
+
+
 @pytest.mark.slow
 @pytest.mark.xdist_group("slurm")
 class TestOnSlurm:
-    @pytest.fixture(scope="class")
-    def slurm(self, tmp_path_factory, find_tool):
-        folder = tmp_path_factory.mktemp("slurm")
-        with running_slurm(folder, find_tool) as environment:
-            yield environment | {"HOME": str(folder)}
-
     @pytest.fixture
     def study(self, store, slurm):
         yield voxel_study(store)
