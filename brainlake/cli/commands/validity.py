@@ -1,0 +1,24 @@
+from brainlake.cli import evaluating, options
+
+
+def register(commands: options.Commands) -> None:
+    summary = "Summarise how strongly a measure follows age, or any other column."
+    parser = evaluating.add_evaluation(commands, "validity", run, summary)
+    parser.add_argument("column", metavar="COLUMN", help="numbers such as age, or two groups")
+    parser.add_argument(
+        "--covariates", metavar="FORMULA", help="add the correlation given these: 'sex + tiv'"
+    )
+    parser.add_argument(
+        "--split",
+        metavar="X",
+        type=float,
+        help="add Cohen's d of those from X up, against the rest",
+    )
+    evaluating.add_versus(parser, "the mean r squared")
+    evaluating.add_bootstraps(parser, 2000, "the interval of --versus")
+
+
+def run(args: options.Args) -> None:
+    from brainlake.pipeline.evaluation.validity import validity
+
+    evaluating.evaluate(args, validity, "column", "covariates", "split", "versus", "bootstraps")

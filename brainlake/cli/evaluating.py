@@ -1,0 +1,86 @@
+"""What the commands that judge a measure share: options, running, and the printed summary."""
+
+import argparse
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from brainlake.cli import options
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from brainlake.pipeline.study import Study
+
+
+def add_evaluation(
+    commands: options.Commands, name: str, run: Callable[[options.Args], None], summary: str
+) -> argparse.ArgumentParser:
+    parser = options.add_command(commands, name, run, summary)
+    parser.add_argument("measure", metavar="MEASURE")
+    options.add_name(parser, "result")
+    options.add_where(parser)
+    options.add_mask(parser, "use only where this file is not 0; once per hemisphere for surfaces")
+    parser.add_argument(
+        "--seed", metavar="N", type=int, default=0, help="of all that is drawn (default: 0)"
+    )
+    options.add_resources(parser)
+    return parser
+
+
+def add_bootstraps(parser: argparse.ArgumentParser, default: int, purpose: str) -> None:
+    parser.add_argument(
+        "--bootstraps",
+        metavar="N",
+        type=int,
+        default=default,
+        help=f"resamples of participants, for {purpose} (default: %(default)s)",
+    )
+
+
+def add_versus(parser: argparse.ArgumentParser, what: str) -> None:
+    parser.add_argument(
+        "--versus", metavar="MEASURE", help=f"another variant of the scans, to compare {what} with"
+    )
+
+
+def evaluate(args: options.Args, function: Callable[..., "xr.Dataset"], *names: str) -> None:
+    """Call `function` on MEASURE with the options of these names, then save and print."""
+    study = open_for_result(args)
+    chosen: dict[str, Any] = {name: getattr(args, name) for name in (*names, "mask", "seed")}
+    data = study.measure(args.measure, where=args.where)
+    if chosen.get("versus") is not None:
+        chosen["versus"] = study.measure(args.versus, where=args.where)
+    with options.resources(args) as resources:
+        result = function(data, **chosen, **resources)
+    save_and_say(args, study, result)
+
+
+def open_for_result(args: options.Args) -> "Study":
+    from brainlake.pipeline.study import Study
+    from brainlake.store.results import check_result_name
+
+    study = Study(args.store)
+    check_result_name(study.path, args.name, args.overwrite)
+    return study
+
+
+def save_and_say(args: options.Args, study: "Study", result: "xr.Dataset") -> None:
+    from brainlake.cli.console import say, say_table
+    from brainlake.cli.result_text import say_dropped
+    from brainlake.errors import listed
+    from brainlake.pipeline.evaluation.wording import findings, headline, summary_table
+    from brainlake.spaces.labelled import from_coords
+
+    study.save(args.name, result, overwrite=args.overwrite)
+    attrs, counts = result.attrs, result.attrs["locations"]
+    say(f"{args.name}: {headline(result)}")
+    if "meaning" in attrs:
+        say(f"  {attrs['meaning']}")
+    say_dropped(attrs.get("dropped", {}))
+    unused = [f"{count:,} {why}" for why, count in counts.items() if count and why != "tested"]
+    rest = f"; not used: {listed(unused)}" if unused else ""
+    say(f"  {counts['tested']:,} {from_coords(result).plural} used{rest}.")
+    for line in findings(result):
+        say(f"  {line}")
+    say()
+    say_table(summary_table(result))

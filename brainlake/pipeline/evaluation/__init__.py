@@ -1,0 +1,1 @@
+"""Jobs that judge a measure: reliability, validity, agreement, prediction and PLS."""

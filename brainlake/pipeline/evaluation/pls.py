@@ -1,0 +1,176 @@
+"""Partial least squares in two passes: components and their p, then saliences and their errors."""
+
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from brainlake.errors import ModelError, listed
+from brainlake.pipeline.evaluation.scans import (
+    Scans,
+    as_text,
+    check_resamples,
+    sorted_levels,
+    text_array,
+)
+from brainlake.pipeline.evaluation.sweep import Findings, sweep
+from brainlake.pipeline.masks import Mask, resolve_mask
+from brainlake.pipeline.runner import Runner
+from brainlake.spaces.labelled import location_coords
+from brainlake.stats.evaluation.bootstrap import draw_counts
+from brainlake.stats.evaluation.pls import (
+    Outcomes,
+    bootstrap_errors,
+    cross_products,
+    decompose,
+    standardised,
+    step_down_p,
+    work_bytes,
+)
+from brainlake.stats.formula import INTERCEPT
+from brainlake.stats.shuffles import Shuffles
+
+MAX_OUTCOMES = 100
+_FEWEST, _SMALL_CLASS = 5, 5
+
+
+def pls(
+    data: xr.DataArray,
+    formula: str,
+    *,
+    mask: Mask = None,
+    permutations: int = 1000,
+    bootstraps: int = 500,
+    seed: int = 0,
+    memory: str | int | None = None,
+    workers: int | None = None,
+) -> xr.Dataset:
+    """Find the patterns in a measure that covary most with some columns, or tell classes apart.
+
+    Parameters
+    ----------
+    data
+        Dims (subject, location), one scan per participant. Each location is z-scored.
+    formula
+        Columns, such as ``"age + iq"``, whose correlations with the measure are decomposed; or
+        one factor, such as ``"group"`` or ``"C(rating)"``, whose class means are.
+    permutations, bootstraps
+        Shuffles for ``p_component``, and resamples for ``bootstrap_ratio``. 0 leaves either out.
+
+    Returns
+    -------
+    Dataset
+        Along ``component``: ``singular_value``, ``share`` and ``p_component``; ``salience`` and
+        ``bootstrap_ratio`` per location; ``outcome_salience``; and each scan's ``score``.
+    """
+    check_resamples(seed, bootstraps, permutations)
+    runner, scans = Runner(memory, workers), Scans.of(data)
+    scans.require_formula(formula)
+    scans.check_one_each()
+    scans.check_enough(_FEWEST)
+    names, outcomes, text = _outcomes(scans, str(formula))
+    inside, mask_record = resolve_mask(mask, scans.data)
+    source = scans.source(runner)
+
+    shuffles = Shuffles.of(outcomes.columns, False, permutations, seed) if permutations else None
+    held = work_bytes(outcomes) + 3 * 8 * permutations * len(names) ** 2
+    if held > max(runner.spare_bytes(), 2**27):
+        raise ModelError(
+            f"{permutations:,} shuffles of {len(names)} outcomes need {held / 1e9:.1f}GB. "
+            "Use fewer of either, or a larger --memory."
+        )
+    products = partial(_products, outcomes, shuffles)
+    first = sweep(source, inside, runner, products, "Permuting", held, resumable=True)
+    singular, vectors = decompose(first.sums["products"][0])
+    if not len(singular):
+        raise ModelError(f"{scans.name} has no covariance at all with {text}.")
+    classes = outcomes.columns.argmax(axis=1) * outcomes.are_classes
+    kernel = partial(_saliences, outcomes, vectors, draw_counts(classes, bootstraps, seed))
+    second = sweep(
+        source, inside, runner, kernel, "Resampling", work_bytes(outcomes), resumable=True
+    )
+
+    maps, scaled = ("component", scans.data.dims[-1]), second.maps["scaled"]
+    result = xr.Dataset(
+        {
+            "salience": (maps, scaled / singular[:, None]),
+            "singular_value": ("component", singular),
+            "share": ("component", singular**2 / (singular**2).sum()),
+            "outcome_salience": (("component", "outcome"), vectors.T),
+            "score": (("component", "subject"), second.sums["scores"] / singular[:, None]),
+            "outcome_score": (("component", "subject"), (outcomes.columns @ vectors).T),
+        },
+        location_coords(scans.data),
+    ).assign_coords(
+        component=np.arange(1, len(singular) + 1),
+        outcome=text_array(names),
+        subject=text_array(scans.table.index),
+    )
+    if bootstraps:
+        errors = second.maps["errors"]
+        result["bootstrap_ratio"] = maps, scaled / np.where(errors > 1e-12, errors, np.nan)
+    if shuffles:
+        p, null = step_down_p(first.sums["products"], shuffles.exhaustive)
+        result["p_component"], result["null_singular_value"] = ("component", p), ("shuffle", null)
+    result.attrs = scans.record(
+        "pls",
+        formula=text,
+        meaning="A location with a positive salience is higher where the outcomes with a positive "
+        "salience are.",
+        method="class means" if outcomes.are_classes else "correlations",
+        mask=mask_record,
+        locations=first.count_locations(),
+        permutations=permutations,
+        n_shuffles=shuffles.count if shuffles else 0,
+        exhaustive=bool(shuffles and shuffles.exhaustive),
+        bootstraps=bootstraps,
+        seed=seed,
+    )
+    return result
+
+
+def _outcomes(scans: Scans, formula: str) -> tuple[list[str], Outcomes, str]:
+    design = scans.design(formula)
+    terms, text = [term for term in design.terms if term != INTERCEPT], design.formula.text
+    tested = [column for term in terms for column in design.terms[term]]
+    if not 1 <= len(tested) <= MAX_OUTCOMES:
+        raise ModelError(
+            f"PLS takes 1 to {MAX_OUTCOMES} columns or classes, such as 'age + iq' or 'C(rating)', "
+            f"but {text!r} has {len(tested):,}."
+        )
+    column, *others = design.formula.columns
+    is_factor = terms[0].startswith("C(") or design.table[column].dtype == "category"
+    if len(terms) > 1 or others or not is_factor:
+        names = [design.columns[n] for n in tested]
+        return names, Outcomes(standardised(design.matrix[:, tested]), False), text
+
+    values = scans.table[column]
+    levels = sorted_levels(values)
+    indicators = (as_text(values).to_numpy(str)[:, None] == np.array(levels)).astype(np.float64)
+    sizes = dict(zip(levels, indicators.sum(axis=0), strict=True))
+    if alone := [level for level, size in sizes.items() if size < 2]:
+        raise ModelError(
+            f"A class of one scan cannot be resampled, and {column} has only one of "
+            f"{listed(alone)}. Merge classes, or leave them out with --where."
+        )
+    if small := [level for level, size in sizes.items() if size < _SMALL_CLASS]:
+        scans.notes.append(
+            f"Classes of under {_SMALL_CLASS} scans make bootstrap ratios too large: "
+            f"{column} {listed(small)}."
+        )
+    return [f"{column} {level}" for level in levels], Outcomes(indicators, True), text
+
+
+def _products(outcomes: Outcomes, shuffles: Shuffles | None, block: np.ndarray) -> Findings:
+    return Findings(sums={"products": cross_products(outcomes, shuffles, standardised(block))})
+
+
+def _saliences(
+    outcomes: Outcomes, vectors: np.ndarray, counts: np.ndarray, block: np.ndarray
+) -> Findings:
+    """Saliences and scores, both still multiplied by the singular values."""
+    z = standardised(block)
+    maps = {"scaled": vectors.T @ outcomes.observed @ z}
+    if len(counts):
+        maps["errors"] = bootstrap_errors(outcomes, vectors, counts, z)
+    return Findings(maps, {"scores": maps["scaled"] @ z.T})

@@ -1,0 +1,168 @@
+"""Which scans an evaluation uses, and what its result records about them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from brainlake.errors import ModelError, counted, listed, unknown_name, warn
+from brainlake.pipeline.blocks import BlockSource, block_source, ordered
+from brainlake.pipeline.covariates import covariate_table
+from brainlake.pipeline.runner import Runner
+from brainlake.stats.design import Design, build_design
+from brainlake.stats.formula import parse_formula
+from brainlake.store.identifiers import participant_key
+from brainlake.store.provenance import describe_inputs, left_out_of, versions
+
+MAX_RESAMPLES = 100_000
+# Fewer leave an interval's ends, or a standard error, to chance.
+FEWEST_BOOTSTRAPS = 100
+
+
+def check_resamples(seed: int, bootstraps: int = 0, permutations: int = 0) -> None:
+    if not 0 <= seed < 2**32:
+        raise ModelError(f"--seed must be from 0 to {2**32 - 1:,}, not {seed}.")
+    if bootstraps and not FEWEST_BOOTSTRAPS <= bootstraps <= MAX_RESAMPLES:
+        raise ModelError(
+            f"--bootstraps must be 0, or from {FEWEST_BOOTSTRAPS} to {MAX_RESAMPLES:,}, "
+            f"not {bootstraps:,}."
+        )
+    if not 0 <= permutations <= MAX_RESAMPLES:
+        raise ModelError(
+            f"--permutations must be from 0 to {MAX_RESAMPLES:,}, not {permutations:,}."
+        )
+
+
+def as_text(column: pd.Series) -> pd.Series:
+    """The levels of a column of codes: 2.0 is "2"."""
+    return column.map(lambda value: f"{value:.15g}" if isinstance(value, float) else str(value))
+
+
+def sorted_levels(column: pd.Series) -> list[str]:
+    """Numbers by size, and anything else as text."""
+    if pd.api.types.is_numeric_dtype(column):
+        return list(as_text(column.drop_duplicates().sort_values()))
+    return sorted(set(as_text(column)))
+
+
+@dataclass
+class Scans:
+    """The scans of a measure that are still in an analysis, in the order that it wants them."""
+
+    data: xr.DataArray
+    table: pd.DataFrame  # their covariates, by label
+    dropped: dict[str, str] = field(default_factory=dict)
+    columns: list[str] = field(default_factory=list)  # that the result depends on
+    notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, data: xr.DataArray) -> "Scans":
+        data = ordered(data, series=False)
+        table = covariate_table(data)
+        if len(repeated := table.index[table.index.duplicated()]):
+            raise ModelError(f"Several scans have one label: {listed(repeated.unique())}.")
+        return cls(data, table)
+
+    @property
+    def name(self) -> str:
+        return str(self.data["subject"].attrs.get("measure") or self.data.name or "the measure")
+
+    @property
+    def participants(self) -> pd.Series:
+        people = self.table.get("participant", self.table.index.to_series())
+        return people.astype(str).map(participant_key)
+
+    @property
+    def rows(self) -> np.ndarray:
+        return pd.Index(self.data["subject"].values.astype(str)).get_indexer(self.table.index)
+
+    def source(self, runner: Runner) -> BlockSource:
+        return block_source(self.data, self.rows, runner)
+
+    def drop(self, unwanted: Any, reason: str) -> None:
+        unwanted = np.asarray(unwanted, bool)
+        self.dropped |= dict.fromkeys(self.table.index[unwanted], reason)
+        self.table = self.table[~unwanted]
+
+    def require(self, *columns: str) -> None:
+        """Drop the scans that lack a value in any of these columns."""
+        for column in columns:
+            if column not in self.table:
+                raise ModelError(unknown_name("column", column, self.table))
+            missing = self.table[column].isna() | self.table[column].isin([""])
+            if missing.all():
+                raise ModelError(
+                    f"No scan of {self.name} has a value of {column}. Check that the IDs of the "
+                    "participants table match those of the scans."
+                )
+            self.drop(missing, f"missing {column}")
+            self.columns += [column] * (column not in self.columns)
+
+    def require_formula(self, formula: str | None) -> list[str]:
+        """The same for the columns of a formula, which it returns."""
+        if formula is None:
+            return []
+        columns = parse_formula(str(formula), list(self.table), self.name).columns
+        self.require(*columns)
+        return columns
+
+    def design(self, formula: str) -> Design:
+        """Call it once every scan that will be dropped has been."""
+        design = build_design(parse_formula(formula, list(self.table), self.name), self.table)
+        if "Intercept" not in design.columns:
+            raise ModelError(
+                f"The mean is always fitted, so take '0 +' or '- 1' out of {formula!r}."
+            )
+        self.notes += [note for note in design.notes if note not in self.notes]
+        return design
+
+    def numbers(self, column: str) -> np.ndarray:
+        values = pd.to_numeric(self.table[column], errors="coerce").to_numpy(np.float64)
+        if (odd := ~np.isfinite(values)).any():
+            found = (f"{value!r} ({label})" for label, value in self.table[column][odd].items())
+            raise ModelError(
+                f"{column} must hold numbers, but has {listed(found, 3)}. Correct the table, "
+                "load it with --na-values, or choose another column."
+            )
+        if np.ptp(values) == 0:
+            raise ModelError(f"{column} is {values[0]:g} for all {len(values):,} scans used.")
+        return values
+
+    def check_one_each(self) -> None:
+        people = self.participants
+        if len(repeated := people[people.duplicated()].unique()):
+            raise ModelError(
+                f"Some participants have several scans ({listed(repeated, 5)}), which would count "
+                "as independent. Keep one each with --where, such as \"session == '1'\"."
+            )
+
+    def check_enough(self, fewest: int) -> None:
+        if (found := self.participants.nunique()) < fewest:
+            raise ModelError(
+                f"This needs {fewest} participants or more, but {self.name} has "
+                f"{counted(found, 'participant')} to use."
+            )
+
+    def record(self, kind: str, *others: "Scans", **own: Any) -> dict[str, Any]:
+        """The attributes of a result. Its notes are issued as warnings."""
+        inputs = [describe_inputs(scans.data, scans.columns) for scans in (self, *others)]
+        for note in self.notes:
+            warn(note)
+        return {
+            "kind": kind,
+            "measure": self.name,
+            "where": inputs[0]["where"] if inputs[0] else None,
+            **own,
+            "subjects": list(self.table.index),
+            "dropped": left_out_of(self.data) | self.dropped,
+            "notes": self.notes,
+            "inputs": [found for found in inputs if found],
+            "versions": versions(),
+        }
+
+
+def text_array(values: Iterable[object]) -> np.ndarray:
+    return np.array([str(value) for value in values], object)

@@ -1,0 +1,108 @@
+"""Whether one processing variant does better than another on the same participants."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from brainlake.errors import GeometryError, ModelError, counted
+from brainlake.pipeline.blocks import BlockSource
+from brainlake.pipeline.evaluation.scans import Scans
+from brainlake.pipeline.evaluation.sweep import Findings, sweep
+from brainlake.pipeline.runner import Runner
+from brainlake.spaces.base import ABSENT
+from brainlake.spaces.labelled import from_coords, location_dim
+from brainlake.stats.evaluation.bootstrap import Weighted, bca_interval, resampled_totals
+
+
+@dataclass(frozen=True)
+class Variant:
+    scans: Scans
+    source: BlockSource
+    values: np.ndarray  # the statistic at each location
+
+
+def keep_shared(first: Scans, second: Scans, bootstraps: int) -> None:
+    """Leave both with the same participants, in the same order."""
+    if not bootstraps:
+        raise ModelError("--versus compares by bootstrap, so --bootstraps cannot be 0.")
+    if not first.participants.isin(second.participants).any():
+        raise ModelError(
+            f"{first.name} and {second.name} have no usable participant in common, and --versus "
+            "compares the same people. For two data sets, use `brainlake agreement`."
+        )
+    for one, other in ((first, second), (second, first)):
+        one.drop(~one.participants.isin(other.participants), f"not usable in {other.name}")
+    place = {person: n for n, person in enumerate(first.participants.unique())}
+    second.table = second.table.iloc[np.argsort(second.participants.map(place), kind="stable")]
+
+
+def matching_locations(wanted: xr.DataArray, source: xr.DataArray) -> np.ndarray:
+    """Where each location of `wanted` lies in `source`, or ABSENT. May raise GeometryError."""
+    ours, theirs = from_coords(wanted), from_coords(source)
+    return np.arange(ours.size) if ours.key == theirs.key else ours.positions_in(theirs)
+
+
+def add_comparison(
+    result: xr.Dataset,
+    name: str,
+    variants: tuple[Variant, Variant],
+    prepare: Callable[[np.ndarray], Weighted],
+    counts: np.ndarray,
+    runner: Runner,
+    squared: bool = False,
+) -> dict[str, Any]:
+    """Bootstrap the difference in a statistic's mean over locations, or in its mean square.
+
+    `prepare` gives what is averaged. The result gains the second variant's map and the
+    replicates, and the summary is returned.
+    """
+    first, second = variants
+    chosen = [~np.isnan(variant.values) for variant in variants]
+    try:
+        positions = matching_locations(first.scans.data, second.scans.data)
+    except GeometryError:
+        positions = np.full(len(first.values), ABSENT)
+    shared = chosen[0] & (positions != ABSENT) & chosen[1][positions]
+    if shared.any():
+        aligned = np.where(positions == ABSENT, np.nan, second.values[positions])
+        result[f"{name}_versus"] = location_dim(result), aligned
+        chosen = [shared, np.isin(np.arange(len(second.values)), positions[shared])]
+    else:
+        first.scans.notes.append(
+            f"{first.scans.name} and {second.scans.name} share no location, so each is averaged "
+            "over its own."
+        )
+
+    kernel, means = partial(_totals, prepare, counts), []
+    for variant, inside in zip(variants, chosen, strict=True):
+        label = f"Resampling {variant.scans.name}"
+        found = sweep(variant.source, inside, runner, kernel, label, resumable=True)
+        total, defined = found.sums["totals"]
+        means.append(total / np.where(defined > 0, defined, np.nan))
+    observed, jackknife, replicates = np.split(means[0] - means[1], [1, 1 + counts.shape[1]])
+    low, high = bca_interval(observed[0], jackknife, replicates)
+    if np.isnan(low):
+        first.scans.notes.append(
+            "The difference has no interval, because all its resamples fall on one side of it. "
+            f"{counted(counts.shape[1], 'participant')} may be too few."
+        )
+    result["bootstrap_difference"] = "resample", replicates
+    return {
+        "measure": second.scans.name,
+        "statistic": f"mean {name} squared" if squared else f"mean {name}",
+        "locations": [int(inside.sum()) for inside in chosen],
+        "means": [float(mean[0]) for mean in means],
+        "difference": float(observed[0]),
+        "ci_low": float(low),
+        "ci_high": float(high),
+    }
+
+
+def _totals(
+    prepare: Callable[[np.ndarray], Weighted], counts: np.ndarray, block: np.ndarray
+) -> Findings:
+    return Findings(sums={"totals": resampled_totals(prepare, block, counts)})

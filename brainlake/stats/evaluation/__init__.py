@@ -1,0 +1,1 @@
+"""How good a measure is: its reliability, validity and power to predict."""
