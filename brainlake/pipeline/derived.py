@@ -13,6 +13,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from brainlake.errors import BrainlakeError
 from brainlake.pipeline.blocks import BlockSource
 from brainlake.spaces.base import Space
 from brainlake.spaces.labelled import as_coords, location_coords
@@ -39,13 +40,24 @@ class Derivation:
     # Whether each scan depends on the others, so that none can outlive its cohort.
     joint: bool = False
     attrs: dict[str, Any] = field(default_factory=dict)  # such as the units
+    # Runs on every scan before any is computed, and reads no values. It raises as `compute`
+    # would, or returns figures that the report sums up: {"Frames censored": 3}.
+    check: Callable[[int], dict[str, float]] | None = None
+    # What to tell the user about a computed scan, if anything: "Regions without signal".
+    remark: Callable[[np.ndarray], str | None] | None = None
 
     @property
     def recipe(self) -> str:
         return json.dumps(as_attrs({"method": self.method, **self.parameters}), sort_keys=True)
 
     def block(self, block_id: tuple[int, ...] = ()) -> np.ndarray:
-        values = np.asarray(self.compute(block_id[0]), np.float32)
+        try:
+            values = np.asarray(self.compute(block_id[0]), np.float32)
+        except BrainlakeError as error:
+            reason = str(error).rstrip(".")
+            raise type(error)(
+                f"{self.method}, scan at position {block_id[0]}: {reason}."
+            ) from error
         if self.n_frames is not None:
             padding = (0, max(self.n_frames) - len(values)), (0, 0)
             values = np.pad(values, padding, constant_values=np.nan)
@@ -77,7 +89,8 @@ def derived_measure(like: xr.DataArray, derivation: Derivation) -> xr.DataArray:
     # The same locations keep their coordinates, which also lead to a stored mesh.
     unmoved = dim in like.dims and space_of(like).key == derivation.space.key
     locations = location_coords(like) if unmoved else as_coords(derivation.space)
-    origin = {"derived_from": like.name, "recipe": derivation.recipe}
+    source = like["subject"].attrs.get("measure", like.name)
+    origin = {"derived_from": source, "recipe": derivation.recipe}
     earlier = like.attrs.get("history", [])
     attrs = derivation.attrs | origin | {"history": [*earlier, json.loads(derivation.recipe)]}
     dims = ("subject", *["time"] * len(frames), dim)
@@ -86,6 +99,12 @@ def derived_measure(like: xr.DataArray, derivation: Derivation) -> xr.DataArray:
 
 def derivation_of(data: xr.DataArray) -> Derivation | None:
     return _DERIVATIONS.get(data.data.name) if isinstance(data.data, da.Array) else None
+
+
+def scan_space(data: xr.DataArray) -> Space:
+    """As `space_of`, with the meshes of a measure that is not saved yet."""
+    derivation = derivation_of(data)
+    return derivation.space if derivation else space_of(data)
 
 
 def combined_checksum(*parts: object) -> str:

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from brainlake.errors import StoreError
-from brainlake.ingest.report import IngestReport, odd_files_error
+from brainlake.errors import BrainlakeError, StoreError
+from brainlake.ingest.report import IngestReport
 from brainlake.pipeline.blocks import ordered
 from brainlake.pipeline.derived import (
     Derivation,
@@ -18,7 +19,9 @@ from brainlake.pipeline.derived import (
     scan_loader,
 )
 from brainlake.pipeline.runner import Runner
+from brainlake.pipeline.saving_notes import failure, figure_notes, leftover_notes, remark_notes
 from brainlake.store import layout
+from brainlake.store.attachments.items import entities_in
 from brainlake.store.commit import drafting
 from brainlake.store.groups import as_attrs
 from brainlake.store.identifiers import Entities
@@ -45,7 +48,7 @@ def save_measure(
     check_measure_name(root, name)
     data = ordered(data, series="time" in data.dims)
     derivation = derivation_of(data) or _as_given(data)
-    entities = _entities(data)
+    entities = scan_entities(data)
     with drafting(root, f"{layout.MEASURES}/{name}") as draft:
         base = None if overwrite else find_measure(root, name)
         if base and not _continues(base, data, derivation):
@@ -63,31 +66,65 @@ def save_measure(
 
         report = IngestReport(name, derivation.space.describe())
         report.unchanged = [entities[n].label for n in sorted(set(range(len(rows))) - set(due))]
-        while due:
-            scans = [_new_scan(data, derivation, entities[n], n) for n in due]
+        checked = _check(derivation, due, runner)
+        failed = {n: why for n, why in checked.items() if isinstance(why, str)}
+        remarks: list[str | None] = []
+        while True:
+            due = [n for n in due if n not in failed]
+            report.skipped = {entities[n].label: failed[n] for n in sorted(failed)}
+            # What is stored of a scan that now fails was made from inputs that are gone.
+            outdated = {rows[n] for n in failed} - {None} if base else set()
+            any_left = bool(due or (base and len(stored) > len(outdated)))
+            if failed and not (skip_bad and any_left):
+                raise failure(report.skipped, any_left)
+            kept = _copies(base, outdated | {rows[n] for n in due}) if base and outdated else []
+            scans = [_new_scan(data, derivation, entities[n], n) for n in due] + kept
             try:
-                write_measure(
-                    draft,
-                    base,
-                    derivation.space,
-                    scans,
-                    runner,
-                    data.attrs,
-                    None,
-                    derivation.task_bytes,
-                )
+                if scans:
+                    place = draft, None if outdated else base, derivation.space
+                    room = derivation.task_bytes
+                    remarks = write_measure(*place, scans, runner, data.attrs, load_bytes=room)
                 break
-            except ScansFailed as failed:
-                report.skipped |= {
-                    scans[n].entities.label: why for n, why in failed.reasons.items()
-                }
-                due = [position for n, position in enumerate(due) if n not in failed.reasons]
-                if not (skip_bad and (due or base)):
-                    raise odd_files_error(report.skipped, bool(due or base)) from None
+            except ScansFailed as error:
+                failed |= {due[n]: why for n, why in error.reasons.items()}
                 draft.clear()
+
     for n in due:
         (report.added if rows[n] is None else report.replaced).append(entities[n].label)
+    labels = [entities[n].label for n in due]
+    report.notes += figure_notes(labels, [checked.get(n, {}) for n in due])
+    report.notes += remark_notes(labels, remarks[: len(due)])
+    if base:
+        report.notes += leftover_notes(base, set(rows), outdated)
     return report
+
+
+def _check(derivation: Derivation, due: list[int], runner: Runner) -> dict[int, Any]:
+    """Each scan's figures, or the reason why it cannot be computed."""
+    if derivation.check is None:
+        return {}
+    outcomes = runner.map(partial(_outcome, derivation.check), due, "Checking scans")
+    return dict(zip(due, outcomes, strict=True))
+
+
+def _outcome(check: Callable[[int], dict[str, float]], position: int) -> dict[str, float] | str:
+    try:
+        return check(position)
+    except StoreError:
+        raise
+    except BrainlakeError as error:
+        return str(error)
+
+
+def _copies(base: StoredMeasure, but: set[int | None]) -> list[NewScan]:
+    """Stored scans, to be written again: rows cannot be taken out of a measure."""
+    scans, records = [], base.scans.to_dict("records")
+    for row, (who, record) in enumerate(zip(entities_in(base.scans), records, strict=True)):
+        if row not in but:
+            load = partial(_load, base.reader(np.array([row])).scan, 0, record["checksum"])
+            series = record.get("n_frames"), record.get("tr")
+            scans.append(NewScan(who, load, record["source"], "", record["recipe"], *series))
+    return scans
 
 
 def _as_given(data: xr.DataArray) -> Derivation:
@@ -108,7 +145,7 @@ def _continues(base: StoredMeasure, data: xr.DataArray, derivation: Derivation) 
     )
 
 
-def _entities(data: xr.DataArray) -> list[Entities]:
+def scan_entities(data: xr.DataArray) -> list[Entities]:
     blank = [""] * data.sizes["subject"]
     columns = [data[c].values if c in data.coords else blank for c in ENTITY_COLUMNS]
     if "participant" not in data.coords:
@@ -130,14 +167,23 @@ def _labelled(who: Entities, label: str) -> Entities:
 
 
 def _new_scan(data: xr.DataArray, derivation: Derivation, who: Entities, position: int) -> NewScan:
-    load = partial(_load, derivation.compute, position, derivation.checksums[position])
+    checksum = derivation.checksums[position]
+    load = partial(_load, derivation.compute, position, checksum, derivation.remark)
     origin = data["subject"].attrs.get("measure")
     source = f"{layout.MEASURES}/{origin}" if origin else "python"
     if derivation.n_frames is None:
-        return NewScan(who, load, source, "", derivation.recipe)
+        return NewScan(who, load, source, checksum, derivation.recipe)
     tr = float(data["tr"].values[position]) if "tr" in data.coords else None
-    return NewScan(who, load, source, "", derivation.recipe, int(derivation.n_frames[position]), tr)
+    return NewScan(
+        who, load, source, checksum, derivation.recipe, int(derivation.n_frames[position]), tr
+    )
 
 
-def _load(compute: Callable[[int], np.ndarray], position: int, checksum: str) -> Loaded:
-    return Loaded(np.atleast_2d(compute(position)), checksum)
+def _load(
+    compute: Callable[[int], np.ndarray],
+    position: int,
+    checksum: str,
+    remark: Callable[[np.ndarray], str | None] | None = None,
+) -> Loaded:
+    values = compute(position)
+    return Loaded(np.atleast_2d(values), checksum, remark(values) if remark else None)
