@@ -29,6 +29,38 @@ def add_method(
     return parser
 
 
+def add_atlas(parser: argparse.ArgumentParser, purpose: str, required: bool = False) -> None:
+    parser.add_argument(
+        "--atlas",
+        action="append",
+        required=required,
+        help=f"{purpose}: glasser, yeo7, yeo17, a stored atlas, or a file (once per hemisphere)",
+    )
+
+
+def add_flag(parser: argparse.ArgumentParser, flag: str, help: str) -> None:
+    parser.add_argument(flag, action="store_true", help=help)
+
+
+def add_zeros_missing(parser: argparse.ArgumentParser) -> None:
+    add_flag(parser, "--zeros-missing", "take 0 in a map for missing, as on a medial wall")
+
+
+def add_zscore(parser: argparse.ArgumentParser) -> None:
+    add_flag(parser, "--zscore", "standardise each map over its locations")
+
+
+def add_across(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--across",
+        choices=("session", "task"),
+        action="extend",
+        nargs="+",
+        default=[],
+        help="also merge scans that differ in this",
+    )
+
+
 def chosen(args: options.Args, *names: str) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names}
 
@@ -39,6 +71,19 @@ class Job:
     study: "Study"
     data: "xr.DataArray"  # the scans of MEASURE that --where keeps
     resources: dict[str, Any]  # memory and workers, for functions that compute at once
+
+    def check_beside(self, name: str, method: str) -> None:
+        """A second output may replace only one of its kind: the user did not name it."""
+        from brainlake.store.measure_writer import check_measure_name
+
+        check_measure_name(self.study.path, name)
+        if name in self.study.measures:
+            steps = self.study.measure(name).attrs.get("history") or [{}]
+            if steps[-1].get("method") != method or name == self.args.measure:
+                raise BrainlakeError(
+                    f"The {method} would be stored as {name!r}, which is another measure. "
+                    "Choose another --name."
+                )
 
     def save(self, derived: "xr.DataArray", name: str | None = None) -> None:
         """Store a measure, by default under --name, and say what was done."""

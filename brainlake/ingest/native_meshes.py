@@ -8,12 +8,14 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from scipy import sparse
 
 from brainlake.errors import BrainlakeError, GeometryError
 from brainlake.formats.image import Image
 from brainlake.formats.registry import explained
 from brainlake.ingest.companions import Sphere, find_companion, read_surface
 from brainlake.ingest.scans import Found, Scan
+from brainlake.spaces.base import Space
 from brainlake.spaces.spheres import resampling_weights
 from brainlake.spaces.structures import VertexSpace
 from brainlake.stats.signal.means import sparse_sums, weighted_means
@@ -42,12 +44,21 @@ class Route:
         """Those of the scan's own side."""
         return (*self.source.files, *([self.anatomy] if self.anatomy else []))
 
-    def resample(self, frames: np.ndarray) -> np.ndarray:
-        """`frames` holds every vertex of the source mesh."""
-        size = frames.shape[1]
-        anatomy = read_surface(self.anatomy, self.source.side, size) if self.anatomy else None
-        weights = resampling_weights(self.source.read(size), self.target.read(), anatomy)
-        return weighted_means(partial(sparse_sums, weights), frames)
+    def weights(self, n_vertices: int) -> sparse.csr_array:
+        """(target vertices, source vertices)."""
+        anatomy = read_surface(self.anatomy, self.source.side, n_vertices) if self.anatomy else None
+        return resampling_weights(self.source.read(n_vertices), self.target.read(), anatomy)
+
+
+def route_weights(routes: dict[str, Route], space: Space) -> sparse.csr_array:
+    """From the locations of `space` to the whole target meshes, left then right."""
+    parts, blocks = space.surfaces(), []
+    for side in sorted(routes):
+        part = parts[side]
+        places = part.mesh_index, part.positions
+        on_mesh = sparse.csr_array((np.ones(len(places[0])), places), (part.n_vertices, space.size))
+        blocks.append(routes[side].weights(part.n_vertices) @ on_mesh)
+    return sparse.vstack(blocks, format="csr")
 
 
 def onto_standard_mesh(
@@ -112,7 +123,6 @@ def _open(native: Callable[[], Image], routes: dict[str, Route], space: VertexSp
 
     def read() -> Iterator[np.ndarray]:
         values = image.values().astype(np.float32, copy=False)
-        moved = [routes[s].resample(values[:, parts[s].positions]) for s in space.structures]
-        yield np.concatenate(moved, axis=1)
+        yield weighted_means(partial(sparse_sums, route_weights(routes, image.space)), values)
 
     return replace(image, space=space, read=read)

@@ -5,6 +5,7 @@ from scipy import sparse
 from scipy.spatial import cKDTree
 
 from brainlake.errors import GeometryError
+from brainlake.spaces.anatomy import vertex_areas
 from brainlake.spaces.mesh import Mesh
 
 # Below this a point lies on a triangle's edge, as far as float32 coordinates can tell.
@@ -40,7 +41,7 @@ def barycentric_weights(source: Mesh, target: Mesh) -> sparse.csr_array:
     places = np.repeat(np.arange(len(points)), 3), source.triangles[triangle].ravel()
     weights = sparse.csr_array((shares.ravel(), places), (len(points), len(source.vertices)))
     weights.eliminate_zeros()
-    return _rows_to_one(weights)
+    return rows_to_one(weights)
 
 
 def resampling_weights(source: Mesh, target: Mesh, anatomy: Mesh | None = None) -> sparse.csr_array:
@@ -52,18 +53,12 @@ def resampling_weights(source: Mesh, target: Mesh, anatomy: Mesh | None = None) 
     forward = barycentric_weights(source, target)
     backward = barycentric_weights(target, source).T.tocsr()
     coarser = np.diff(backward.indptr) > np.diff(backward.multiply(forward).tocsr().indptr)
-    weights = _scaled(backward, coarser) + _scaled(forward, ~coarser)
+    weights = scaled_rows(backward, coarser) + scaled_rows(forward, ~coarser)
     moved = Mesh(forward @ anatomy.vertices, target.triangles) if anatomy else target
-    weights = _scaled(weights, vertex_areas(moved))
+    weights = scaled_rows(weights, vertex_areas(moved))
     given = np.maximum(weights.sum(axis=0), np.finfo(np.float32).tiny)
     weights = weights @ sparse.diags_array(vertex_areas(anatomy or source) / given)
-    return _rows_to_one(weights.tocsr())
-
-
-def vertex_areas(mesh: Mesh) -> np.ndarray:
-    a, b, c = mesh.vertices.astype(np.float64)[mesh.triangles.T]
-    thirds = np.linalg.norm(np.cross(b - a, c - a), axis=1) / 6
-    return np.bincount(mesh.triangles.ravel(), thirds.repeat(3), len(mesh.vertices))
+    return rows_to_one(weights.tocsr())
 
 
 def _directions(sphere: Mesh) -> np.ndarray:
@@ -81,9 +76,12 @@ def _shares(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
     return np.divide(volumes, total, out=np.full_like(volumes, -np.inf), where=facing)
 
 
-def _scaled(weights: sparse.csr_array, by_row: np.ndarray) -> sparse.csr_array:
+def scaled_rows(weights: sparse.csr_array, by_row: np.ndarray) -> sparse.csr_array:
     return sparse.diags_array(by_row.astype(np.float64)) @ weights
 
 
-def _rows_to_one(weights: sparse.csr_array) -> sparse.csr_array:
-    return _scaled(weights, 1 / np.maximum(weights.sum(axis=1), np.finfo(np.float32).tiny))
+def rows_to_one(weights: sparse.csr_array) -> sparse.csr_array:
+    """Scale each row that has any weight to a sum of 1, in place."""
+    totals = weights.sum(axis=1)
+    weights.data /= np.where(totals > 0, totals, 1).repeat(np.diff(weights.indptr))
+    return weights

@@ -6,10 +6,10 @@ from brainlake.errors import BrainlakeError, counted
 
 
 def kept_frames(series: np.ndarray, at_least: int = 0) -> np.ndarray:
-    """Mark the frames that hold any value."""
-    # One sample settles nearly every frame of an ordinary scan.
-    kept = np.isfinite(series[:, :: max(1, series.shape[1] // 64)]).any(axis=1)
-    kept[~kept] = np.isfinite(series[~kept]).any(axis=1)
+    """Mark the frames that are not censored: those with over half the values of the fullest."""
+    # Otherwise one stray value in a censored frame would give every other location a gap.
+    counts = np.array([np.count_nonzero(np.isfinite(frame)) for frame in series])
+    kept = 2 * counts > counts.max(initial=0)
     if kept.sum() < at_least:
         raise BrainlakeError(
             f"has {counted(int(kept.sum()), 'usable frame')}, but at least {at_least} are needed"

@@ -6,7 +6,10 @@ from importlib import import_module
 from brainlake.cli import options
 
 # --help lists these first, in the order in which they are mostly used.
-_ORDER = ("project", "resample", "clean", "smooth", "gpdf", "runs", "parcellate", "connectivity")
+_ORDER = (
+    *("project", "clean", "smooth", "gpdf", "parcellate"),
+    *("connectivity", "seed", "alff", "reho", "join", "average"),
+)
 
 
 def register(commands: options.Commands) -> None:

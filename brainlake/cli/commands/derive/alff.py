@@ -1,0 +1,23 @@
+from brainlake.cli import deriving, options
+
+
+def register(methods: options.Commands) -> None:
+    summary = "Map the amplitude of low-frequency fluctuations (ALFF or fALFF)."
+    parser = deriving.add_method(methods, "alff", run, summary)
+    parser.add_argument(
+        "--band",
+        metavar=("LOW", "HIGH"),
+        type=float,
+        nargs=2,
+        default=(0.01, 0.1),
+        help="in Hz (default: 0.01 0.1)",
+    )
+    deriving.add_flag(parser, "--fractional", "fALFF: the band's share of all amplitudes")
+    deriving.add_zscore(parser)
+
+
+def run(args: options.Args) -> None:
+    from brainlake.pipeline.features.activity import alff
+
+    with deriving.job(args) as job:
+        job.save(alff(job.data, **deriving.chosen(args, "band", "fractional", "zscore")))

@@ -1,0 +1,25 @@
+from brainlake.cli import deriving, options
+
+
+def register(methods: options.Commands) -> None:
+    summary = "Filter time series by global PDF-based non-local means."
+    parser = deriving.add_method(methods, "gpdf", run, summary)
+    parser.add_argument(
+        "--alpha",
+        type=float,
+        default=1e-3,
+        help="the mean weight of unconnected locations (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--samples",
+        metavar="N",
+        type=int,
+        help="independent frames (default: each scan's temporal rank plus one)",
+    )
+
+
+def run(args: options.Args) -> None:
+    from brainlake.pipeline.features.gpdf import gpdf
+
+    with deriving.job(args) as job:
+        job.save(gpdf(job.data, **deriving.chosen(args, "alpha", "samples")))

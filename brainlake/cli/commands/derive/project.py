@@ -1,0 +1,43 @@
+from brainlake.cli import deriving, options
+from brainlake.cli.spheres import add_spheres
+
+
+def register(methods: options.Commands) -> None:
+    summary = "Sample volumes onto the cortex, or resample surface data to another mesh."
+    parser = deriving.add_method(methods, "project", run, summary)
+    for surface in ("white", "pial"):
+        parser.add_argument(
+            f"--{surface}",
+            metavar="PATTERN",
+            help=f"the scans' own surfaces: 'surf/{{subject}}.{{hemi}}.{surface}.surf.gii' "
+            "(default: the template's)",
+        )
+    parser.add_argument(
+        "--subcortex",
+        metavar="FILE",
+        help="add the subcortical voxels of this CIFTI file or FreeSurfer label volume",
+    )
+    parser.add_argument(
+        "--segmentation",
+        metavar="PATTERN",
+        help="the scans' own FreeSurfer labels, in the space of the volumes",
+    )
+    deriving.add_flag(
+        parser, "--keep-noisy", "also sample voxels that vary far more than those nearby"
+    )
+    parser.add_argument(
+        "--mesh",
+        metavar="FILE",
+        action="append",
+        help="the anatomical surface of the target, once per hemisphere, if it is not built in",
+    )
+    add_spheres(parser)
+
+
+def run(args: options.Args) -> None:
+    from brainlake.pipeline.features.project import project
+
+    with deriving.job(args) as job:
+        own = deriving.chosen(args, "white", "pial", "subcortex", "segmentation", "keep_noisy")
+        spheres = deriving.chosen(args, "sphere", "to_sphere", "area_surface", "mesh")
+        job.save(project(job.data, **own, **spheres))

@@ -1,0 +1,28 @@
+from brainlake.cli import deriving, options
+
+
+def register(methods: options.Commands) -> None:
+    summary = "Map regional homogeneity (Kendall's W), in volumes and on surfaces."
+    parser = deriving.add_method(methods, "reho", run, summary)
+    parser.add_argument(
+        "--neighbours",
+        type=int,
+        choices=(7, 19, 27),
+        default=27,
+        help="of a voxel, itself included (default: 27)",
+    )
+    parser.add_argument(
+        "--rings",
+        metavar="N",
+        type=int,
+        default=1,
+        help="of neighbours around a vertex (default: 1)",
+    )
+    deriving.add_zscore(parser)
+
+
+def run(args: options.Args) -> None:
+    from brainlake.pipeline.features.activity import reho
+
+    with deriving.job(args) as job:
+        job.save(reho(job.data, **deriving.chosen(args, "neighbours", "rings", "zscore")))

@@ -1,0 +1,35 @@
+from brainlake.cli import deriving, options
+
+
+def register(methods: options.Commands) -> None:
+    summary = "Correlate every location with a seed, and store Fisher z."
+    parser = deriving.add_method(methods, "seed", run, summary)
+    parser.add_argument(
+        "--region",
+        metavar="NAME",
+        action="extend",
+        nargs="+",
+        default=[],
+        help="the seed, as one region or several together",
+    )
+    deriving.add_atlas(parser, "that has --region")
+    options.add_mask(parser, "the seed, as where this file is not 0")
+    deriving.add_flag(parser, "--weighted", "take the values of --mask as weights")
+    parser.add_argument(
+        "--point",
+        metavar=("X", "Y", "Z"),
+        type=float,
+        nargs=3,
+        help="the seed, as a ball around this point in mm",
+    )
+    parser.add_argument(
+        "--radius", metavar="MM", type=float, default=6.0, help="of that ball (default: 6)"
+    )
+
+
+def run(args: options.Args) -> None:
+    from brainlake.pipeline.features.connectivity import seed_map
+
+    with deriving.job(args) as job:
+        seed = deriving.chosen(args, "region", "atlas", "mask", "weighted", "point", "radius")
+        job.save(seed_map(job.data, **seed))

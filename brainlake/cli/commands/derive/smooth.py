@@ -1,0 +1,29 @@
+from brainlake.cli import deriving, options
+
+
+def register(methods: options.Commands) -> None:
+    summary = "Smooth with a Gaussian: in volumes, along surfaces, and within structures."
+    parser = deriving.add_method(methods, "smooth", run, summary)
+    for width in ("fwhm", "sigma"):
+        parser.add_argument(
+            f"--{width}", metavar="MM", type=float, help=f"the kernel's width, as its {width}"
+        )
+    for width in ("fwhm", "sigma"):
+        parser.add_argument(
+            f"--volume-{width}",
+            metavar="MM",
+            type=float,
+            help="another width for the voxels of grayordinates",
+        )
+    options.add_mask(
+        parser, "smooth only where this file is not 0; once per hemisphere for surfaces"
+    )
+    deriving.add_zeros_missing(parser)
+
+
+def run(args: options.Args) -> None:
+    from brainlake.pipeline.features.smooth import smooth
+
+    with deriving.job(args) as job:
+        widths = deriving.chosen(args, "fwhm", "sigma", "volume_fwhm", "volume_sigma")
+        job.save(smooth(job.data, mask=args.mask, zeros_missing=args.zeros_missing, **widths))

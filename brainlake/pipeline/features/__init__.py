@@ -1,0 +1,1 @@
+"""The methods of `brainlake derive`. Each turns a measure into another, lazy until saved."""
