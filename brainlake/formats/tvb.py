@@ -1,0 +1,87 @@
+"""TheVirtualBrain's connectivity zip, and tables of region centres."""
+
+import io
+import re
+import unicodedata
+import zipfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from brainlake.errors import FormatError, listed
+from brainlake.formats.cells import read_cells
+from brainlake.formats.hemispheres import SPELLINGS
+from brainlake.formats.numbers import to_number, to_numbers, uses_decimal_comma
+from brainlake.formats.registry import check_present, naming
+from brainlake.formats.tables import read_table
+
+_NAME_COLUMNS = ("region", "name", "label", "region_name", "roi", "roi_name")
+
+
+def write_connectivity(
+    path: Path,
+    weights: np.ndarray,
+    lengths: np.ndarray,
+    labels: Sequence[str],
+    centres: np.ndarray,
+    is_right: np.ndarray | None,
+) -> None:
+    """TVB finds a member by a word anywhere in its path, so the zip holds nothing else."""
+    places = zip(labels, centres, strict=True)
+    members = {
+        "weights.txt": as_text(weights),
+        "tract_lengths.txt": as_text(lengths),
+        "centres.txt": "".join(f"{label} {as_text(centre[None])}" for label, centre in places),
+    }
+    if is_right is not None:
+        members["hemispheres.txt"] = as_text(is_right.astype(int))
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, text in members.items():
+            archive.writestr(name, text)
+
+
+def as_text(matrix: np.ndarray) -> str:
+    text = io.StringIO()
+    np.savetxt(text, matrix, "%.9g")
+    return text.getvalue()
+
+
+def plain_labels(names: Sequence[str]) -> list[str]:
+    """Distinct ASCII words: TVB splits a line at blanks and ends it at `#`."""
+    folded = (unicodedata.normalize("NFKD", n).encode("ascii", "ignore").decode() for n in names)
+    labels = [re.sub(r"[^\w.+&()-]+", "_", name).strip("_") or "region" for name in folded]
+    distinct = len(set(labels)) == len(labels)
+    return labels if distinct else [f"{label}_{n}" for n, label in enumerate(labels, 1)]
+
+
+def side_in_name(name: str) -> str | None:
+    found = {SPELLINGS[word] for word in re.split(r"[\W_]+", name.lower()) if word in SPELLINGS}
+    return found.pop() if len(found) == 1 else None
+
+
+def read_centres(path: Path) -> tuple[list[str], np.ndarray]:
+    """Names and (regions, 3) mm: from TVB's own `name x y z` lines, or a table with a header."""
+    with naming(path):
+        check_present(path)
+        cells = read_cells(path)
+        headed = any({"x", "y", "z"} <= {cell.lower() for cell in row} for row in cells.rows[:50])
+        if not headed:
+            rows = cells.rows
+            if any(len(row) < 4 or to_number(row[3].replace(",", ".")) is None for row in rows):
+                raise FormatError(
+                    "needs the columns region, x, y and z, or just those four values a line"
+                )
+            comma = uses_decimal_comma((cell for row in rows for cell in row[1:4]), cells.delimiter)
+            names = [row[0] for row in rows]
+            axes = [to_numbers([row[n] for row in rows], comma)[0] for n in (1, 2, 3)]
+    if headed:
+        table = read_table(path)
+        names = table.columns[table.find(_NAME_COLUMNS) or table.require("region")]
+        axes = [table.numbers(table.require(axis))[0] for axis in "xyz"]
+    centres = np.column_stack(axes)
+    if odd := [
+        n for n, centre in zip(names, centres, strict=True) if not np.isfinite(centre).all()
+    ]:
+        raise FormatError(f"{path} lacks a number for x, y or z of: {listed(odd)}.")
+    return names, centres
