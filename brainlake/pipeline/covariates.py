@@ -14,11 +14,12 @@ def covariate_table(data: xr.DataArray) -> pd.DataFrame:
     return pd.DataFrame({str(name): data[name].values for name in shown}, labels)
 
 
-def check_independent(table: pd.DataFrame) -> None:
+def check_independent(table: pd.DataFrame, remedies: str = "") -> None:
     """Two scans of one person are not two observations."""
     people = table["participant"] if "participant" in table else table.index.to_series()
     if len(repeated := people[people.duplicated()].unique()):
         raise ModelError(
             f"Some participants have several scans ({listed(repeated, 5)}), which a plain GLM "
             "would count as independent. Keep one each with --where, such as \"session == '1'\"."
+            + remedies
         )

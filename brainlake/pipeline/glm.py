@@ -1,57 +1,104 @@
 """A linear model at every location of a measure, block by block."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
-from brainlake.errors import ModelError, warn
-from brainlake.pipeline.blocks import BlockSource, block_source, ordered
-from brainlake.pipeline.covariates import check_independent, covariate_table
+from brainlake.errors import warn
+from brainlake.pipeline.blocks import block_source, ordered
+from brainlake.pipeline.covariates import covariate_table
+from brainlake.pipeline.inference import corrected
+from brainlake.pipeline.inference.description import describe, notes_on
+from brainlake.pipeline.inference.fitting import fit_locations
+from brainlake.pipeline.inference.graphs import check_clusters, graphs_of
+from brainlake.pipeline.inference.observations import Outcomes, observations
+from brainlake.pipeline.inference.options import Names, Options, as_list
+from brainlake.pipeline.inference.plan import make_plan
+from brainlake.pipeline.inference.result import as_dataset, count_locations, estimates
+from brainlake.pipeline.inference.spatial import shuffle_maps
 from brainlake.pipeline.masks import Mask, resolve_mask
 from brainlake.pipeline.runner import Runner
-from brainlake.spaces.labelled import location_coords
-from brainlake.stats.corrections import benjamini_hochberg
-from brainlake.stats.design import Design, build_design
 from brainlake.stats.formula import parse_formula
-from brainlake.stats.glm import Fit, Model, fit_block
-from brainlake.stats.max_t import MaxT
-from brainlake.stats.shuffles import Shuffles
+from brainlake.stats.shuffles import MAX_PERMUTATIONS as MAX_PERMUTATIONS
 from brainlake.store.provenance import describe_inputs, left_out_of, versions
-
-MAX_PERMUTATIONS = 1_000_000
-# Result maps, coordinates and the sort behind the FDR.
-_HELD_PER_LOCATION = 120
+from brainlake.store.spaces import space_of
 
 
 def glm(
     data: xr.DataArray,
     formula: str,
     *,
-    test: str | None = None,
+    test: Names = None,
+    contrast: Names = None,
+    alternative: str = "two-sided",
     mask: Mask = None,
+    min_coverage: float = 1.0,
+    zero_is_missing: bool = False,
+    variance_groups: str | None = None,
+    random: str | None = None,
+    paired: str | None = None,
+    spearman: bool = False,
+    effect_sizes: bool = False,
     permutations: int = 0,
     seed: int = 0,
+    scheme: str = "freedman-lane",
+    shuffle: str = "auto",
+    blocks: Names = None,
+    whole_blocks: Names = None,
+    permutation_p: bool = False,
+    tail_approximation: bool = False,
+    tfce: bool = False,
+    tfce_exponents: Sequence[float] | None = None,
+    cluster_threshold: float | None = None,
+    cluster_mass: bool = False,
+    connectivity: int | None = None,
+    skeleton: bool = False,
     memory: str | int | None = None,
     workers: int | None = None,
 ) -> xr.Dataset:
-    """Fit one linear model at every location, and test one of its terms.
+    """Fit one linear model at every location, and test its terms or contrasts.
 
     Parameters
     ----------
     data
         Dims (subject, location), with covariates as coordinates: ``study.measure(...)``,
-        or anything computed from it. Scans must be of different participants.
+        or anything computed from it.
     formula
         The model's terms, such as ``"age + sex + C(site)"``. ``"1"`` tests the mean.
-    test
-        The term to test. It may be left out when there is only one.
+    test, contrast
+        Terms, and weighted sums such as ``"group[b] - group[a]"``. Several are corrected
+        together, and add the dim ``contrast``. A model's only term need not be named.
+    alternative
+        ``"greater"`` or ``"less"`` makes a t one-sided.
     mask
         A file, or one flag per location. Locations outside it are not tested.
-    permutations
+    min_coverage, zero_is_missing
+        Fit each location on the scans that have it, if they are at least this share of all.
+    variance_groups
+        A column whose levels have their own variances: Welch's t and ANOVA, and their kin.
+    random
+        A column whose levels have a random intercept, usually ``"participant"``.
+    paired
+        A column of two levels. The model is fitted to each participant's second minus first.
+    spearman, effect_sizes
+        Correlate ranks; add partial r, Cohen's d and 95% confidence intervals.
+    permutations, seed
         How many shuffles to draw for ``p_fwe``. If there are no more distinct ones than
         this, all are used and the test is exact.
+    scheme, shuffle
+        ``"freedman-lane"`` or ``"smith"``; ``"permute"``, ``"flip"`` or ``"auto"``.
+    blocks, whole_blocks
+        Columns within whose levels scans are shuffled, and whose levels move as wholes.
+    permutation_p, tail_approximation
+        Add the uncorrected ``p_perm``; take small family-wise p from a fitted tail.
+    tfce, tfce_exponents
+        Add exact ``tfce`` and ``p_tfce_fwe``, optionally with another (E, H).
+    cluster_threshold, cluster_mass
+        Add ``cluster`` and ``p_cluster_fwe``, for clusters formed at this uncorrected p and
+        scored by their extent or mass.
+    connectivity, skeleton
+        A voxel has 6, 18 or 26 neighbours. A skeleton takes 26, and E = 1.
     memory, workers
         The memory budget, such as ``"2GB"``, and the number of threads. They change the
         result by float32 rounding at most.
@@ -59,156 +106,60 @@ def glm(
     Returns
     -------
     Dataset
-        ``n``, ``beta``, ``t`` (``F`` for a term of several columns), ``z``, two-sided ``p``,
-        ``p_fdr`` and, with permutations, ``p_fwe``. All but ``n`` are NaN where a location
-        is masked, incomplete or constant. The attributes hold what is needed to repeat it.
+        ``n``, ``beta``, ``t`` (``F`` for several columns), ``z``, ``p``, ``p_fdr`` and what the
+        options add. All but ``n`` are NaN where a location is not tested. The attributes
+        hold what is needed to repeat it.
     """
-    if not 0 <= permutations <= MAX_PERMUTATIONS or not 0 <= seed < 2**63:
-        raise ModelError(
-            f"--permutations must be from 0 to {MAX_PERMUTATIONS:,}, and --seed 0 or more."
-        )
+    asked = {name: value for name, value in locals().items() if name in Options.__annotations__}
+    for name in ("test", "contrast", "blocks", "whole_blocks"):
+        asked[name] = as_list(asked[name])
+    options = Options(**asked)
     data = ordered(data, series=False)
-    runner = Runner(memory, workers)
-    table = covariate_table(data)
+    runner, table = Runner(memory, workers), covariate_table(data)
+    if options.spatial:
+        check_clusters(space := space_of(data))
     parsed = parse_formula(str(formula), list(table.columns), str(data.name))
-    term = parsed.find_term(None if test is None else str(test))
-    design = build_design(parsed, table)
-    check_independent(table.iloc[design.kept])
+    observed = observations(parsed, table, options)
+    plan = make_plan(observed, options)
     inside, mask_record = resolve_mask(mask, data)
+    notes = notes_on(plan, data)
+    for note in notes:
+        warn(note)
 
-    model = Model.testing(design.matrix, design.terms[term])
-    max_t = None
-    if permutations:
-        # Permuting leaves the mean as it is, so a test of the mean must flip signs.
-        max_t = MaxT(model, Shuffles.of(design.matrix, not model.centred, permutations, seed))
-    job = _BlockJob(block_source(data, design.kept, runner), model, max_t)
-    fit, maxima = _run(job, inside, runner)
-    counts = _count_locations(fit, inside, len(design.kept))
+    source = block_source(data, observed.scans, runner)
+    outcomes = Outcomes(source, zero_is_missing, paired is not None, spearman)
+    found = fit_locations(plan, outcomes, inside, runner)
+    counts, graphs = count_locations(plan, found, inside), []
+    if options.spatial:
+        tested = np.logical_or.reduce([findings.tested for findings in found])
+        graphs = graphs_of(space, tested, options.neighbours)
+        for null, findings in zip(plan.nulls, found, strict=True):
+            shuffle_maps(plan, outcomes, null, findings, graphs, runner)
 
-    result = _as_dataset(fit, data, [design.columns[column] for column in design.terms[term]])
-    notes = design.notes + _notes_on_term(design, term)
-    inputs = describe_inputs(data, parsed.columns)
+    variables = [estimates(plan, *pair) for pair in zip(plan.tests, found, strict=True)]
+    corrected.add_uncorrected(plan, found, variables)
+    of_null = corrected.add_max_t(plan, found, variables) if plan.nulls else {}
+    if tfce:
+        corrected.add_tfce(plan, found, graphs, variables)
+    if cluster_threshold:
+        corrected.add_clusters(plan, found, graphs, variables)
+
+    result = as_dataset(plan, found, variables, data)
+    columns = [*parsed.columns, *options.grouping_columns, *as_list(paired)]
+    inputs = describe_inputs(data, dict.fromkeys(columns))
     result.attrs = {
         "kind": "glm",
         "measure": inputs["measure"] if inputs else data.name,
         "formula": parsed.text,
-        "test": term,
-        "meaning": design.meaning(term),
         "where": inputs["where"] if inputs else None,
         "mask": mask_record,
-        "design_columns": design.columns,
-        "dof": model.dof,
-        "subjects": list(design.table.index),
-        "dropped": left_out_of(data) | design.dropped,
+        **describe(plan, graphs),
+        **of_null,
+        "subjects": list(table.index[np.sort(observed.scans)]),
+        "dropped": left_out_of(data) | observed.dropped,
         "locations": counts,
-        "permutations": permutations,
-        "seed": seed,
         "notes": notes,
         "inputs": [inputs] if inputs else [],
         "versions": versions(),
     }
-    if max_t:
-        result["p_fwe"] = data.dims[-1], max_t.p_values(fit.statistic, maxima)
-        result.attrs |= _describe_null(max_t, maxima)
-    for note in notes:
-        warn(note)
     return result
-
-
-@dataclass(frozen=True)
-class _BlockJob:
-    source: BlockSource
-    model: Model
-    max_t: MaxT | None
-
-    def __call__(self, task: tuple[slice, np.ndarray | None]) -> tuple[Fit, np.ndarray | None]:
-        columns, inside = task
-        block = self.source.read(columns)
-        if inside is not None:
-            block = np.compress(inside, block, axis=1)
-        fit = fit_block(self.model, block)
-        return fit, self.max_t.block_maxima(block, ~np.isnan(fit.statistic)) if self.max_t else None
-
-
-def _run(job: _BlockJob, inside: np.ndarray, runner: Runner) -> tuple[Fit, np.ndarray]:
-    size = len(inside)
-    blocks = job.source.blocks(
-        runner,
-        copies=1.3 if inside.all() and not job.max_t else 2.2,
-        work_bytes=job.max_t.work_bytes if job.max_t else 0,
-        held=_HELD_PER_LOCATION * size,
-    )
-    tasks = [(b, None if inside[b].all() else inside[b]) for b in blocks if inside[b].any()]
-    beta = np.full((job.model.rank, size), np.nan)
-    whole = Fit(np.zeros(size, np.int32), beta, *(np.full(size, np.nan) for _ in range(3)))
-    maxima = np.zeros(job.max_t.shuffles.count if job.max_t else 0)
-
-    def gather(position: int, outcome: tuple[Fit, np.ndarray | None]) -> None:
-        (columns, chosen), (fit, block_maxima) = tasks[position], outcome
-        for name, values in vars(fit).items():
-            getattr(whole, name)[..., columns][..., slice(None) if chosen is None else chosen] = (
-                values
-            )
-        if block_maxima is not None:
-            np.maximum(maxima, block_maxima, out=maxima)
-
-    runner.each(job, tasks, gather, "Fitting and permuting" if job.max_t else "Fitting")
-    return whole, maxima
-
-
-def _count_locations(fit: Fit, inside: np.ndarray, n_subjects: int) -> dict[str, int]:
-    tested, complete = ~np.isnan(fit.statistic), fit.n == n_subjects
-    counts = {
-        "tested": int(tested.sum()),
-        "incomplete": int((inside & ~complete).sum()),
-        "constant": int((complete & ~tested).sum()),
-        "masked": int((~inside).sum()),
-    }
-    if not counts["tested"]:
-        raise ModelError(
-            f"No location can be tested: {counts['incomplete']:,} lack a value in some scan, "
-            f"{counts['constant']:,} do not vary and {counts['masked']:,} are masked. "
-            "Leave empty scans out with --where."
-        )
-    return counts
-
-
-def _as_dataset(fit: Fit, data: xr.DataArray, tested_columns: list[str]) -> xr.Dataset:
-    dim, single = data.dims[-1], len(tested_columns) == 1
-    variables = {
-        "n": (dim, fit.n),
-        "beta": (dim, fit.beta[0]) if single else (("coefficient", dim), fit.beta),
-        "t" if single else "F": (dim, fit.statistic),
-        "z": (dim, fit.z),
-        "p": (dim, fit.p),
-        "p_fdr": (dim, benjamini_hochberg(fit.p)),
-    }
-    result = xr.Dataset(variables, location_coords(data))
-    return result if single else result.assign_coords(coefficient=np.array(tested_columns, object))
-
-
-def _notes_on_term(design: Design, term: str) -> list[str]:
-    own = set(design.formula.terms[term])
-    wider = [other for other, factors in design.formula.terms.items() if own < set(factors)]
-    if not wider:
-        return []
-    return [
-        f"{term} is also part of {wider[0]}, so it is tested where the rest of that interaction is "
-        "0 or at its first level. Use center() or C(..., contr.sum) to test it at the average."
-    ]
-
-
-def _describe_null(max_t: MaxT, maxima: np.ndarray) -> dict[str, Any]:
-    shuffles = max_t.shuffles
-    null = max_t.model.statistic_of(maxima)
-    # p_fwe is at most 0.05 above this value. Too few shuffles cannot reach it at all.
-    allowed = shuffles.count // 20 if shuffles.exhaustive else (shuffles.count + 1) // 20 - 1
-    reachable = allowed >= int(shuffles.exhaustive)
-    return {
-        "scheme": "freedman-lane",
-        "shuffling": "sign flips" if shuffles.flips else "permutations",
-        "n_shuffles": shuffles.count,
-        "exhaustive": shuffles.exhaustive,
-        "fwe_threshold": float(np.sort(null)[-1 - allowed]) if reachable else None,
-        "null_max": null.tolist(),
-    }

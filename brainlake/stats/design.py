@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -39,10 +39,25 @@ class Design:
         (variable, *others), *more = self.formula.terms[term]
         if not others and not more and self.table[variable].nunique() == 2:
             high, low = (
-                _level(self.table[variable].iloc[n]) for n in (values.argmax(), values.argmin())
+                level_text(self.table[variable].iloc[n]) for n in (values.argmax(), values.argmin())
             )
             return f"Positive t: {variable} {high} is above {variable} {low} ({high} minus {low})."
         return f"Positive t: values rise with {names[0]}."
+
+    def ranked(self) -> "Design":
+        """With ranks in place of each column of more than two values."""
+        frame = pd.DataFrame(self.matrix)
+        matrix = np.where(frame.nunique() > 2, frame.rank(), frame)
+        _check_matrix(matrix, self.columns, self.table.index)
+        return replace(self, matrix=matrix)
+
+    def absorbs(self, codes: np.ndarray) -> bool:
+        """Whether the model gives every group of scans a mean of its own."""
+        if codes.max() >= len(self.columns):
+            return False
+        members = np.equal.outer(codes, np.arange(codes.max() + 1))
+        basis = np.linalg.qr(self.matrix)[0]
+        return bool(np.abs(members - basis @ (basis.T @ members)).max() < _COLLINEAR)
 
 
 def build_design(formula: ParsedFormula, table: pd.DataFrame) -> Design:
@@ -84,7 +99,7 @@ def _typed(column: pd.Series) -> pd.Series:
     return column.astype(np.float64)
 
 
-def _level(value: object) -> str:
+def level_text(value: object) -> str:
     return f"{value:.15g}" if isinstance(value, float) else str(value)
 
 
@@ -95,8 +110,8 @@ def _check_columns(formula: ParsedFormula, covariates: pd.DataFrame) -> list[str
         as_factor = re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", formula.text)
         if column.nunique() == 1:
             raise ModelError(
-                f"{name} is {_level(column.iloc[0])} for all {len(column):,} scans used, so its "
-                "effect cannot be estimated. Take it out of the formula."
+                f"{name} is {level_text(column.iloc[0])} for all {len(column):,} scans used, so "
+                "its effect cannot be estimated. Take it out of the formula."
             )
         if isinstance(column.dtype, pd.CategoricalDtype):
             text = column.astype(str)

@@ -25,11 +25,11 @@ class _Block:
     def holding(cls, members: list["_Block"], swap: bool) -> Self:
         by_shape = defaultdict(list)
         for number, member in enumerate(members):
-            by_shape[repr(member.shape) if swap else number].append(member)
-        classes = tuple(tuple(by_shape[key]) for key in sorted(by_shape))  # type: ignore[type-var]
+            by_shape[member.shape if swap else (number,)].append(member)
+        classes = tuple(tuple(by_shape[key]) for key in sorted(by_shape))
         return cls(tuple(row for alike in classes for m in alike for row in m.rows), classes)
 
-    @cached_property
+    @property
     def shape(self) -> tuple[Any, ...]:
         return tuple((len(alike), alike[0].shape) for alike in self.classes)
 
@@ -90,13 +90,13 @@ def _placements(sizes: list[int], free: Sequence[int]) -> Iterator[tuple[int, ..
 
 @dataclass(frozen=True, eq=False)
 class Exchangeability:
-    tree: _Block
+    tree: _Block | None  # None if any scan may take the place of any other
     # Scans with the same number have their signs flipped together.
     flip_units: np.ndarray
 
     @classmethod
     def free(cls, n: int) -> Self:
-        return cls(_Block.holding([_Block((row,)) for row in range(n)], True), np.arange(n))
+        return cls(None, np.arange(n))
 
     @classmethod
     def of(cls, table: pd.DataFrame, within: Sequence[str] = (), whole: Sequence[str] = ()) -> Self:
@@ -130,14 +130,25 @@ class Exchangeability:
 
     def count(self, labels: np.ndarray, enough: int) -> int:
         """How many orders of `labels` can be reached, or `enough` + 1 if there are more."""
-        return self.tree.count(labels, enough)
+        return self._root().count(labels, enough)
 
     def all_orders(self, labels: np.ndarray) -> np.ndarray:
-        return self.tree.orders(labels)[:, np.argsort(self.tree.rows)]
+        root = self._root()
+        return root.orders(labels)[:, np.argsort(root.rows)]
+
+    def _root(self) -> _Block:
+        scans = range(len(self.flip_units))
+        return self.tree or _Block.holding([_Block((row,)) for row in scans], True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is cached, so that equal blocks pickle alike."""
+        return {"tree": self.tree, "flip_units": self.flip_units}
 
     def draw(self, random: np.random.Generator, size: int) -> np.ndarray:
         """(size, scans): permutations, each allowed one as likely as any other."""
-        orders = np.tile(np.arange(len(self.flip_units)), (size, 1))
+        orders = np.tile(np.arange(len(self.flip_units), dtype=np.int32), (size, 1))
+        if self.tree is None:
+            return random.permuted(orders, axis=1, out=orders)
         for rows in self.swaps:
             n_classes, n_members, _ = rows.shape
             moves = random.permuted(np.tile(np.arange(n_members), (size, n_classes, 1)), axis=2)
@@ -152,7 +163,7 @@ class Exchangeability:
     @cached_property
     def swaps(self) -> list[np.ndarray]:
         """Rows as (classes, members, scans), for the classes of each depth and size."""
-        found, blocks = [], [self.tree]
+        found, blocks = [], [self._root()]
         while classes := [alike for block in blocks for alike in block.classes]:
             by_size = defaultdict(list)
             for alike in classes:

@@ -14,7 +14,7 @@ _TILE_VALUES = 2**17
 # Below this share of the total, a sum of squares got by subtraction has lost its digits.
 _CANCELLATION = 1e-5
 # Below this share, what is left is float64 rounding.
-_NOTHING = 1e-24
+NOTHING = 1e-24
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,17 @@ class Model:
         effect = (triangle * signs[:, None])[-rank:, -rank:]
         return cls(basis * signs, rank, linalg.solve_triangular(effect, np.eye(rank)), centred)
 
+    @classmethod
+    def contrasting(cls, design: np.ndarray, contrast: np.ndarray) -> Self:
+        """Test that `contrast` (rows, columns) times the coefficients is 0. Beta is that sum."""
+        # On unit columns, so that a covariate's units decide nothing.
+        lengths = np.linalg.norm(design, axis=0)
+        scaled, weights = design / lengths, contrast / lengths
+        sizes = np.linalg.norm(weights, axis=1)
+        rows = weights / sizes[:, None]
+        columns = np.column_stack([linalg.null_space(rows), np.linalg.pinv(rows) / sizes])
+        return cls.testing(scaled @ columns, range(len(lengths) - len(rows), len(lengths)))
+
     @property
     def nuisance(self) -> np.ndarray:
         return self.basis[:, : -self.rank]
@@ -50,9 +61,10 @@ class Model:
         return self.basis.shape[0] - self.basis.shape[1]
 
     def statistic_of(self, partial_r2: np.ndarray) -> np.ndarray:
-        """|t| or F, from the share of the nuisance's residual that the effect explains."""
-        f = self.dof / self.rank * partial_r2 / np.maximum(1 - partial_r2, _NOTHING)
-        return np.sqrt(f) if self.rank == 1 else f
+        """t or F, from the signed share of the nuisance's residual that the effect explains."""
+        share = np.abs(partial_r2)
+        f = self.dof / self.rank * share / np.maximum(1 - share, NOTHING)
+        return np.copysign(np.sqrt(f) if self.rank == 1 else f, partial_r2)
 
 
 @dataclass(frozen=True)
@@ -64,11 +76,25 @@ class Fit:
     statistic: np.ndarray  # t, or F if the rank is above 1
     p: np.ndarray
     z: np.ndarray
+    dof: np.ndarray  # 0 where the scans that are present cannot estimate the effect
+    se: np.ndarray  # of beta, if the rank is 1
+    sigma: np.ndarray  # the standard deviation of one scan about the model
+    icc: np.ndarray  # the share of its square that a random intercept takes
+
+    @classmethod
+    def empty(cls, rank: int, n: np.ndarray) -> Self:
+        return cls(n, np.full((rank, len(n)), np.nan), *np.full((7, len(n)), np.nan))
+
+    def find_p(self, where: np.ndarray | slice, dof: float | np.ndarray) -> None:
+        """Fill in p and z from the statistic."""
+        rank, statistic = len(self.beta), self.statistic[where]
+        self.p[where], self.z[where] = (
+            t_to_p_and_z(statistic, dof) if rank == 1 else f_to_p_and_z(statistic, rank, dof)
+        )
 
 
 def fit_block(model: Model, block: np.ndarray) -> Fit:
-    n, statistic = np.empty(block.shape[1], np.int32), np.empty(block.shape[1])
-    beta = np.empty((model.rank, block.shape[1]))
+    fit = Fit.empty(model.rank, np.empty(block.shape[1], np.int32))
     for columns, tile, count, total in _tiles(model, block):
         coefficients = model.basis.T @ tile
         residual = total - np.einsum("ij,ij->j", coefficients, coefficients)
@@ -77,16 +103,18 @@ def fit_block(model: Model, block: np.ndarray) -> Fit:
             residual[close] = np.einsum("ij,ij->j", errors, errors)
         effect = coefficients[-model.rank :]
         explained = np.einsum("ij,ij->j", effect, effect)
-        effect[:, ~(residual + explained > _NOTHING * total)] = np.nan
+        effect[:, ~(residual + explained > NOTHING * total)] = np.nan
         # An exact fit gets a huge statistic, not an infinite one.
-        variance = np.maximum(residual, _NOTHING * total) / model.dof
-        with np.errstate(invalid="ignore", divide="ignore"):
-            scaled = effect / np.sqrt(variance)
-        statistic[columns] = scaled[0] if model.rank == 1 else (scaled**2).mean(axis=0)
-        n[columns], beta[:, columns] = count, model.to_beta @ effect
+        sigma = np.sqrt(np.maximum(residual, NOTHING * total) / model.dof) + 0 * effect[0]
+        scaled = effect / sigma
+        fit.statistic[columns] = scaled[0] if model.rank == 1 else (scaled**2).mean(axis=0)
+        fit.n[columns], fit.sigma[columns] = count, sigma
+        fit.beta[:, columns] = model.to_beta @ effect
+    fit.dof[~np.isnan(fit.statistic)] = model.dof
     if model.rank == 1:
-        return Fit(n, beta, statistic, *t_to_p_and_z(statistic, model.dof))
-    return Fit(n, beta, statistic, *f_to_p_and_z(statistic, model.rank, model.dof))
+        fit.se[:] = fit.sigma * model.to_beta[0, 0]
+    fit.find_p(slice(None), model.dof)
+    return fit
 
 
 def unit_residuals(model: Model, block: np.ndarray, tested: np.ndarray, dtype: type) -> np.ndarray:

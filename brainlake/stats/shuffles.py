@@ -1,8 +1,8 @@
 """The rearrangements of a permutation test, in batches that any task can make for itself."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from brainlake.stats.exchangeability import Exchangeability
 
 # Part of what a seed means: changing it changes every p-value.
 BATCH = 128
+MAX_PERMUTATIONS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -65,8 +66,21 @@ class Shuffles:
             return self._all_orders[span] if self.exhaustive else self.blocks.draw(random, size)
         units = self.blocks.flip_units
         if self.exhaustive:
-            return 1 - 2 * (np.arange(span.start, span.stop)[:, None] >> units & 1)
-        return 1 - 2 * random.integers(2, size=(size, units.max() + 1))[:, units]
+            flipped = np.arange(span.start, span.stop)[:, None] >> np.arange(units.max() + 1) & 1
+        else:
+            flipped = random.integers(2, size=(size, units.max() + 1))
+        return np.take(1 - 2 * flipped.astype(np.int8), units, axis=1)
+
+    def drawn(self, span: slice) -> np.ndarray:
+        """As `draw`, for any run of shuffles."""
+        first, skipped = divmod(span.start, BATCH)
+        parts = [self.draw(batch) for batch in range(first, -(-span.stop // BATCH))]
+        whole = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return whole[skipped : skipped + span.stop - span.start]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is cached, so that equal shuffles pickle alike."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property
     def _all_orders(self) -> np.ndarray:

@@ -1,31 +1,104 @@
+import argparse
+
 from brainlake.cli import options
+from brainlake.cli.block_options import add_blocks
 
 
 def register(commands: options.Commands) -> None:
-    summary = "Fit a linear model at every location, and test a term."
+    summary = "Fit a linear model at every location, and test terms or contrasts."
     parser = options.add_command(commands, "glm", run, summary)
     parser.add_argument("measure", metavar="MEASURE")
     parser.add_argument(
         "formula", metavar="FORMULA", help="'age + sex + C(site)', or '1' for the mean"
     )
-    parser.add_argument("--test", metavar="TERM", help="the term to test, if there are several")
     options.add_name(parser, "result")
     options.add_where(parser)
     options.add_mask(parser, "test only where this file is not 0; once per hemisphere for surfaces")
     options.add_shuffles(parser)
+    _add_model(parser)
+    _add_shuffling(parser)
+    _add_clusters(parser)
     options.add_resources(parser)
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("what to test").add_argument
+    add("--test", metavar="TERM", action="append", help="a term; repeat it to correct across terms")
+    add(
+        "--contrast",
+        metavar="SUM",
+        action="append",
+        help="'group[b] - group[a]'; ; joins rows into an F",
+    )
+    add(
+        "--alternative",
+        choices=("two-sided", "greater", "less"),
+        default="two-sided",
+        help="of t (default: two-sided)",
+    )
+    add("--effect-sizes", action="store_true", help="add partial r, Cohen's d and 95%% intervals")
+    add("--spearman", action="store_true", help="correlate ranks")
+    add = parser.add_argument_group("errors and missing values").add_argument
+    add("--variance-groups", metavar="COL", help="levels with their own variance (Welch)")
+    add("--random", metavar="COL", help="a mixed model with this random intercept: participant")
+    add("--paired", metavar="COL", help="model each participant's second level minus their first")
+    add(
+        "--min-coverage",
+        metavar="SHARE",
+        type=float,
+        default=1.0,
+        help="test locations that this share of the scans has, such as 0.8 (default: 1)",
+    )
+    add("--zero-is-missing", action="store_true", help="for maps that pad with 0")
+
+
+def _add_shuffling(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("shuffles (with --permutations)")
+    add = group.add_argument
+    add(
+        "--scheme",
+        choices=("freedman-lane", "smith"),
+        default="freedman-lane",
+        help="for covariates; smith is faster (default: freedman-lane)",
+    )
+    add(
+        "--shuffle",
+        choices=("auto", "permute", "flip"),
+        default="auto",
+        help="auto flips signs for a mean or variance groups, and else permutes",
+    )
+    add_blocks(group)
+    add("--permutation-p", action="store_true", help="add the uncorrected p_perm")
+    add("--tail-approximation", action="store_true", help="fit a tail for small family-wise p")
+
+
+def _add_clusters(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("clusters (with --permutations)").add_argument
+    add("--tfce", action="store_true", help="exact threshold-free cluster enhancement")
+    add(
+        "--tfce-exponents",
+        metavar=("E", "H"),
+        nargs=2,
+        type=float,
+        help="(default: 0.5 2, or 1 2 on surfaces and skeletons)",
+    )
+    add("--cluster-threshold", metavar="P", type=float, help="form clusters at this uncorrected p")
+    add("--cluster-mass", action="store_true", help="test clusters by mass, not extent")
+    add("--connectivity", type=int, choices=(6, 18, 26), help="of voxels (default: 6)")
+    add("--skeleton", action="store_true", help="a TBSS skeleton: 26 neighbours, and E = 1")
 
 
 def run(args: options.Args) -> None:
     from brainlake.cli.result_text import say_result
     from brainlake.pipeline.glm import glm
+    from brainlake.pipeline.inference.options import Options
     from brainlake.pipeline.study import Study
     from brainlake.store.results import check_result_name
 
     study = Study(args.store)
     check_result_name(study.path, args.name, args.overwrite)
     data = study.measure(args.measure, where=args.where)
-    chosen = {name: getattr(args, name) for name in ("test", "mask", "permutations", "seed")}
+    chosen = {name: getattr(args, name) for name in ("mask", *Options.__annotations__)}
     with options.resources(args) as resources:
         result = glm(data, args.formula, **chosen, **resources)
     study.save(args.name, result, overwrite=args.overwrite)

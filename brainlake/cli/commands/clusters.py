@@ -1,0 +1,33 @@
+from brainlake.cli import options
+from brainlake.cli.table_output import add_out, say_or_write
+from brainlake.errors import counted
+
+
+def register(commands: options.Commands) -> None:
+    summary = "List a result's significant clusters, with peaks and atlas regions."
+    parser = options.add_command(commands, "clusters", run, summary)
+    add = parser.add_argument
+    add("result", metavar="RESULT")
+    add("--p", metavar="MAP", help="such as p_fdr (default: the result's family-wise p, if any)")
+    add("--alpha", type=float, default=0.05, help="the largest p that counts (default: 0.05)")
+    add("--min-size", metavar="SIZE", type=float, default=0, help="in mm2, mm3 or edges")
+    add("--atlas", action="append", help="a name or file (default: every atlas that fits)")
+    add("--contrast", metavar="TEST", help="which test, if the result has several")
+    add_out(parser)
+
+
+def run(args: options.Args) -> None:
+    from brainlake.cli.console import say
+    from brainlake.pipeline.cluster_table import cluster_table
+    from brainlake.pipeline.study import Study
+
+    chosen = {name: getattr(args, name) for name in ("alpha", "min_size", "contrast")}
+    table = cluster_table(
+        Study(args.store).result(args.result), args.p, atlases=args.atlas, **chosen
+    )
+    found = f"{counted(len(table), 'cluster')} with {table.attrs['p']} <= {args.alpha:g}"
+    say(
+        f"{args.result}: {found}"
+        + (f"; peaks of {table.attrs['statistic']}." if len(table) else ".")
+    )
+    say_or_write(table if args.out else table.drop(columns="position"), args)

@@ -1,0 +1,38 @@
+"""A table that a command prints, or writes with --out."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from brainlake.cli import options
+from brainlake.errors import BrainlakeError, counted
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_FORMATS = {"size": ",.1f", "share": ".1%", "peak": ".3f", **dict.fromkeys("xyz", ".1f")}
+
+
+def add_out(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", metavar="FILE.tsv", help="write the table instead of printing it")
+    options.add_overwrite(parser, "replace that file")
+
+
+def say_or_write(table: "pd.DataFrame", args: options.Args) -> None:
+    from brainlake.cli.console import say, say_table
+    from brainlake.formats.tables import write_table
+
+    if args.out:
+        path = Path(args.out).expanduser()
+        if path.suffix.lower() not in (".tsv", ".txt"):
+            raise BrainlakeError(f"--out writes tab-separated text, so name it {path.stem}.tsv.")
+        if path.exists() and not args.overwrite:
+            raise BrainlakeError(f"{path} exists. Choose another name, or add --overwrite.")
+        write_table(path, list(table.columns), table.itertuples(index=False))
+        say(f"Wrote {counted(len(table), 'row')} to {path}.")
+    elif len(table):
+        shown = {
+            name: [format(value, _FORMATS.get(name, ".3g")) for value in table[name]]
+            for name in table.select_dtypes("float").columns
+        }
+        say_table(table.assign(**shown))

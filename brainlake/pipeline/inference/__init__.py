@@ -1,0 +1,1 @@
+"""The steps of `pipeline.glm`: check the request, fit, shuffle, describe."""

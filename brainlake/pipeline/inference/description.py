@@ -1,0 +1,159 @@
+"""A GLM in words: notes for the user, and sentences for a methods section."""
+
+from dataclasses import asdict
+from typing import Any
+
+import xarray as xr
+
+from brainlake.errors import listed
+from brainlake.pipeline.inference.plan import Plan
+from brainlake.stats.clusters.graph import Graph
+from brainlake.stats.design import Design
+
+_PLACES = {"mm2": "on surfaces, by vertex area", "mm3": "in voxels", "edges": "on edges"}
+
+
+def describe(plan: Plan, graphs: list[Graph]) -> dict[str, Any]:
+    """The attributes that say what was asked and what was done."""
+    options, tests, difference = plan.options, plan.tests, plan.observations.difference
+    lead = f"Each value is {difference}. " if difference else ""
+    meanings = {test.name: lead + test.meaning for test in tests}
+    attrs = {
+        "test": ", ".join(meanings),
+        "meaning": lead + " ".join(test.meaning for test in tests),
+        **({"meanings": meanings} if len(tests) > 1 else {}),
+        "design_columns": plan.observations.design.columns,
+        "dof": tests[0].hypothesis.model.dof,
+        "alternative": options.alternative,
+        "permutations": options.permutations,
+        "seed": options.seed,
+        "options": asdict(options),
+        "method": [*_fitting(plan), *_shuffling(plan), *_clustering(plan, graphs)],
+    }
+    if plan.nulls:
+        shuffles = plan.nulls[0].shuffles
+        attrs |= {
+            "scheme": options.scheme,
+            "shuffling": "sign flips" if shuffles.flips else "permutations",
+            "n_shuffles": shuffles.count,
+            "exhaustive": shuffles.exhaustive,
+        }
+    return attrs
+
+
+def _fitting(plan: Plan) -> list[str]:
+    options, said = plan.options, []
+    if difference := plan.observations.difference:
+        said.append(f"Scans were paired by participant, as {difference}.")
+    if options.random:
+        said.append(
+            f"A linear mixed model with a random intercept for {options.random} was fitted at "
+            "each location by REML, with Satterthwaite's degrees of freedom."
+        )
+    else:
+        ranks = " to the ranks of the values and of the covariates" * options.spearman
+        said.append(f"The model was fitted at each location by ordinary least squares{ranks}.")
+    if plan.tests[0].hypothesis.groups is not None:
+        said.append(
+            f"Each level of {options.variance_groups} had its own variance (Aspin-Welch v for one "
+            "column, G for several), with degrees of freedom for each location."
+        )
+    if options.zero_is_missing:
+        said.append("Zeros were taken as missing.")
+    if options.min_coverage < 1:
+        said.append(
+            "Each location was fitted on the scans that have it, if those were at least "
+            f"{100 * options.min_coverage:g}% of all."
+        )
+    if options.direction:
+        said.append(
+            f"Tests were one-sided, for t {'above' if options.direction > 0 else 'below'} 0."
+        )
+    elif any(test.hypothesis.model.rank == 1 for test in plan.tests):
+        said.append("Tests of t were two-sided.")
+    across = f" and the {len(plan.tests)} tests" if len(plan.tests) > 1 else ""
+    return [
+        *said,
+        f"The false discovery rate was controlled over locations{across} (Benjamini-Hochberg).",
+    ]
+
+
+def _shuffling(plan: Plan) -> list[str]:
+    if not plan.nulls:
+        return []
+    options, shuffles = plan.options, plan.nulls[0].shuffles
+    drawn = f"all {shuffles.count:,}" if shuffles.exhaustive else f"{shuffles.count:,} random"
+    kind = "sign flips" if shuffles.flips else "permutations"
+    limits = [f" within {listed(plan.blocks)}"] * (bool(plan.blocks) and not shuffles.flips)
+    limits += [f" of whole blocks of {listed(plan.whole_blocks)}"] * bool(plan.whole_blocks)
+    across = " and tests" * (len(plan.tests) > 1)
+    said = [
+        f"Family-wise p came from the maximum over locations{across} in {drawn} {kind}"
+        f"{' and'.join(limits)} ({options.scheme.title()} scheme, seed {options.seed})."
+    ]
+    if len({test.hypothesis.model.rank for test in plan.tests}) > 1:
+        said.append("Tests of different rank were combined by their smallest p.")
+    if plan.only_shuffles_valid:
+        said.append("Uncorrected p and the false discovery rate also came from the shuffles.")
+    if options.tail_approximation and not shuffles.exhaustive:
+        said.append(
+            "Family-wise p below 0.1 came from a generalised Pareto tail, where one fitted."
+        )
+    return said
+
+
+def _clustering(plan: Plan, graphs: list[Graph]) -> list[str]:
+    options, said = plan.options, []
+    if options.tfce:
+        powers = {_PLACES[graph.unit]: options.exponents(graph.unit) for graph in graphs}
+        settings = (f"E = {e:g} and H = {h:g} {place}" for place, (e, h) in powers.items())
+        said.append(f"TFCE of z was integrated exactly, with {'; '.join(settings)}.")
+    if options.cluster_threshold:
+        score = "mass (extent times |z|)" if options.cluster_mass else "extent"
+        said.append(
+            f"Clusters were formed at an uncorrected p of {options.cluster_threshold:g}, each sign "
+            f"apart, and tested by their {score}."
+        )
+    units = [graph.unit for graph in graphs]
+    if "mm3" in units:
+        said.append(f"Each voxel had {options.neighbours} neighbours.")
+    if "edges" in units:
+        said.append("Edges that share a region were neighbours.")
+    if len(units) > 1:
+        said.append("Cortex and subcortex had their own nulls, combined by their smallest p.")
+    return said
+
+
+def notes_on(plan: Plan, data: xr.DataArray) -> list[str]:
+    design, notes = plan.observations.design, list(plan.observations.design.notes)
+    for test in plan.tests:
+        notes += _on_interactions(design, test.name) if test.name in design.terms else []
+    for step in data.attrs.get("history") or ():
+        site = step.get("site") if isinstance(step, dict) else None
+        modelled = (*design.formula.columns, plan.options.random)
+        if site and step.get("method") == "harmonize" and site not in modelled:
+            table = plan.observations.table
+            if site not in table or table[site].nunique() > 1:
+                notes.append(
+                    f"{data.name} was harmonised by {site}, which the formula leaves out. That "
+                    f"makes p too small where sites and the effect are unbalanced. Add C({site})."
+                )
+    if plan.only_shuffles_valid:
+        notes.append(
+            "The scans of a block are not independent, so p and p_fdr come from the shuffles. "
+            "t and z are scores only."
+        )
+    if plan.nulls and plan.nulls[0].shuffles.exhaustive and plan.options.tail_approximation:
+        notes.append("Every possible shuffle was used, so p is exact and no tail was fitted.")
+    return notes
+
+
+def _on_interactions(design: Design, term: str) -> list[str]:
+    own = set(design.formula.terms[term])
+    wider = [other for other, factors in design.formula.terms.items() if own < set(factors)]
+    if not wider:
+        return []
+    return [
+        f"{term} is also part of {wider[0]}, so it is tested where the rest of that interaction is "
+        "0 or at its first level. Use center() or C(..., contr.sum) to test it at the average."
+    ]

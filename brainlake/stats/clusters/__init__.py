@@ -1,0 +1,1 @@
+"""Connected locations: clusters and threshold-free cluster enhancement."""

@@ -1,0 +1,1 @@
+"""Linear models beyond ordinary least squares on complete data."""

@@ -1,0 +1,41 @@
+"""How large an effect is, with 95% confidence intervals."""
+
+import numpy as np
+from scipy import special
+
+_UPPER = 0.975
+
+
+def beta_interval(beta: np.ndarray, se: np.ndarray, dof: np.ndarray) -> dict[str, np.ndarray]:
+    reach = se * _critical_t(dof)
+    return {"se": se, "beta_low": beta - reach, "beta_high": beta + reach}
+
+
+def partial_r(t: np.ndarray, dof: np.ndarray) -> dict[str, np.ndarray]:
+    """The interval is Fisher's."""
+    fisher = np.arcsinh(t / np.sqrt(dof))
+    with np.errstate(divide="ignore"):
+        reach = special.ndtri(_UPPER) / np.sqrt(dof - 1)
+    return {
+        "r": np.tanh(fisher),
+        "r_low": np.tanh(fisher - reach),
+        "r_high": np.tanh(fisher + reach),
+    }
+
+
+def cohens_d(
+    beta: np.ndarray, se: np.ndarray, sigma: np.ndarray, dof: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The interval is the normal approximation to the noncentral t."""
+    d = beta / sigma
+    reach = special.ndtri(_UPPER) * np.sqrt((se / sigma) ** 2 + d * d / (2 * dof))
+    return {"d": d, "d_low": d - reach, "d_high": d + reach}
+
+
+def partial_eta_squared(f: np.ndarray, rank: int, dof: np.ndarray) -> dict[str, np.ndarray]:
+    return {"eta2": rank * f / (rank * f + dof)}
+
+
+def _critical_t(dof: np.ndarray) -> np.ndarray:
+    distinct, inverse = np.unique(dof, return_inverse=True)
+    return special.stdtrit(distinct, _UPPER)[inverse]

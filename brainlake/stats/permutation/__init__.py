@@ -1,0 +1,1 @@
+"""Null distributions by shuffling, and the p-values that follow from them."""

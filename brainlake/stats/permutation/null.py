@@ -1,0 +1,195 @@
+"""A test's statistics under each shuffle, by Freedman-Lane or by Smith's scheme.
+
+The orthonormal design is shuffled rather than the residuals, which lets a batch of shuffles be
+one matrix product, and leaves missing values with the scans that lack them.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from brainlake.stats.glm import unit_residuals
+from brainlake.stats.models.hypothesis import Hypothesis
+from brainlake.stats.models.subsets import Subsets, subsets_of
+from brainlake.stats.models.welch import shuffled_roots
+from brainlake.stats.permutation import kernels
+from brainlake.stats.permutation.z_table import z_table
+from brainlake.stats.shuffles import BATCH, Shuffles
+
+_STACK_ROWS = 1024
+_PRODUCT_VALUES = 2**21
+_DESIGN_BYTES = 2**26
+_CACHE_BYTES = 2**27
+# Small samples have many ties and few degrees of freedom, and cost little in float64.
+_MOST_SUBJECTS_IN_FLOAT64 = 24
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """A block with the nuisance taken out, and every location scaled to length 1."""
+
+    columns: np.ndarray  # where `complete` lies in the block
+    complete: np.ndarray  # (scans, locations)
+    pieces: list[Subsets]  # the other locations
+
+
+@dataclass(frozen=True)
+class Designs:
+    """A run of shuffles."""
+
+    stack: np.ndarray  # (rows, shuffles, scans): those that are not orthogonal to the residuals
+    bases: np.ndarray  # (shuffles, columns, scans), if the dof differ between locations
+    groups: np.ndarray  # (shuffles, scans), if there are variance groups
+
+
+class Null:
+    def __init__(self, hypothesis: Hypothesis, shuffles: Shuffles, smith: bool) -> None:
+        self.hypothesis, self.shuffles, self.smith = hypothesis, shuffles, smith
+        self.model = model = hypothesis.model
+        n, p = model.basis.shape
+        self.dtype = np.float64 if n <= _MOST_SUBJECTS_IN_FLOAT64 else np.float32
+        # A permuted constant stays orthogonal to the residuals, so it needs no row.
+        self.n_rows = model.rank if smith else p - int(model.centred and not shuffles.flips)
+        per_row = 16 if smith else np.dtype(self.dtype).itemsize
+        self.shuffle_bytes = n * (self.n_rows * per_row + (0 if hypothesis.uniform else 24 * p))
+        wanted = BATCH * max(1, _STACK_ROWS // (self.n_rows * BATCH))
+        self.step = max(1, min(wanted, _DESIGN_BYTES // self.shuffle_bytes, shuffles.count))
+        self._cached: dict[int, Designs] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Null, (self.hypothesis, self.shuffles, self.smith)
+
+    @property
+    def cache_bytes(self) -> int:
+        return min(_CACHE_BYTES, self.shuffles.count * self.shuffle_bytes)
+
+    @property
+    def work_bytes(self) -> int:
+        """What a task needs besides its block."""
+        drawn = 12 * min(max(self.step, BATCH), self.shuffles.count) * len(self.model.basis)
+        products = self.step * self.n_rows * self._width(self.step)
+        return self.step * self.shuffle_bytes + drawn + 24 * products
+
+    def runs(self) -> Iterator[tuple[slice, Designs]]:
+        """Every shuffle. The first runs are kept for the next block."""
+        for start in range(0, self.shuffles.count, self.step):
+            span = slice(start, min(start + self.step, self.shuffles.count))
+            designs = self._cached.get(start) or self.designs(span)
+            if span.stop * self.shuffle_bytes <= _CACHE_BYTES:
+                self._cached[start] = designs
+            yield span, designs
+
+    def designs(self, span: slice) -> Designs:
+        drawn, rows = self.shuffles.drawn(span), np.ascontiguousarray(self.model.basis.T)
+        uniform, groups = self.hypothesis.uniform, self.hypothesis.groups
+        if self.smith:
+            nuisance = rows[: -self.model.rank]
+            moved = kernels.orthonormalised(
+                self.shuffles.moved(drawn, rows[-self.model.rank :]), nuisance
+            )
+            if not uniform:
+                fixed = np.broadcast_to(nuisance[:, None], (len(nuisance), *drawn.shape))
+                moved = np.concatenate([fixed, moved])
+        else:
+            wanted = rows[-self.n_rows :].astype(self.dtype) if uniform else rows
+            moved = self.shuffles.moved(drawn, wanted)
+        if groups is None:
+            groups = np.empty(0)
+        elif self.smith or self.shuffles.flips:
+            groups = np.tile(groups, (len(drawn), 1))
+        else:
+            groups = groups[drawn]
+        bases = np.empty(0) if uniform else np.ascontiguousarray(moved.transpose(1, 0, 2))
+        return Designs(np.ascontiguousarray(moved[-self.n_rows :], self.dtype), bases, groups)
+
+    def residuals(self, block: np.ndarray, tested: np.ndarray) -> Residuals:
+        """May overwrite the block."""
+        plain = tested & (self.hypothesis.groups is None)
+        if not self.hypothesis.uniform:
+            plain &= np.isfinite(block).all(axis=0)
+        others = subsets_of(block, tested & ~plain)
+        pieces = [piece.unit_residuals(self.model.nuisance) for piece in others]
+        # An untested column is 0, which may stay where it cannot be taken for the maximum.
+        harmless = self.hypothesis.uniform and not self.hypothesis.direction
+        if plain.all() or (harmless and plain.mean() > 0.8):
+            columns = np.arange(len(plain))
+        else:
+            columns, block = np.flatnonzero(plain), np.compress(plain, block, axis=1)
+        complete = unit_residuals(self.model, block, plain[columns], self.dtype)
+        return Residuals(columns, complete, pieces)
+
+    def scan(
+        self, residuals: Residuals, designs: Designs, largest: np.ndarray, maps: bool
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Raise each shuffle's `largest`. With `maps`, yield columns and their z by shuffle.
+
+        z is NaN where a shuffled design cannot be estimated.
+        """
+        uniform = self.hypothesis.uniform
+        for columns, roots, dof in self._roots(residuals, designs, largest, maps or not uniform):
+            z = z_table(self.model.rank, self.model.dof if uniform else None).look_up(roots, dof)
+            if not uniform:
+                np.fmax(largest, np.fmax.reduce(self.hypothesis.evidence(z), axis=1), out=largest)
+            if maps:
+                yield columns, z
+
+    def _roots(
+        self, residuals: Residuals, designs: Designs, largest: np.ndarray, wanted: bool
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """t or the square root of F, and the degrees of freedom."""
+        rank, dof, (n_rows, size, n) = self.model.rank, self.model.dof, designs.stack.shape
+        stack, width = designs.stack.reshape(-1, n), self._width(size)
+        room = np.empty(len(stack) * min(width, len(residuals.columns)), self.dtype)
+        floor = self.dtype(8 * np.finfo(self.dtype).eps)
+        for start in range(0, len(residuals.columns), width):
+            tile = residuals.complete[:, start : start + width]
+            products = room[: len(stack) * tile.shape[1]].reshape(n_rows, size, -1)
+            np.matmul(stack, tile, out=products.reshape(len(stack), -1))
+            if self.hypothesis.uniform:
+                kernels.raise_maxima(products, rank, self.hypothesis.direction, floor, largest)
+            if wanted:
+                roots = kernels.complete_roots(products, rank, self.dtype(dof / rank), floor)
+                yield residuals.columns[start : start + width], roots, np.full((1, 1), float(dof))
+        for whole in residuals.pieces:
+            for piece in whole.split(width):
+                if self.hypothesis.groups is not None:
+                    found = shuffled_roots(designs.bases, designs.groups, rank, piece)
+                else:
+                    products = (stack @ piece.values.T.astype(self.dtype)).reshape(n_rows, size, -1)
+                    found = kernels.incomplete_roots(
+                        products, designs.bases, rank, piece.starts, piece.present, floor
+                    )
+                yield piece.columns, *found
+
+    def _width(self, n_shuffles: int) -> int:
+        return min(4096, max(256, _PRODUCT_VALUES // (n_shuffles * self.n_rows) // 64 * 64))
+
+    def no_maxima(self, count: int) -> np.ndarray:
+        """The `largest` that `scan` starts from: signed partial r squared, or z."""
+        return np.full(count, -1 if self.hypothesis.uniform else -np.inf, self.dtype)
+
+    def maxima(self, largest: np.ndarray) -> np.ndarray:
+        """As t or F, or as z if the degrees of freedom differ between locations."""
+        largest = largest.astype(np.float64)
+        return self.model.statistic_of(largest) if self.hypothesis.uniform else largest.clip(-40)
+
+    def to_reach(self, statistic: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """What one of `maxima` must reach to count: rounding apart, it is a tie."""
+        if not self.hypothesis.uniform:
+            return self.z_to_reach(z)
+        rank, evidence = self.model.rank, self.hypothesis.evidence(statistic)
+        ratio = (evidence**2 if rank == 1 else evidence) * rank
+        r = np.copysign(np.sqrt(ratio / (ratio + self.model.dof)), evidence)
+        relative, absolute = (1e-10, 1e-12) if self.dtype is np.float64 else (5e-6, 3e-7)
+        r -= relative * np.abs(r) + absolute
+        return self.model.statistic_of(r * np.abs(r))
+
+    @property
+    def z_rounding(self) -> float:
+        """How far off, relatively, the z of a shuffle can be."""
+        return 2e-5 if self.hypothesis.uniform else 3e-4
+
+    def z_to_reach(self, z: np.ndarray) -> np.ndarray:
+        return self.hypothesis.evidence(z) - self.z_rounding * (np.abs(z) + 0.5)
