@@ -1,0 +1,1 @@
+"""BrainSync: comparing time series after one orthogonal transform of time."""

@@ -1,0 +1,167 @@
+"""Time series as points on a sphere, in blocks of locations and in their own temporal basis.
+
+A block is (frames or components, locations) float32. A scan's last block is padded with 0.
+"""
+
+from collections.abc import Sequence
+
+import numba
+import numpy as np
+
+Blocks = np.ndarray | Sequence[np.ndarray]
+# Fixed, so that sums are taken in the same order whatever the memory and the workers.
+_WIDEST_BLOCK, _BLOCK_MULTIPLE = 1024, 256
+# The share of a location's variance that the exact path may lose: what float32 can resolve.
+_ROUNDING = 1e-6
+# A series whose spread is below this share of its mean varies by rounding alone.
+_FLAT = 6e-8
+
+
+def block_width(n_locations: int) -> int:
+    return min(_WIDEST_BLOCK, -(-n_locations // _BLOCK_MULTIPLE) * _BLOCK_MULTIPLE)
+
+
+def blocked(values: np.ndarray) -> np.ndarray:
+    """(..., locations) as (blocks, ..., width)."""
+    size, width = values.shape[-1], block_width(values.shape[-1])
+    blocks = np.zeros((-(-size // width), *values.shape[:-1], width), values.dtype)
+    for number, block in enumerate(blocks):
+        part = values[..., number * width : (number + 1) * width]
+        block[..., : part.shape[-1]] = part
+    return blocks
+
+
+def unblocked(blocks: Blocks, n_locations: int) -> np.ndarray:
+    return np.concatenate(list(blocks), axis=-1)[..., :n_locations]
+
+
+@numba.njit(nogil=True, cache=True)
+def usable_frames(scan: np.ndarray) -> np.ndarray:
+    """The frames that are not censored: those with a value anywhere."""
+    usable = np.zeros(len(scan), np.bool_)
+    for frame in range(len(scan)):
+        for value in scan[frame]:
+            if np.isfinite(value):
+                usable[frame] = True
+                break
+    return np.flatnonzero(usable)
+
+
+@numba.njit(nogil=True, cache=True, error_model="numpy")
+def unit_block(
+    scan: np.ndarray, frames: np.ndarray, start: int, length: int, live: np.ndarray
+) -> np.ndarray:
+    """Centre and scale `frames` of the locations from `start` on, and pad them to `length`.
+
+    `live` flags the locations wanted. Those that are constant or lack a value are struck
+    from it, and all that it does not flag come back as 0.
+    """
+    count = min(len(live), scan.shape[1] - start)
+    out = np.empty((length, len(live)), np.float32)
+    out[len(frames) :], out[:, count:] = 0, 0
+    first = scan[frames[0], start : start + count].astype(np.float64)
+    total, squares = np.zeros(count), np.zeros(count)
+    for frame in frames:
+        row = scan[frame, start : start + count]
+        for j in range(count):
+            shifted = row[j] - first[j]
+            total[j] += shifted
+            squares[j] += shifted * shifted
+    mean = first + total / len(frames)
+    squares -= total * total / len(frames)
+    scale = 1 / np.sqrt(squares)
+    for n, frame in enumerate(frames):
+        row, target = scan[frame, start : start + count], out[n]
+        for j in range(count):
+            target[j] = (row[j] - mean[j]) * scale[j]
+    for j in range(count):
+        if not (live[j] and len(frames) * (_FLAT * mean[j]) ** 2 < squares[j] < np.inf):
+            live[j] = False
+            out[:, j] = 0
+    return out
+
+
+@numba.njit(nogil=True, cache=True)
+def column_products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The dot product at each location of a block, summed in float64."""
+    total = np.zeros(first.shape[1])
+    for i in range(len(first)):
+        a, b = first[i], second[i]
+        for j in range(len(total)):
+            total[j] += np.float64(a[j]) * np.float64(b[j])
+    return total
+
+
+def cross_product(first: Blocks, second: Blocks) -> np.ndarray:
+    """Every row of one scan with every row of another, summed over locations in float64."""
+    total = np.zeros((len(first[0]), len(second[0])))
+    for a, b in zip(first, second, strict=True):
+        total += a @ b.T
+    return total
+
+
+class ExactBasis:
+    """The directions in time that a scan uses, found as its blocks go by.
+
+    Band-passed data use few, and distances between coordinates equal those between series.
+    """
+
+    def __init__(self, length: int) -> None:
+        self.rows = np.empty((0, length))
+        self._rows32 = self.rows.astype(np.float32)
+
+    def coordinates(self, block: np.ndarray, live: np.ndarray) -> np.ndarray:
+        """Of unit series. They are 0 along any direction that a later block adds."""
+        found = self._rows32 @ block
+        lost = live & (1 - column_products(found, found) > _ROUNDING)
+        if lost.any() and self._extend(block[:, lost].astype(np.float64)):
+            found = self._rows32 @ block
+        return found
+
+    def _extend(self, series: np.ndarray) -> bool:
+        rest = series - self.rows.T @ (self.rows @ series)
+        if (rest**2).sum(axis=0).max() <= _ROUNDING / 4:
+            return False
+        directions = np.linalg.eigh(rest @ rest.T)[1].T
+        # Eigenvalues ascend, so these are the losses from leaving out the weakest 1, 2...
+        losses = np.cumsum((directions @ rest) ** 2, axis=0).max(axis=1)
+        added = directions[losses > _ROUNDING / 4][::-1]
+        added = np.linalg.qr((added - added @ self.rows.T @ self.rows).T)[0].T
+        self.rows = np.vstack([self.rows, added])
+        self._rows32 = np.ascontiguousarray(self.rows, np.float32)
+        return True
+
+
+def in_own_basis(blocks: np.ndarray, live: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An exact basis for unit series, and their coordinates. Zeroes `blocks` outside `live`."""
+    basis = ExactBasis(blocks.shape[1])
+    for block, flags in zip(blocks, live, strict=True):
+        block[:, ~flags] = 0
+        basis.coordinates(block, flags)
+    return basis.rows, basis.rows.astype(np.float32) @ blocks
+
+
+def to_unit_length(blocks: np.ndarray) -> np.ndarray:
+    """In place. A series of zeros stays so."""
+    for block in blocks:
+        block /= np.maximum(np.sqrt(column_products(block, block)), _ROUNDING).astype(np.float32)
+    return blocks
+
+
+def leading_basis(blocks: Blocks, rank: int) -> tuple[np.ndarray, float]:
+    """A centred scan's strongest directions as rows, and the share of its variance in them."""
+    gram = cross_product(blocks, blocks)
+    total = np.trace(gram)
+    # Puts the constant, which no centred series uses, behind every other direction.
+    strengths, directions = np.linalg.eigh(gram - (total + 1) / len(gram))
+    kept = slice(None, -1 - min(rank, len(gram) - 1), -1)
+    share = strengths[kept].sum() / total if total else 1.0
+    return np.ascontiguousarray(directions[:, kept].T), min(float(share), 1.0)
+
+
+def completed(rows: np.ndarray, rank: int) -> np.ndarray:
+    """Orthonormal rows, with further centred ones to make `rank`."""
+    length = rows.shape[1]
+    taken = np.vstack([rows, np.ones(length)])
+    others = np.linalg.qr(taken.T, mode="complete")[0].T[len(taken) :]
+    return np.vstack([rows, others])[:rank]
