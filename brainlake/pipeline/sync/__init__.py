@@ -1,0 +1,1 @@
+"""BrainSync analyses of a time-series measure."""

@@ -1,0 +1,178 @@
+"""The scans of an analysis, cut to the same number of frames and read as unit series."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from brainlake.errors import BrainlakeError, counted, listed
+from brainlake.pipeline.derived import scan_lengths, scan_loader
+from brainlake.pipeline.runner import Runner
+from brainlake.stats.brainsync.series import block_width, unit_block, usable_frames
+from brainlake.store.lazy import direct_reader
+from brainlake.store.measures import ScanReader
+
+# A number of frames, "all" for every usable one, or None for as many as the shortest scan has.
+Frames = int | str | None
+# One scan: a reader of it alone, or what computes it.
+Source = ScanReader | Callable[[], np.ndarray]
+FEWEST_FRAMES = 3
+# Past this, the frames x frames transforms no longer fit in an ordinary budget.
+MOST_FRAMES = 10_000
+
+
+@dataclass(frozen=True)
+class Series:
+    """One scan, and the frames of it that are used. It pickles small if it is stored."""
+
+    source: Source
+    frames: np.ndarray
+    length: int  # to which the frames are padded, after they are normalised
+
+    def unit_blocks(self, live: np.ndarray) -> Iterator[np.ndarray]:
+        """`live` is (blocks, width). Locations without signal are struck from it on the way."""
+        width = live.shape[1]
+        pieces: Iterator[np.ndarray]
+        if isinstance(self.source, ScanReader):
+            # A chunk at a time, so that values go through the cache only once.
+            step = -(-self.source.chunk_shape[-1] // width) * width
+            rows, starts = slice(0, self.frames[-1] + 1), range(0, self.source.shape[-1], step)
+            pieces = (self.source[0, rows, start : start + step] for start in starts)
+        else:
+            pieces = iter([whole_scan(self.source)])
+        flags = iter(live)
+        for piece in pieces:
+            for start in range(0, piece.shape[1], width):
+                yield unit_block(piece, self.frames, start, self.length, next(flags))
+
+    def whole(self, live: np.ndarray) -> list[np.ndarray]:
+        """All blocks, 0 outside `live`, which is left as it is."""
+        return list(self.unit_blocks(live.copy()))
+
+
+@dataclass(frozen=True)
+class Cohort:
+    labels: list[str]
+    positions: np.ndarray  # in the measure as it was given
+    series: list[Series]
+    n_locations: int
+    task_bytes: int  # of reading one scan through
+    dropped: dict[str, str]
+    notes: list[str]
+
+    @property
+    def length(self) -> int:
+        return self.series[0].length
+
+    @property
+    def scan_bytes(self) -> int:
+        return 4 * self.length * max(self.n_locations, block_width(self.n_locations))
+
+
+def check_options(frames: Frames, rank: int | None) -> None:
+    is_count = isinstance(frames, int | np.integer) and frames >= FEWEST_FRAMES
+    if not (is_count or frames in (None, "all")):
+        raise BrainlakeError(
+            f"--frames must be 'all' or a number of at least {FEWEST_FRAMES}, not {frames!r}."
+        )
+    if rank is not None and not (isinstance(rank, int | np.integer) and rank >= 1):
+        raise BrainlakeError(f"--rank must be a whole number of at least 1, not {rank!r}.")
+
+
+def by_label(data: xr.DataArray) -> np.ndarray:
+    """Positions in an order that does not depend on how the scans were ingested."""
+    return np.argsort(data["subject"].values.astype(str), kind="stable")
+
+
+def scan_sources(data: xr.DataArray, positions: Sequence[int] | np.ndarray) -> list[Source]:
+    if reader := direct_reader(data):
+        return [reader.subset(np.array([position])) for position in positions]
+    if isinstance(data.data, np.ndarray):
+        lengths, kind = scan_lengths(data), np.result_type(data.dtype, np.float32)
+        return [partial(np.asarray, data.data[n, : lengths[n]], kind) for n in positions]
+    load = scan_loader(data)
+    return [partial(load, int(position)) for position in positions]
+
+
+def whole_scan(source: Source) -> np.ndarray:
+    return source.scan(0) if isinstance(source, ScanReader) else np.ascontiguousarray(source())
+
+
+def frames_of(source: Source) -> np.ndarray:
+    """A scan's uncensored frames. One chunk shows that there is no censoring at all."""
+    if not isinstance(source, ScanReader):
+        return usable_frames(source())
+    width = source.chunk_shape[-1]
+    middle = source.shape[-1] // 2 // width * width
+    found = usable_frames(source[0, :, middle : middle + width])
+    return found if len(found) == source.shape[1] else usable_frames(source.scan(0))
+
+
+def gather_cohort(
+    data: xr.DataArray,
+    positions: np.ndarray,
+    frames: Frames,
+    runner: Runner,
+    at_most: int | None = None,
+) -> Cohort:
+    """`data` must be `ordered`. `at_most` bounds the default number of frames."""
+    labels = [str(label) for label in data["subject"].values[positions]]
+    sources, read_bytes = scan_sources(data, positions), 8 * data[0].size
+    usable = runner.map(frames_of, sources, "Counting frames", read_bytes)
+    counts = np.array([len(found) for found in usable])
+    fixed = not (frames is None or frames == "all")
+    needed = int(frames) if fixed and frames else FEWEST_FRAMES
+    short = [label for label, count in zip(labels, counts, strict=True) if count < needed]
+    if len(short) == len(labels):
+        raise BrainlakeError(
+            f"No scan has {needed:,} usable frames: the longest has {counts.max():,}."
+            + " Give a smaller --frames." * fixed
+        )
+    kept = np.flatnonzero(counts >= needed)
+    if frames is None:
+        length = min(int(counts[kept].min()), at_most or MOST_FRAMES + 1)
+    else:
+        length = needed if fixed else int(counts.max())
+    if length > MOST_FRAMES:
+        raise BrainlakeError(
+            f"The scans have more than the limit of {MOST_FRAMES:,} frames. Give --frames N."
+        )
+    cohort = Cohort(
+        [labels[n] for n in kept],
+        positions[kept],
+        [Series(sources[n], usable[n][:length], length) for n in kept],
+        data.shape[-1],
+        32 * length * (length + 1024) if direct_reader(data) else read_bytes,
+        dict.fromkeys(short, f"fewer than {needed:,} usable frames"),
+        [],
+    )
+    trs = data["tr"].values[cohort.positions] if "tr" in data.coords else np.empty(0)
+    return replace(cohort, notes=_notes(cohort, counts[kept], fixed, trs))
+
+
+def _notes(cohort: Cohort, counts: np.ndarray, fixed: bool, trs: np.ndarray) -> list[str]:
+    notes, length = [], cohort.length
+    if counts.min() < length:
+        notes.append(
+            f"Scans keep from {counts.min():,} to {length:,} frames. Length changes every "
+            "distance, so put it in the model or leave out --frames all."
+        )
+    elif counts.max() > length and not fixed:
+        shortest = [label for label, n in zip(cohort.labels, counts, strict=True) if n == length]
+        cause = listed(shortest, 3) if shortest else "the atlas or reference"
+        advice = " --frames N keeps more, and drops scans that have fewer."
+        notes.append(
+            f"{counted(int((counts > length).sum()), 'scan')} of up to {counts.max():,} usable "
+            f"frames cut to the first {length:,}, the length of {cause}."
+            + advice
+            * bool(length < 0.8 * np.median(counts))
+        )
+    known = trs[np.isfinite(trs)]
+    if len(known) and known.max() > 1.05 * known.min():
+        notes.append(
+            f"TR runs from {known.min():g} to {known.max():g} s, so equal numbers of frames "
+            "span unequal times. Put tr or the site in the model."
+        )
+    return notes

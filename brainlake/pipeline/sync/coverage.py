@@ -1,0 +1,123 @@
+"""The locations that every scan has signal at, and whether they are enough."""
+
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from brainlake.errors import BrainlakeError, counted, listed
+from brainlake.pipeline.runner import Runner
+from brainlake.pipeline.sync.cohort import Cohort, Series
+from brainlake.spaces.base import Space
+from brainlake.stats.brainsync.rotation import chance_correlation
+from brainlake.stats.brainsync.series import ExactBasis, blocked, leading_basis, unblocked
+from brainlake.store.measures import ScanReader
+
+# Below this, unrelated noise syncs to a correlation of about 0.2 or more.
+_FEWEST_LOCATIONS_PER_FRAME = 20
+
+
+@dataclass
+class Coverage:
+    """Gathers what a pass over the scans finds. A location dead in one is left out of all."""
+
+    space: Space
+    inside: np.ndarray
+    n_live: dict[str, int] = field(default_factory=dict)
+    ranks: list[int] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.live, self._somewhere = blocked(self.inside), blocked(np.zeros_like(self.inside))
+
+    def add(self, label: str, live: np.ndarray, rank: int) -> None:
+        self.live &= live
+        self._somewhere |= live
+        self.n_live[label] = int(live.sum())
+        self.ranks.append(rank)
+
+    @property
+    def used(self) -> np.ndarray:
+        return unblocked(self.live, self.space.size)
+
+    def counts(self) -> dict[str, int]:
+        used, somewhere = int(self.live.sum()), int(self._somewhere.sum())
+        return {
+            "tested": used,
+            "incomplete": somewhere - used,
+            "constant": int(self.inside.sum()) - somewhere,
+            "masked": int((~self.inside).sum()),
+        }
+
+    def checked_notes(self) -> list[str]:
+        counts, plural = self.counts(), self.space.plural
+        used, lost = counts["tested"], counts["incomplete"]
+        poorest = sorted(self.n_live, key=lambda label: (self.n_live[label], label))
+        who = listed(
+            (f"{n} ({self.n_live[n]:,})" for n in poorest if self.n_live[n] < used + lost), 3
+        )
+        if not used:
+            advice = f" Fewest with signal: {who}. Leave those out with --where." if who else ""
+            raise BrainlakeError(f"None of the {plural} varies over time in every scan.{advice}")
+        notes = []
+        if lost:
+            notes.append(
+                f"Left out of every scan, because some have no signal there: {lost:,} of "
+                f"{used + lost:,} {plural}. Fewest with signal: {who}."
+            )
+        low, high = min(self.ranks), max(self.ranks)
+        if used < _FEWEST_LOCATIONS_PER_FRAME * high:
+            notes.append(
+                f"{used:,} {plural} are too few for {counted(high, 'independent frame')}: "
+                f"unrelated noise would sync to r = {chance_correlation(high, used):.2f}. Much "
+                "of the fit is overfitting, so read distances only against each other."
+            )
+        if high > 1.1 * low + 1:
+            notes.append(
+                f"The scans' temporal rank runs from {low:,} to {high:,}, as different filters, "
+                "lengths or regressors cause. Rank changes every distance, so check that it is "
+                "unrelated to what you test."
+            )
+        return notes
+
+
+def approximation_notes(rank: int | None, shares: list[float]) -> list[str]:
+    if min(shares) > 1 - 1e-6:
+        return []
+    return [
+        f"--rank {rank} is an approximation: it keeps {100 * min(shares):.1f}% to "
+        f"{100 * max(shares):.1f}% of a scan's variance, and the rest counts as unmatched."
+    ]
+
+
+def survey(
+    cohort: Cohort, space: Space, inside: np.ndarray, rank: int | None, runner: Runner
+) -> tuple[np.ndarray, list[str]]:
+    """Read every scan for the (blocks, width) locations to use, and for notes to the user."""
+    coverage, shares = Coverage(space, inside), []
+
+    def gather(position: int, outcome: tuple[np.ndarray, int, float]) -> None:
+        coverage.add(cohort.labels[position], *outcome[:2])
+        shares.append(outcome[2])
+
+    job = partial(_survey_scan, blocked(inside), rank)
+    task_bytes = cohort.task_bytes + (cohort.scan_bytes if rank else 0)
+    stored = isinstance(cohort.series[0].source, ScanReader)
+    runner.each(job, cohort.series, gather, "Checking scans", task_bytes, resumable=stored)
+    notes = cohort.notes + coverage.checked_notes() + approximation_notes(rank, shares)
+    return coverage.live, notes
+
+
+def _survey_scan(
+    inside: np.ndarray, rank: int | None, series: Series
+) -> tuple[np.ndarray, int, float]:
+    live = inside.copy()
+    if rank:
+        rows, share = leading_basis(list(series.unit_blocks(live)), rank)
+        return live, len(rows), share
+    # The rank serves only a note here, so the first locations are enough to find it.
+    basis, seen = ExactBasis(series.length), 0
+    for block, flags in zip(series.unit_blocks(live), live, strict=True):
+        if seen < 2 * series.length:
+            basis.coordinates(block, flags)
+            seen += flags.sum()
+    return live, len(basis.rows), 1.0

@@ -1,0 +1,126 @@
+"""Each scan normalised and in its own temporal basis, in scratch files.
+
+The store is read once. Every later pass reads these files, which for band-passed data are
+a fraction of the size.
+"""
+
+import os
+import uuid
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from brainlake.errors import StoreError
+from brainlake.pipeline.runner import Runner
+from brainlake.pipeline.sync.cohort import Cohort, Series
+from brainlake.pipeline.sync.coverage import Coverage, approximation_notes
+from brainlake.spaces.base import Space
+from brainlake.stats.brainsync.series import ExactBasis, blocked, leading_basis
+
+
+@dataclass(frozen=True)
+class ReducedScan:
+    """A file of (rows, width) float32 blocks, followed by the float64 basis."""
+
+    path: Path
+    first_rows: np.ndarray  # of each block, and the end of the last
+    rank: int
+    variance_kept: float
+
+    def read(self, block: int, room: np.ndarray) -> np.ndarray:
+        """One block, in the first rows of `room`. Its further components are 0."""
+        start, stop = self.first_rows[block : block + 2]
+        self._fill(room[: stop - start], start * room[0].nbytes)
+        return room[: stop - start]
+
+    def basis(self, length: int, width: int) -> np.ndarray:
+        rows = np.empty((self.rank, length))
+        self._fill(rows, 4 * width * self.first_rows[-1])
+        return rows
+
+    def _fill(self, values: np.ndarray, offset: int) -> None:
+        try:
+            descriptor = os.open(self.path, os.O_RDONLY)
+        except FileNotFoundError:
+            raise StoreError(
+                f"The scratch file {self.path} is gone. Every worker must see that folder, and "
+                "it must stay until the job ends."
+            ) from None
+        try:
+            if values.size and os.preadv(descriptor, [values.data], offset) != values.nbytes:
+                raise StoreError(f"The scratch file {self.path} is cut short. Is the disk full?")
+        finally:
+            os.close(descriptor)
+
+
+@dataclass(frozen=True)
+class Reduced:
+    scans: list[ReducedScan]
+    live: np.ndarray  # (blocks, width): the locations that all scans use
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """Of any one scan, with zeros up to the highest rank."""
+        return len(self.live), max(scan.rank for scan in self.scans), self.live.shape[1]
+
+    def read(self, position: int, first_block: int, out: np.ndarray) -> None:
+        for block, room in enumerate(out, first_block):
+            room[len(self.scans[position].read(block, room)) :] = 0
+            if not self.live[block].all():
+                room *= self.live[block]
+
+
+def reduce_cohort(
+    cohort: Cohort, space: Space, inside: np.ndarray, rank: int | None, folder: Path, runner: Runner
+) -> tuple[Reduced, dict[str, Any]]:
+    """Also returns what a result records of this step."""
+    coverage, scans = Coverage(space, inside), {}
+
+    def gather(position: int, outcome: tuple[ReducedScan, np.ndarray]) -> None:
+        scans[position], live = outcome
+        coverage.add(cohort.labels[position], live, scans[position].rank)
+
+    task_bytes = cohort.task_bytes + (cohort.scan_bytes if rank else 0)
+    job = _Reduction(blocked(inside), rank, folder)
+    runner.each(job, cohort.series, gather, "Normalising scans", task_bytes)
+    notes = cohort.notes + coverage.checked_notes()
+    shares = [scan.variance_kept for scan in scans.values()]
+    record = {
+        "frames": cohort.length,
+        "rank": rank,
+        "temporal_rank": [min(coverage.ranks), max(coverage.ranks)],
+        "variance_kept": [min(shares), max(shares)],
+        "locations": coverage.counts(),
+        "notes": notes + approximation_notes(rank, shares),
+    }
+    return Reduced([scans[n] for n in range(len(scans))], coverage.live), record
+
+
+@dataclass(frozen=True)
+class _Reduction:
+    inside: np.ndarray
+    rank: int | None
+    folder: Path
+
+    def __call__(self, series: Series) -> tuple[ReducedScan, np.ndarray]:
+        live, share = self.inside.copy(), 1.0
+        blocks: Iterator[np.ndarray] = series.unit_blocks(live)
+        exact = ExactBasis(series.length)
+        if self.rank:
+            held = list(blocks)
+            leading, share = leading_basis(held, self.rank)
+            blocks = map(leading.astype(np.float32).__matmul__, held)
+        else:
+            blocks = map(exact.coordinates, blocks, live)
+        # A new name each time, because a cluster may run the same task twice.
+        path, first_rows = self.folder / uuid.uuid4().hex, [0]
+        with path.open("xb") as file:
+            for block in blocks:
+                file.write(block.ravel().data)
+                first_rows.append(first_rows[-1] + len(block))
+            basis = leading if self.rank else exact.rows
+            file.write(basis.tobytes())
+        return ReducedScan(path, np.array(first_rows), len(basis), share), live
