@@ -77,7 +77,7 @@ def job_options(args: argparse.Namespace) -> dict[str, Any]:
 @contextmanager
 def resources(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
     """Connect to the cluster, keep checkpoints, and yield the keywords of computing functions."""
-    from brainlake.pipeline.clusters import cluster
+    from brainlake.pipeline.dask_clusters import dask_cluster
     from brainlake.pipeline.job_queues import JobOptions, job_script
     from brainlake.store import layout
     from brainlake.store.checkpoints import checkpointing
@@ -89,7 +89,7 @@ def resources(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
     with ExitStack() as stack:
         stack.enter_context(_stopping_like_ctrl_c())
         if args.cluster:
-            stack.enter_context(cluster(args.cluster, workers=args.workers, **for_jobs))
+            stack.enter_context(dask_cluster(args.cluster, workers=args.workers, **for_jobs))
         root = layout.as_root(args.store)
         if not layout.is_remote(root):
             asked = {k: v for k, v in vars(args).items() if not k.startswith(_PREFIX)}

@@ -11,7 +11,7 @@ from brainlake.pipeline.runner import PLANNED_THREADS
 
 
 @contextmanager
-def cluster(kind: str, *, workers: int | None = None, **job_options: Any) -> Iterator[Any]:
+def dask_cluster(kind: str, *, workers: int | None = None, **job_options: Any) -> Iterator[Any]:
     """Run the brainlake calls inside a ``with`` block on a cluster, and yield its Dask client.
 
     Parameters
