@@ -13,6 +13,8 @@ from brainlake.spaces.base import Space
 # header can declare.
 MAX_LOCATIONS = 1_000_000_000
 MAX_FRAMES = 1_000_000
+# For formats that can only be read whole. An hour of grayordinates at 0.72 s has 500 million.
+MAX_VALUES = 2_000_000_000
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,10 @@ class ReadOptions:
     # Which map of several to take: its name, or its number from 1.
     map: str | None = None
     hemisphere: str | None = None
+    # Which array of a MATLAB file or TVB zip, or which column of a FreeSurfer stats file.
+    variable: str | None = None
+    # Vertices by hemisphere of the meshes given, for arrays that have no geometry of their own.
+    mesh_sizes: tuple[tuple[str, int], ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,8 @@ class Image:
     tr: float | None = None
     map_names: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    # Reads one frame alone, where the format can do so without reading those before it.
+    read_frame: Callable[[int], np.ndarray] | None = None
 
     def values(self) -> np.ndarray:
         """All (frames, locations) at once."""
@@ -64,6 +72,12 @@ class Image:
                 start += len(piece)
 
         return replace(self, read=read, n_frames=1, is_series=False, tr=None, map_names=())
+
+
+def held(space: Space, values: np.ndarray) -> Image:
+    """An image of (locations) or (frames, locations) values that are in memory already."""
+    frames = np.atleast_2d(values)
+    return Image(space, lambda: iter([frames]), len(frames), len(frames) > 1)
 
 
 def check_size(location_shape: Sequence[int], n_frames: int) -> None:

@@ -8,17 +8,30 @@ import numpy as np
 from brainlake.errors import FormatError
 
 MISSING = frozenset({"", "n/a", "na", "nan", "-nan", "null", "#n/a", "<na>", "."})
-_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE | re.ASCII)
+_NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.I | re.ASCII)
 _WITH_COMMA = re.compile(r"[+\-\u2212]?\d*,\d+(e[+-]?\d+)?", re.IGNORECASE)
 _WITH_POINT = re.compile(r"[+\-\u2212]?\d*\.\d+(e[+-]?\d+)?", re.IGNORECASE)
 _GROUPED = re.compile(r"[+\-\u2212]?[1-9]\d{0,2}[.,]\d{3}")
+# Thousands separators that cannot be decimal marks: 1,234.5 and 1,234,567; 1.234,5; 1 234,5.
+_THOUSANDS = {
+    False: re.compile(r"[+-]?[1-9]\d{0,2}((,\d{3})+\.\d+|(,\d{3}){2,})"),
+    True: re.compile(r"[+-]?[1-9]\d{0,2}((\.\d{3})+,\d+|(\.\d{3}){2,})"),
+}
+_SPACERS = " '\u00a0\u2009\u202f\u2019"
+_SPACED = re.compile(rf"[+-]?[1-9]\d{{0,2}}([{_SPACERS}]\d{{3}})+([.,]\d+)?")
+# The minus sign, and the full-width characters of East Asian keyboards.
+_AS_ASCII = {0x2212: "-"} | {ord(c) + 0xFEE0: c for c in "0123456789+-.,"}
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])", re.IGNORECASE)
 
 
 def uses_decimal_comma(cells: Iterable[str], delimiter: str | None) -> bool:
     """Decide for a whole file, since one cell such as 1,234 can be read both ways."""
     marked = [cell for cell in cells if "," in cell or "." in cell]
-    commas = [cell for cell in marked if "," in cell and _WITH_COMMA.fullmatch(cell)]
-    if not commas:
+    with_comma = [_unspaced(cell) for cell in marked if "," in cell]
+    if any(map(_THOUSANDS[True].fullmatch, with_comma)):
+        return True
+    commas = [cell for cell in with_comma if _WITH_COMMA.fullmatch(cell)]
+    if not commas or any(map(_THOUSANDS[False].fullmatch, with_comma)):
         return False
     points = [cell for cell in marked if _WITH_POINT.fullmatch(cell)]
     if points and (len(points) >= len(commas) or not all(map(_GROUPED.fullmatch, points))):
@@ -37,12 +50,39 @@ def is_missing(cell: str, na_values: Collection[str] = ()) -> bool:
 
 
 def to_number(cell: str, decimal_comma: bool = False) -> float | None:
+    cell = _unspaced(cell if cell.isascii() else cell.translate(_AS_ASCII))
+    if _THOUSANDS[decimal_comma].fullmatch(cell):
+        cell = cell.replace("." if decimal_comma else ",", "")
     if decimal_comma:
         if "." in cell:
             return None
         cell = cell.replace(",", ".")
-    cell = cell.replace("\u2212", "-")
     return float(cell) if _NUMBER.fullmatch(cell) else None
+
+
+def is_word(cell: str) -> bool:
+    """Neither missing, nor a number with either decimal mark."""
+    return not is_missing(cell) and to_number(cell) is None and to_number(cell, True) is None
+
+
+def starts_comment(cell: str) -> bool:
+    return cell.startswith("#") and not _SPREADSHEET_ERROR.fullmatch(cell)
+
+
+def _unspaced(cell: str) -> str:
+    return re.sub(f"[{_SPACERS}]", "", cell) if _SPACED.fullmatch(cell) else cell
+
+
+def _settled(cells: Sequence[str], decimal_comma: bool) -> tuple[Sequence[str], bool]:
+    """Let a column's plain cases decide what its 1,234 or 1.234 means."""
+    if any(map(_THOUSANDS[decimal_comma].fullmatch, cells)):
+        mark = "." if decimal_comma else ","
+        return [c.replace(mark, "") if _GROUPED.fullmatch(c) else c for c in cells], decimal_comma
+    # A spreadsheet leaves the points in a column that it took for text.
+    if decimal_comma and not any("," in cell for cell in cells):
+        points = [cell for cell in cells if _WITH_POINT.fullmatch(cell)]
+        return cells, all(map(_GROUPED.fullmatch, points))
+    return cells, decimal_comma
 
 
 def to_numbers(
@@ -57,6 +97,7 @@ def to_numbers(
         values = np.array([float(cell) for cell in cells])
     except ValueError:
         values = np.full(len(cells), np.nan)
+        cells, decimal_comma = _settled(cells, decimal_comma)
         for position, cell in enumerate(cells):
             if not is_missing(cell, na_values):
                 number = to_number(cell, decimal_comma)
@@ -64,6 +105,6 @@ def to_numbers(
                     words.append(position)
                 else:
                     values[position] = number
-    codes = [code for code in map(to_number, na_values) if code is not None]
+    codes = [code for text in na_values if (code := to_number(text)) is not None]
     values[np.isin(values, codes)] = np.nan
     return values, words

@@ -1,70 +1,55 @@
 """One scan per text file: a time series, a square matrix, or one value per region."""
 
 from collections import Counter
-from dataclasses import dataclass
-from itertools import chain
+from dataclasses import dataclass, replace
+from itertools import chain, pairwise
 from pathlib import Path
 
 import numpy as np
 
-from brainlake.errors import FormatError
-from brainlake.formats.cells import read_cells
+from brainlake.errors import FormatError, counted
+from brainlake.formats.bare_arrays import array_image
+from brainlake.formats.cells import Cells, read_cells
 from brainlake.formats.image import Image, ReadOptions
-from brainlake.formats.numbers import is_missing, to_number, to_numbers, uses_decimal_comma
-from brainlake.spaces.regions import EdgeSpace, RegionSpace
-
-LAYOUTS = ("time-by-region", "region-by-time", "matrix")
+from brainlake.formats.numbers import (
+    is_word,
+    starts_comment,
+    to_number,
+    to_numbers,
+    uses_decimal_comma,
+)
 
 
 @dataclass(frozen=True)
-class _Numbers:
+class Numbers:
     values: np.ndarray
     columns: list[str] | None
     rows: list[str] | None
     notes: tuple[str, ...]
 
-    def transposed(self) -> "_Numbers":
-        return _Numbers(self.values.T, self.rows, self.columns, self.notes)
-
-    def regions(self) -> RegionSpace:
-        if self.columns is None:
-            return RegionSpace.counting(self.values.shape[1])
-        return RegionSpace(tuple(self.columns))
-
 
 def open_numeric_text(path: Path, options: ReadOptions) -> Image:
-    numbers = _read_numbers(path)
+    numbers = numbers_in(read_cells(path))
     height, width = numbers.values.shape
-    layout, notes = options.layout, numbers.notes
-    if layout is None:
-        layout = _guess_layout(numbers)
-        if layout == "matrix" and not np.allclose(numbers.values, numbers.values.T, equal_nan=True):
-            notes += (
-                "Square, asymmetric text files were read as directed matrices. If they are time "
-                "series, add --layout time-by-region --overwrite.",
-            )
-    if layout == "matrix":
-        if height != width:
-            raise FormatError(f"has {height} rows and {width} columns, so it is no square matrix")
-        values = _rows_in_column_order(numbers).reshape(1, -1)
-        regions = (numbers if numbers.columns else numbers.transposed()).regions()
-        return Image(EdgeSpace(regions), lambda: iter([values]), notes=notes)
-    series = numbers.transposed() if layout == "region-by-time" else numbers
-    n_frames = len(series.values)
-    return Image(
-        series.regions(), lambda: iter([series.values]), n_frames, n_frames > 1, notes=notes
-    )
-
-
-def _guess_layout(numbers: _Numbers) -> str:
-    height, width = numbers.values.shape
-    if height == width > 1:
-        return "matrix"
     named_rows = numbers.rows and any(to_number(name) is None for name in numbers.rows)
-    return "region-by-time" if named_rows or width == 1 else "time-by-region"
+    square = height == width > 1
+    layout = options.layout or ("region-by-time" if named_rows and not square else None)
+    values, names = numbers.values, numbers.columns
+    if square and layout in (None, "matrix"):
+        values, names = _rows_in_column_order(numbers), names or numbers.rows
+    elif layout == "region-by-time" or (layout is None and width == 1):
+        names = numbers.rows
+    image = array_image(path, values.shape, lambda: values, replace(options, layout=layout), names)
+    notes = numbers.notes + image.notes
+    if square and not layout and not np.allclose(values, values.T, equal_nan=True):
+        notes += (
+            "Square, asymmetric text files were read as directed matrices. If they are time "
+            "series, add --layout time-by-region --overwrite.",
+        )
+    return replace(image, notes=notes)
 
 
-def _rows_in_column_order(numbers: _Numbers) -> np.ndarray:
+def _rows_in_column_order(numbers: Numbers) -> np.ndarray:
     rows, columns = numbers.rows, numbers.columns
     if rows is None or columns is None or all(to_number(name) is not None for name in rows):
         return numbers.values
@@ -73,12 +58,8 @@ def _rows_in_column_order(numbers: _Numbers) -> np.ndarray:
     return numbers.values[[rows.index(name) for name in columns]]
 
 
-def _is_word(cell: str) -> bool:
-    return not is_missing(cell) and to_number(cell) is None and to_number(cell, True) is None
-
-
 def _mostly_words(cells: list[str]) -> bool:
-    return 2 * sum(map(_is_word, cells)) > len(cells)
+    return 2 * sum(map(is_word, cells[:200])) > len(cells[:200])
 
 
 def _counts_up(cells: list[str]) -> bool:
@@ -87,29 +68,77 @@ def _counts_up(cells: list[str]) -> bool:
     return len(cells) > 2 and cells in expected
 
 
-def _read_numbers(path: Path) -> _Numbers:
-    cells = read_cells(path)
-    rows, lines = cells.rows, cells.lines
+def _lists_labels(rows: list[list[str]]) -> bool:
+    """Whether the first row numbers the columns, in order or by an atlas's rising labels."""
+    first, second = rows[0][not rows[0][0] :], rows[1]
+    if len(rows) == len(first) == len(second) and first == [row[0] for row in rows]:
+        return False  # a symmetric matrix of counts
+    rising = all(map(str.isdecimal, first)) and all(int(a) < int(b) for a, b in pairwise(first))
+    fractions = not all(cell.lstrip("-").isdecimal() for cell in second)
+    return _counts_up(first) or _counts_up(first[1:]) or (rising and fractions and len(first) > 4)
+
+
+def _count_headings(rows: list[list[str]]) -> int:
+    """The comments, titles and rows of names that stand above the numbers."""
+    count = 0
+    for row, following in zip(rows, [*rows[1:], [""]], strict=True):
+        filled = [cell for cell in row if cell]
+        lone = all(map(is_word, filled)) and 2 * len(filled) <= len(row) + 1 and len(row) > 1
+        # Where rows have names, a name and no values is a region without signal.
+        title = lone and (not is_word(rows[-1][0]) or _mostly_words(following[1:]))
+        if not (starts_comment(row[0]) or title or _mostly_words(row[1:] or row)):
+            break
+        count += 1
+    unnamed = not any(len(set(row)) > 2 for row in rows[:count])
+    return count + (unnamed and len(rows) > count + 1 and _lists_labels(rows[count:]))
+
+
+def _column_names(headings: list[list[str]]) -> list[str]:
+    """Of several headings, the last that tells most columns apart, as units do not."""
+    plain = [row for row in headings if not starts_comment(row[0])]
+    if not headings:
+        return []
+    row = max(reversed(plain or headings[-1:]), key=lambda row: len(set(row) - {""}))
+    if len(set(row) - {""}) == 1 and not all(row) and row[0]:
+        return []
+    # AFNI and NumPy put a # before the names.
+    return [name.removeprefix("#").strip() for name in (row[1:] if row[0] == "#" else row)]
+
+
+def _with_hollow_rows(cells: Cells) -> tuple[list[list[str]], list[int], tuple[str, ...]]:
+    """A matrix's empty rows are regions without signal, if its empty columns are the same ones."""
+    width = len(cells.rows[-1])
+    if cells.hollow_lines and len(cells.rows) + len(cells.hollow_lines) == width:
+        by_line = dict(zip(cells.lines, cells.rows, strict=True))
+        lines = sorted([*cells.lines, *cells.hollow_lines])
+        empty = [n for n, line in enumerate(lines) if line not in by_line]
+        if all(len(row) == width and not row[n] for row in cells.rows for n in empty):
+            rows = [by_line.get(line, [""] * width) for line in lines]
+            return [[cell or "n/a" for cell in row] for row in rows], lines, ()
+    rows = cells.rows
     # Some writers end every line with a delimiter.
-    while all(not row[-1] for row in rows if len(row) > 1) and len(rows[-1]) > 1:
+    while len(rows[-1]) > 1 and all(not row[-1] for row in rows if len(row) > 1):
         rows = [row[:-1] if len(row) > 1 else row for row in rows]
+    if any(cells.lines[min(1, len(rows) - 1)] < n < cells.lines[-1] for n in cells.hollow_lines):
+        note = "Rows of empty cells were left out. If they are missing frames, write n/a in them."
+        return rows, cells.lines, (note,)
+    return rows, cells.lines, ()
 
-    def is_heading(row: list[str]) -> bool:
-        return row[0].startswith("#") or _mostly_words(row[1:] or row)
 
-    start = next((n for n, row in enumerate(rows) if not is_heading(row)), len(rows))
-    if start == 0 and len(rows) > 1 and (_counts_up(rows[0]) or _counts_up(rows[0][1:])):
-        start = 1
-    kept = [n for n in range(start, len(rows)) if not rows[n][0].startswith("#")]
+def numbers_in(cells: Cells) -> Numbers:
+    rows, lines, notes = _with_hollow_rows(cells)
+    start = _count_headings(rows)
+    kept = [n for n in range(start, len(rows)) if not starts_comment(rows[n][0])]
     if not kept:
         raise FormatError("holds no numbers")
     body = [rows[n] for n in kept]
     width = Counter(map(len, body)).most_common(1)[0][0]
     for n in kept:
         if len(rows[n]) != width:
-            raise FormatError(f"has {len(rows[n])} values on line {lines[n]}, but mostly {width}")
+            found = counted(len(rows[n]), "value")
+            raise FormatError(f"has {found} on line {lines[n]}, but mostly {width}")
 
-    header = _header(rows[start - 1]) if start else []
+    header = _column_names(rows[:start])
     first = [row[0] for row in body]
     labelled = width > 1 and (
         _mostly_words(first)
@@ -120,8 +149,7 @@ def _read_numbers(path: Path) -> _Numbers:
     if labelled:
         body, width = [row[1:] for row in body], width - 1
     columns = header[-width:] if width <= len(header) <= width + labelled else None
-    is_comment = rows[start - 1][0].startswith("#")
-    if columns is None and len(header) > max(2, width / 2) and not is_comment:
+    if columns is None and len(header) > max(2, width / 2) and rows[start - 1][0][:1] != "#":
         raise FormatError(f"names {len(header)} columns, but has {width}")
 
     flat = list(chain.from_iterable(body))
@@ -129,10 +157,5 @@ def _read_numbers(path: Path) -> _Numbers:
     if words:
         line = lines[kept[words[0] // width]]
         raise FormatError(f"has {flat[words[0]]!r} on line {line}, where a number should be")
-    return _Numbers(values.reshape(-1, width), columns, first if labelled else None, cells.notes)
-
-
-def _header(row: list[str]) -> list[str]:
-    """Column names without the # that AFNI and NumPy put before them."""
-    names = row[1:] if row[0] == "#" else row
-    return [name.removeprefix("#").strip() for name in names]
+    names = first if labelled else None
+    return Numbers(values.reshape(-1, width), columns, names, cells.notes + notes)

@@ -1,61 +1,37 @@
-"""Chooses the reader for a file, and turns whatever goes wrong in it into a reason."""
+"""Chooses the reader for a file."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 
 import nibabel as nib
 
-from brainlake.errors import BrainlakeError, FormatError, listed
+from brainlake.errors import FormatError, listed
+from brainlake.formats import freesurfer
+from brainlake.formats.dfs import open_dfs, read_dfs_mesh
+from brainlake.formats.faults import check_present, explained, naming
 from brainlake.formats.gifti import open_gifti, read_gifti_mesh
 from brainlake.formats.hemispheres import hemisphere_in_name
 from brainlake.formats.image import Image, ReadOptions
+from brainlake.formats.matlab import open_matlab
+from brainlake.formats.npy import open_npy
 from brainlake.formats.numeric_text import open_numeric_text
+from brainlake.formats.tvb_zip import open_tvb_zip
 from brainlake.formats.volume import open_mgh, open_nifti, pair_of
+from brainlake.formats.vtk import read_vtk_mesh
 from brainlake.spaces.mesh import Mesh
 
 READERS: dict[str, Callable[[Path, ReadOptions], Image]] = {
     **dict.fromkeys((".nii", ".nii.gz", ".hdr", ".img", ".hdr.gz", ".img.gz"), open_nifti),
     **dict.fromkeys((".mgh", ".mgz", ".mgh.gz"), open_mgh),
     **dict.fromkeys((".gii", ".gii.gz"), open_gifti),
-    **dict.fromkeys((".txt", ".csv", ".tsv", ".1d", ".matrix", ".mean"), open_numeric_text),
+    **dict.fromkeys((".txt", ".csv", ".tsv", ".1d", ".matrix", ".mean", ".sum"), open_numeric_text),
+    ".dfs": open_dfs,
+    ".mat": open_matlab,
+    ".npy": open_npy,
+    ".zip": open_tvb_zip,
+    ".stats": freesurfer.open_stats,
+    ".annot": freesurfer.open_annotation,
 }
-
-
-@contextmanager
-def explained() -> Iterator[None]:
-    """Raise FormatError for a damaged file, on which libraries raise nearly anything."""
-    try:
-        yield
-    except (BrainlakeError, MemoryError):
-        raise
-    except FileNotFoundError as error:
-        raise FormatError(f"needs {error.filename or error}, which is missing") from error
-    except EOFError as error:
-        raise FormatError("is cut short") from error
-    except Exception as error:
-        raise FormatError(f"cannot be read ({type(error).__name__}: {error})") from error
-
-
-@contextmanager
-def naming(path: Path) -> Iterator[None]:
-    """Make a whole message of a reader's reason, which leaves the file's name out."""
-    try:
-        with explained():
-            yield
-    except BrainlakeError as error:
-        raise type(error)(f"{path} {str(error).rstrip('.')}.") from error
-
-
-def check_present(path: Path) -> None:
-    if path.is_symlink() and not path.exists():
-        raise FormatError("is a link to a file that is not downloaded")
-    if not path.exists():
-        raise FormatError("does not exist")
-    if path.is_dir():
-        raise FormatError("is a folder, not a file")
-    if path.is_file() and not path.stat().st_size:
-        raise FormatError("is empty")
 
 
 def files_of(path: Path) -> tuple[Path, ...]:
@@ -75,17 +51,21 @@ def open_image(path: Path, options: ReadOptions | None = None) -> Image:
     reader = next((READERS[suffix] for suffix in READERS if name.endswith(suffix)), None)
     with explained():
         check_present(path)
+        if reader is None and freesurfer.is_curv(path):
+            reader = freesurfer.open_curv
         if reader is None:
             raise FormatError(f"is of no known type. Known are: {listed(READERS, 30)}")
         return reader(path, options).choose_map(options.map)
 
 
 def read_mesh(path: Path) -> tuple[Mesh, str | None]:
-    """A GIFTI or FreeSurfer surface, and its hemisphere if the file or its name tells."""
+    """A GIFTI, BrainSuite, VTK or FreeSurfer surface, and its hemisphere if anything tells."""
     with naming(path):
         check_present(path)
         if ".gii" in path.suffixes:
             mesh, side = read_gifti_mesh(path)
+        elif read := {".dfs": read_dfs_mesh, ".vtk": read_vtk_mesh}.get(path.suffix.lower()):
+            mesh, side = read(path), None
         else:
             mesh, side = Mesh(*nib.freesurfer.read_geometry(path)), None
     return mesh, side or hemisphere_in_name(path)

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from brainlake.errors import FormatError, listed, unknown_name
+from brainlake.errors import FormatError, counted, listed, unknown_name
 from brainlake.formats.cells import Cells, read_cells
+from brainlake.formats.faults import check_present, naming
 from brainlake.formats.numbers import to_number, to_numbers, uses_decimal_comma
-from brainlake.formats.registry import check_present, naming
 
 
 @dataclass(frozen=True)
@@ -43,34 +43,50 @@ class Table:
         """A column's values, and the rows that hold words instead."""
         return to_numbers(self.columns[column], self.decimal_comma, na_values)
 
+    def all_numbers(self, column: str) -> np.ndarray:
+        """A column in which a word is a fault. The error's text follows the file's name."""
+        values, words = self.numbers(column)
+        if words:
+            word, line = self.columns[column][words[0]], self.lines[words[0]]
+            raise FormatError(f"has {word!r} for {column} on line {line}, where a number should be")
+        return values
+
 
 def _plain(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold())
 
 
-def read_table(path: Path) -> Table:
+def read_table(path: Path, encoding: str | None = None) -> Table:
     with naming(path):
         check_present(path)
-        cells = read_cells(path)
-        start = _header_row(cells)
-        header = cells.rows[start]
-        body = [
-            (line, row)
-            for line, row in zip(cells.lines[start + 1 :], cells.rows[start + 1 :], strict=True)
-            if row != header and not _is_comment(row)
-        ]
-        if not body:
-            raise FormatError("has a header, but no rows")
-        # R leaves the column of row names out of the header.
-        if all(len(row) == len(header) + 1 and row[-1] for _, row in body):
-            header = ["", *header]
-        width = _filled_width(header)
-        for line, row in body:
-            if len(row) < width or any(row[len(header) :]):
-                raise FormatError(f"has {len(row)} cells on line {line}, but {width} columns")
-        rows = [row + [""] * (len(header) - len(row)) for _, row in body]
-        columns = _named_columns(header, rows)
-        decimal_comma = uses_decimal_comma(chain.from_iterable(rows), cells.delimiter)
+        return parse_table(path, encoding)
+
+
+def parse_table(path: Path, encoding: str | None = None) -> Table:
+    """For readers, whose errors give a reason without the file's name."""
+    cells = read_cells(path, encoding)
+    start = _header_row(cells)
+    header = cells.rows[start]
+    body = [
+        (line, row)
+        for line, row in zip(cells.lines[start + 1 :], cells.rows[start + 1 :], strict=True)
+        if row != header and not _is_comment(row)
+    ]
+    if not body:
+        raise FormatError("has a header, but no rows")
+    # R leaves the column of row names out of the header.
+    longer = all(len(row) == len(header) + 1 and row[-1] for _, row in body)
+    if longer and len({row[0] for _, row in body}) == len(body):
+        header = ["", *header]
+    width = _filled_width(header)
+    for line, row in body:
+        if len(row) < width or any(row[len(header) :]):
+            raise FormatError(
+                f"has {counted(len(row), 'cell')} on line {line}, but {width} columns"
+            )
+    rows = [row + [""] * (len(header) - len(row)) for _, row in body]
+    columns = _named_columns(header, rows)
+    decimal_comma = uses_decimal_comma(chain.from_iterable(rows), cells.delimiter)
     return Table(path, columns, [line for line, _ in body], decimal_comma, cells.notes)
 
 

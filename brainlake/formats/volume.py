@@ -11,7 +11,7 @@ import numpy as np
 from nibabel.freesurfer.mghformat import DATA_OFFSET, MGHHeader
 
 from brainlake.errors import FormatError
-from brainlake.formats import binary, cifti
+from brainlake.formats import binary, cifti, stacks
 from brainlake.formats.hemispheres import vertex_space
 from brainlake.formats.image import Image, ReadOptions, check_size
 from brainlake.spaces.base import Space, VolumePart
@@ -118,9 +118,13 @@ def _image(
         for piece in binary.read_frames(path, offset, dtype, n_frames, n_locations):
             yield binary.rescaled(piece, *scale)
 
+    def read_frame(frame: int) -> np.ndarray:
+        raw = stacks.read_frame(path, offset, n_locations * dtype.itemsize, frame, n_frames)
+        return binary.rescaled(np.frombuffer(raw, dtype).reshape(1, n_locations), *scale)
+
     is_series = n_frames > 1
     tr = tr if is_series and tr and tr > 0 else None
-    return Image(space, read, n_frames, is_series, tr, notes=notes)
+    return Image(space, read, n_frames, is_series, tr, notes=notes, read_frame=read_frame)
 
 
 def write_nifti(path: Path, part: VolumePart, values: np.ndarray, tr: float | None = None) -> None:

@@ -38,21 +38,27 @@ class Aligner:
             image = scan.open()
             positions, absent = self._positions(image.space)
             values = np.empty((image.n_frames, self.space.size), np.float32)
-            signal = np.zeros(image.space.size, bool) if self.count_outside else None
+            counting = self.count_outside and not scan.mask
+            signal = np.zeros(image.space.size, bool) if counting else None
             start = 0
             for piece in image.read():
                 values[start : start + len(piece)] = np.take(piece, positions, axis=1)
                 start += len(piece)
                 if signal is not None:
                     signal |= image.space.signal(piece)
+            outside = self._mask_outside(scan) if self.count_outside and scan.mask else 0
         values[:, absent] = np.nan
-        outside = 0
         if signal is not None:
             signal[np.delete(positions, absent)] = False
             outside = int(np.count_nonzero(signal))
             self.space.check_holds(image.space, outside)
         blank = not any((np.abs(frame) > 0).any() for frame in values)
         return Loaded(values, checksum, Fit(len(absent), outside, blank))
+
+    def _mask_outside(self, scan: Scan) -> int:
+        source, inside = scan.signal()
+        inside[np.delete(*self._positions(source))] = False
+        return int(np.count_nonzero(inside))
 
     def _positions(self, source: Space) -> tuple[np.ndarray, np.ndarray]:
         with self._lock:

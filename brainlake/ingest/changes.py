@@ -10,8 +10,9 @@ from brainlake.errors import DamagedStoreError
 from brainlake.ingest.headers import in_batches
 from brainlake.ingest.scans import Scan
 from brainlake.store import layout
+from brainlake.store.groups import Group, read_group
 from brainlake.store.identifiers import participant_key
-from brainlake.store.measures import StoredMeasure, open_measure
+from brainlake.store.measures import StoredMeasure
 from brainlake.store.participants import read_participants
 from brainlake.store.tasks import TaskRunner
 
@@ -24,21 +25,32 @@ class Changes:
     amend: dict[int, dict[str, Any]] = field(default_factory=dict)
 
 
-def as_first_seen(root: Path, scans: Sequence[Scan]) -> list[Scan]:
+def as_first_seen(
+    root: Path, scans: Sequence[Scan], base: StoredMeasure | None = None
+) -> list[Scan]:
     """Spell each participant as the store's other scans or its table already do."""
+    if base and all(scan.entities.key in base.rows_by_key for scan in scans):
+        return list(scans)  # Stored rows keep their labels.
     known: dict[str, str] = {}
     for name in layout.members(root, layout.MEASURES):
+        group = f"{layout.MEASURES}/{name}"
         # Damage elsewhere must not stop the ingest that may be meant to mend it.
         with suppress(DamagedStoreError):
-            known |= {participant_key(p): p for p in open_measure(root, name).scans["participant"]}
+            known |= {participant_key(p): p for p in read_group(root, group, _participants)}
     with suppress(DamagedStoreError):
         known = {participant_key(p): p for p, _ in read_participants(root).index} | known
 
     def respell(scan: Scan) -> Scan:
         spelling = known.setdefault(scan.entities.key[0], scan.entities.participant)
+        if spelling == scan.entities.participant:
+            return scan
         return replace(scan, entities=replace(scan.entities, participant=spelling))
 
     return [respell(scan) for scan in scans]
+
+
+def _participants(group: Group) -> list[str]:
+    return list(group.read("participant")) if "participant" in group.arrays else []
 
 
 def compare(

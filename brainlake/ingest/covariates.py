@@ -1,7 +1,9 @@
 """Turns the text of a participants table into typed columns."""
 
 import re
+from collections import Counter, defaultdict
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from brainlake.formats.numbers import is_missing
 from brainlake.formats.tables import Table
 
 _BOOLEANS = {"true": "True", "false": "False"}
+_SHORT_ANSWERS = {"f", "m", "female", "male", "y", "n", "yes", "no", "l", "r", "left", "right"}
 _LIKELY_CODES = (-9999.0, -999.0, -99.0, 999.0, 9999.0)
 # Longer whole numbers are IDs, and a float would round them.
 _LONG_INTEGER = re.compile(r"\d{16,}")
@@ -31,7 +34,7 @@ def typed_column(
             )
         return numbers
 
-    if len(words) < np.isfinite(numbers).sum():
+    if len(words) <= np.isfinite(numbers).sum():
         stray = listed((f"{table.columns[name][r]!r} on line {table.lines[r]}" for r in words), 3)
         if words:
             notes.append(
@@ -43,8 +46,26 @@ def typed_column(
     if {level.lower() for level in levels} <= _BOOLEANS.keys():
         text = [_BOOLEANS[v.lower()] if isinstance(v, str) else v for v in text]
     elif len(levels) > len({level.casefold() for level in levels}):
-        notes.append(f"{name} has values that differ only in case: {listed(sorted(levels))}.")
+        text = _in_one_case(name, text, notes)
     return np.array(text, dtype=object)
+
+
+def _in_one_case(name: str, text: list[Any], notes: list[str]) -> list[Any]:
+    """Merge `F` with `f` and `Control` with `control`, but not the genotypes `AA` and `Aa`."""
+    spellings = defaultdict(list)
+    for level, _ in Counter(value for value in text if isinstance(value, str)).most_common():
+        spellings[level.casefold()].append(level)
+    merged: dict[str, str] = {}
+    for word, alike in spellings.items():
+        typed = all(
+            level in (word, word.upper(), word.title(), word.capitalize()) for level in alike
+        )
+        if len(alike) > 1 and typed and (len(word) > 2 or spellings.keys() <= _SHORT_ANSWERS):
+            merged |= dict.fromkeys(alike, alike[0])
+            notes.append(f"{name}: read {listed(alike[1:])} as {alike[0]}.")
+        elif len(alike) > 1:
+            notes.append(f"{name} has values that differ only in case: {listed(alike)}.")
+    return [merged.get(value, value) for value in text]
 
 
 def _stands_out(numbers: np.ndarray, code: float) -> bool:

@@ -2,13 +2,15 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from brainlake.errors import BrainlakeError, GeometryError
-from brainlake.formats.registry import explained
+from brainlake.formats.registry import explained, open_image
 from brainlake.ingest.scans import Scan
 from brainlake.spaces.base import ABSENT, Space
 from brainlake.spaces.voxels import VoxelSpace
@@ -58,11 +60,30 @@ def _read_batch(scans: Sequence[Scan]) -> list[Header | str]:
 def _read_header(scan: Scan) -> Header | str:
     try:
         with explained():
-            image = scan.open()
+            stamp, image = _stamp_before(scan), scan.open()
+            if scan.mask:
+                _check_mask(scan.mask, image.space)
             frames = image.n_frames if image.is_series else None
-            return Header(image.space, frames, image.tr, image.notes, scan.stamp())
+            return Header(image.space, frames, image.tr, image.notes, stamp or scan.stamp())
     except BrainlakeError as error:
         return str(error)
+
+
+def _stamp_before(scan: Scan) -> str:
+    """Taken first, so that a file which grows meanwhile is read again by the next ingest."""
+    try:
+        return scan.stamp()
+    except OSError:
+        return ""  # Opening it gives the better reason.
+
+
+def _check_mask(path: Path, space: Space) -> None:
+    try:
+        reason = _mismatch(space, open_image(path).space)
+    except BrainlakeError as error:
+        reason = str(error)
+    if reason:
+        raise GeometryError(f"has the mask {path.name}, which {reason}")
 
 
 def misfit(
@@ -121,17 +142,17 @@ def survey(space: Space, scans: Sequence[Scan], runner: TaskRunner) -> np.ndarra
 
 def _survey_batch(space: Space, scans: Sequence[Scan]) -> np.ndarray:
     sources: dict[str, tuple[Space, np.ndarray]] = {}
-    for scan in scans:
-        try:
-            with explained():
-                image = scan.open()
-                own = np.logical_or.reduce([image.space.signal(piece) for piece in image.read()])
-        except BrainlakeError:
-            continue  # Loading meets the same fault, and reports it.
-        sources.setdefault(image.space.key, (image.space, own))[1][own] = True
+    for scan in {scan.mask or position: scan for position, scan in enumerate(scans)}.values():
+        # Loading meets the same fault, and reports it.
+        with suppress(BrainlakeError), explained():
+            source, own = scan.signal()
+            marked = sources.setdefault(source.key, (source, own))[1]
+            marked |= own
     signal = np.zeros(space.size, bool)
     for key, (source, own) in sources.items():
         if key != space.key:
+            if _mismatch(space, source):
+                continue
             positions = space.positions_in(source)
             own = own[positions] & (positions != ABSENT)
         signal |= own

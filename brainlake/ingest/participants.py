@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import shlex
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 
 from brainlake.errors import BrainlakeError, counted, listed
-from brainlake.formats.tables import read_table
+from brainlake.formats.tables import Table, read_table
 from brainlake.ingest.covariates import as_text, typed_column
 from brainlake.ingest.keyed_rows import key_rows
 from brainlake.ingest.report import odd_files_error
@@ -46,6 +47,7 @@ def add_participants(
     id_column: str | None = None,
     session_column: str | None = None,
     na_values: Collection[str] = (),
+    encoding: str | None = None,
     skip_bad: bool = False,
     overwrite: bool = False,
 ) -> ParticipantsReport:
@@ -57,7 +59,8 @@ def add_participants(
     root, report = layout.as_root(store), ParticipantsReport()
     paths = [Path(path) for path in ([tables] if isinstance(tables, str | os.PathLike) else tables)]
     na_values = [na_values] if isinstance(na_values, str) else [str(v) for v in na_values]
-    frames = [_read(path, id_column, session_column, na_values, report) for path in paths]
+    read = [read_table(path, encoding) for path in paths]
+    frames = [covariates_in(table, id_column, session_column, na_values, report) for table in read]
     if report.skipped and not skip_bad:
         raise odd_files_error(report.skipped)
 
@@ -73,7 +76,7 @@ def add_participants(
     table = store_covariates(root, given, report.notes, overwrite)
     report.participants = table.index.get_level_values("participant").nunique()
     report.columns = list(table.columns)
-    _note_unmatched(root, table, report)
+    _note_unmatched(root, table, given, read, report)
     return report
 
 
@@ -91,17 +94,16 @@ def store_covariates(
     return table
 
 
-def _read(
-    path: Path,
+def covariates_in(
+    table: Table,
     id_column: str | None,
     session_column: str | None,
     na_values: Collection[str],
     report: ParticipantsReport,
 ) -> pd.DataFrame:
-    table = read_table(path)
-    keyed = key_rows(table, id_column, session_column)
+    keyed = key_rows(table, id_column, session_column, na_values)
     report.notes += keyed.notes
-    report.skipped |= {f"{path} ({label})": why for label, why in keyed.conflicts.items()}
+    report.skipped |= {f"{table.path} ({label})": why for label, why in keyed.conflicts.items()}
     keys = [[getattr(entities, key) for entities in keyed.rows.values()] for key in KEYS]
     index = pd.MultiIndex.from_arrays(keys, names=KEYS)
     columns = {}
@@ -111,17 +113,23 @@ def _read(
     return pd.DataFrame(columns, index)
 
 
-def merge_tables(
-    old: pd.DataFrame, new: pd.DataFrame, blanks_erase: bool
-) -> tuple[pd.DataFrame, list[str]]:
-    """Lay `new` over `old` by ID, and say which known values that changed."""
+def spelled_as(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
+    """`new`, with the IDs and sessions that `old` has spelled as they are there."""
     spelling = {participant_key(participant): participant for participant, _ in old.index}
     pairs = match_keys((participant_key(participant) for participant, _ in new.index), spelling)
     spelling |= {key: spelling[match] for key, match in pairs.items()}
     participants = [spelling.setdefault(participant_key(p), p) for p, _ in new.index]
-    sessions = new.index.get_level_values("session")
-    new = new.set_axis(pd.MultiIndex.from_arrays([participants, sessions], names=KEYS))
+    given = new.index.get_level_values("session")
+    visits = match_keys(given, old.index.get_level_values("session"))
+    sessions = [visits.get(session, session) for session in given]
+    return new.set_axis(pd.MultiIndex.from_arrays([participants, sessions], names=KEYS))
 
+
+def merge_tables(
+    old: pd.DataFrame, new: pd.DataFrame, blanks_erase: bool
+) -> tuple[pd.DataFrame, list[str]]:
+    """Lay `new` over `old` by ID, and say which known values that changed."""
+    new = spelled_as(old, new)
     index = old.index.append(new.index.difference(old.index, sort=False)).set_names(KEYS)
     columns, changed = {name: old[name].reindex(index) for name in old}, []
     for name in new:
@@ -140,7 +148,16 @@ def merge_tables(
     return pd.DataFrame(columns, index), changed
 
 
-def _note_unmatched(root: Path, table: pd.DataFrame, report: ParticipantsReport) -> None:
+def _note_unmatched(
+    root: Path,
+    table: pd.DataFrame,
+    given: pd.DataFrame,
+    read: Sequence[Table],
+    report: ParticipantsReport,
+) -> None:
+    # A row that holds only other columns, such as a scan's own eTIV, is no row of these tables.
+    filled = table[list(given.columns)].notna().any(axis=1).to_numpy()
+    table = table[filled | table.index.isin(spelled_as(table, given).index)]
     measures = [open_measure(root, name) for name in layout.members(root, layout.MEASURES)]
     if not measures:
         return
@@ -149,6 +166,15 @@ def _note_unmatched(root: Path, table: pd.DataFrame, report: ParticipantsReport)
     report.scans_without_row = list(dict.fromkeys(labels))
     unused = table.index[~pd.DataFrame([joined.used for _, joined in joins]).any().to_numpy()]
     report.rows_without_scan = [Entities(*key).label for key in unused]
+
+    ids = {participant_key(p) for measure in measures for p in measure.scans["participant"]}
+    if not any(joined.matched.any() for _, joined in joins):
+        for name, cells in (pair for one in read for pair in one.columns.items()):
+            if 2 * len(ids & set(map(participant_key, cells))) > min(len(ids), len(cells)):
+                report.notes.append(
+                    f"No row met a scan, but the column {name} holds their IDs. Run it again with "
+                    f"--id-column {shlex.quote(name)} --overwrite."
+                )
 
     misses = [
         f"{label} and {close[0]}"

@@ -4,7 +4,7 @@ import glob
 import os
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from brainlake.errors import BrainlakeError, listed
@@ -12,7 +12,7 @@ from brainlake.formats.hemispheres import SPELLINGS
 from brainlake.formats.image import ReadOptions
 from brainlake.formats.registry import files_of
 from brainlake.ingest.scans import Found, file_scan, hemispheres_scan
-from brainlake.store.identifiers import Entities
+from brainlake.store.identifiers import Entities, entities_of
 
 PLACEHOLDERS = ("subject", "session", "task", "run", "hemi")
 MAX_WILDCARDS = 12
@@ -24,34 +24,44 @@ def is_pattern(source: str) -> bool:
 
 
 def find_by_patterns(patterns: Sequence[str], options: ReadOptions) -> Found:
-    matches: dict[tuple[str, ...], dict[str | None, dict[Path, Path]]] = defaultdict(dict)
-    entities: dict[tuple[str, ...], Entities] = {}
+    files = []
     for pattern in patterns:
         for path, fields in _matches(pattern):
-            found = Entities(fields["subject"], *(fields.get(f, "") for f in PLACEHOLDERS[1:4]))
-            entities.setdefault(found.key, found)
-            side = SPELLINGS[fields["hemi"].lower()] if "hemi" in fields else None
-            # The two files of a .hdr/.img pair are one image.
-            matches[found.key].setdefault(side, {}).setdefault(files_of(path)[0], path)
+            known = {"ses": fields.get("session"), **{k: fields.get(k) for k in ("task", "run")}}
+            who = entities_of(fields["subject"], **{k: v or "" for k, v in known.items()})
+            files.append(
+                (who, SPELLINGS[fields["hemi"].lower()] if "hemi" in fields else None, path)
+            )
+    remedy = "Narrow the pattern, or tell them apart with {session}, {task}, {run} or {hemi}"
+    return scans_of_files(files, options, remedy)
+
+
+def scans_of_files(
+    files: Iterable[tuple[Entities, str | None, Path]], options: ReadOptions, remedy: str
+) -> Found:
+    """Pair hemispheres, and refuse files that claim the same scan."""
+    matches: dict[tuple[str, ...], dict[str | None, dict[Path, Path]]] = defaultdict(dict)
+    entities: dict[tuple[str, ...], Entities] = {}
+    for who, side, path in files:
+        entities.setdefault(who.key, who)
+        # The two files of a .hdr/.img pair are one image.
+        matches[who.key].setdefault(side, {}).setdefault(files_of(path)[0], path)
 
     result = Found()
     sides = {side for by_side in matches.values() for side in by_side if side}
     for key in sorted(matches, key=lambda key: entities[key].label):
         by_side = {side: list(paths.values()) for side, paths in matches[key].items()}
         paths = [path for alike in by_side.values() for path in alike]
-        name = " + ".join(map(str, paths))
+        who, name = entities[key], " + ".join(map(str, paths))
         if len(paths) > len(by_side) or (None in by_side and len(by_side) > 1):
-            result.odd[name] = (
-                f"are all taken for the scan {entities[key].label}. Narrow the pattern, or tell "
-                "them apart with {session}, {task}, {run} or {hemi}"
-            )
+            result.refuse(who, name, f"are all taken for the scan {who.label}. {remedy}")
         elif None in by_side:
-            result.scans.append(file_scan(entities[key], paths[0], options))
+            result.scans.append(file_scan(who, paths[0], options))
         elif lacking := sides - by_side.keys():
-            result.odd[name] = f"has no {lacking.pop()} hemisphere to go with it"
+            result.refuse(who, name, f"has no {lacking.pop()} hemisphere to go with it")
         else:
             single = {str(side): alike[0] for side, alike in by_side.items()}
-            result.scans.append(hemispheres_scan(entities[key], single, options))
+            result.scans.append(hemispheres_scan(who, single, options))
     return result
 
 

@@ -11,19 +11,15 @@ from pathlib import Path
 import numpy as np
 
 from brainlake.errors import FormatError, counted, listed
-from brainlake.formats.image import Image
+from brainlake.formats.image import held
+from brainlake.formats.numbers import is_word
 from brainlake.formats.tables import Table, read_table
 from brainlake.ingest.keyed_rows import KeyedRows, key_rows
 from brainlake.ingest.scans import Found, Scan
+from brainlake.ingest.summaries import summary_name
 from brainlake.spaces.regions import RegionSpace
-from brainlake.store.identifiers import Entities
+from brainlake.store.identifiers import Entities, entities_of
 
-# FreeSurfer appends whole-brain and whole-hemisphere totals to its region tables.
-SUMMARY_COLUMN = re.compile(
-    r"([lr]h_?)?(MeanThickness|WhiteSurfArea|BrainSegVol|eTIV|EstimatedTotalIntraCranialVol"
-    r"|CortexVol|C(erebr|ortic)alWhiteMatterVol|SubCortGrayVol|TotalGrayVol|SupraTentorialVol"
-    r"|MaskVol|SurfaceHoles)"
-)
 _COVARIATE = re.compile(r"age|sex|gender|site|scanner|group|diagnosis|visit|column_\d+", re.I)
 
 
@@ -41,12 +37,22 @@ def find_in_tables(
     session_column: str | None = None,
     columns: Sequence[str] = (),
     na_values: Collection[str] = (),
+    encoding: str | None = None,
 ) -> Found:
     """Tables may share participants (left and right), regions (site by site), or both."""
+    tables = [read_table(path, encoding) for path in paths]
+    return scans_in_tables(tables, id_column, session_column, columns, na_values)
+
+
+def scans_in_tables(
+    read: Sequence[Table],
+    id_column: str | None = None,
+    session_column: str | None = None,
+    columns: Sequence[str] = (),
+    na_values: Collection[str] = (),
+) -> Found:
     found = Found()
-    tables = [
-        (table, key_rows(table, id_column, session_column)) for table in map(read_table, paths)
-    ]
+    tables = [(t, key_rows(t, id_column, session_column, na_values, per_scan=True)) for t in read]
     chosen = [_region_columns(table, keyed, columns, na_values, found) for table, keyed in tables]
     space = RegionSpace(tuple(dict.fromkeys(name for names in chosen for name in names)))
     for pattern in columns:
@@ -70,7 +76,7 @@ def find_in_tables(
             row.values[where], row.filled[where] = values[number], True
             row.files.append(table.path)
         for label, reason in (keyed.conflicts | reasons).items():
-            found.odd[f"{table.path} ({label})"] = reason
+            found.refuse(entities_of(label), f"{table.path} ({label})", reason)
             bad.add(label.removeprefix("sub-"))
 
     good = [row for row in rows.values() if row.entities.label.removeprefix("sub-") not in bad]
@@ -91,23 +97,27 @@ def _region_columns(
     na_values: Collection[str],
     found: Found,
 ) -> list[str]:
-    names, text, summaries = [], [], []
+    names, text, summaries = [], [], {}
     for name in keyed.other_columns:
-        if patterns and not any(_matches(name, pattern) for pattern in patterns):
+        summary = None if name in patterns else summary_name(name)
+        if patterns and not summary and not any(_matches(name, pattern) for pattern in patterns):
             continue
-        values, words = table.numbers(name, na_values)
-        if len(words) > np.isfinite(values).sum():
+        values, rows = table.numbers(name, na_values)
+        # A number with the wrong decimal mark is a fault, which must not pass for text.
+        words = [row for row in rows if is_word(table.columns[name][row])]
+        if len(words) > np.isfinite(values).sum() or (_COVARIATE.fullmatch(name) and not patterns):
             text.append(name)
-        elif SUMMARY_COLUMN.match(name) and name not in patterns:
-            summaries.append(name)
-        elif _COVARIATE.fullmatch(name) and not patterns:
-            text.append(name)
+        elif summary:
+            summaries[summary] = values
         else:
             names.append(name)
-    for left_out, kind in ((text, "text or covariates"), (summaries, "whole-brain summaries")):
-        if left_out:
-            count = counted(len(left_out), "column")
-            found.notes.append(f"{table.path}: {count} of {kind}, not regions: {listed(left_out)}.")
+    for row, who in keyed.rows.items() if summaries else ():
+        found.summaries.append((who, {name: values[row] for name, values in summaries.items()}))
+    if text:
+        found.notes.append(
+            f"{table.path}: {counted(len(text), 'column')} of text or covariates, not regions: "
+            f"{listed(text)}. `brainlake participants` adds those."
+        )
     if not names:
         wanted = f" matching {listed(patterns)}" if patterns else ""
         raise FormatError(
@@ -135,9 +145,5 @@ def _scan(row: _Row, space: RegionSpace) -> Scan:
     # Sorted by name, so that reordering a table's columns changes no scan.
     pairs = sorted(zip(space.names, row.values.tolist(), strict=True))
     checksum = hashlib.sha256(repr(pairs).encode()).hexdigest()
-    opener = partial(_as_image, space, row.values)
+    opener = partial(held, space, row.values)
     return Scan(row.entities, tuple(row.files), opener, own_checksum=checksum)
-
-
-def _as_image(space: RegionSpace, values: np.ndarray) -> Image:
-    return Image(space, lambda: iter([values[None]]))

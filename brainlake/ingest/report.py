@@ -16,11 +16,22 @@ class IngestReport:
     unchanged: list[str] = field(default_factory=list)
     skipped: dict[str, str] = field(default_factory=dict)  # reasons, by file
     notes: list[str] = field(default_factory=list)
+    # Of the new values before compression. A dry run counts all voxels unless it has a mask.
+    n_bytes: int = 0
+    confounds: int = 0  # scans whose confounds were added or replaced
+
+
+class OddFilesError(BrainlakeError):
+    """Inputs that cannot be used, each with its reason."""
+
+    odd: dict[str, str]
 
 
 def odd_files_error(odd: dict[str, str], any_good: bool = True) -> BrainlakeError:
     lines = "".join(f"\n  {name}: {reason.rstrip('.')}." for name, reason in odd.items())
     remedy = "Mend or move them, or go on without them with --skip-bad. " * any_good
-    return BrainlakeError(
+    error = OddFilesError(
         f"{counted(len(odd), 'input')} cannot be used:{lines}\n{remedy}Nothing was written."
     )
+    error.odd = odd
+    return error

@@ -2,18 +2,24 @@
 
 import hashlib
 import json
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from brainlake.errors import BrainlakeError, FormatError
 from brainlake.formats.image import Image, ReadOptions
 from brainlake.formats.registry import files_of, open_image
+from brainlake.spaces.base import Space
+from brainlake.spaces.regions import RegionSpace
 from brainlake.spaces.structures import VertexSpace
 from brainlake.store.identifiers import Entities
+
+_SHARING = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -26,6 +32,10 @@ class Scan:
     recipe: str = ""
     # For one of many scans in a file: the checksum of its own part.
     own_checksum: str | None = None
+    # For one of many scans in a file that is too large to take apart for that.
+    shares_files: bool = False
+    # The producer's brain mask, outside which the scan's values do not count as signal.
+    mask: Path | None = None
 
     @property
     def source(self) -> str:
@@ -35,24 +45,48 @@ class Scan:
     def name(self) -> str:
         """For messages."""
         files = " + ".join(map(str, self.files))
-        return f"{files} ({self.entities.label})" if self.own_checksum else files
+        return (
+            f"{files} ({self.entities.label})" if self.own_checksum or self.shares_files else files
+        )
 
     def stamp(self) -> str:
         """Changes whenever a file may have changed, and costs no read."""
-        if self.own_checksum:
-            return self.own_checksum
-        found = [path.stat() for path in self.files]
-        return " ".join(f"{s.st_size}:{s.st_mtime_ns}:{s.st_ctime_ns}" for s in found)
+        return self.own_checksum or stamp_of(self.files)
 
     def checksum(self) -> str:
         """SHA-256 of the files' bytes, one after another."""
         if self.own_checksum:
             return self.own_checksum
-        digest = hashlib.sha256()
-        for path in self.files:
-            with path.open("rb") as file:
-                hashlib.file_digest(file, lambda: digest)
-        return digest.hexdigest()
+        if self.shares_files:
+            with _SHARING:
+                return _shared_checksum(self.files, self.stamp())
+        return _checksum(self.files)
+
+    def signal(self) -> tuple[Space, np.ndarray]:
+        """The scan's own space, and the locations in it that are worth storing."""
+        image = open_image(self.mask) if self.mask else self.open()
+        marked = np.zeros(image.space.size, bool)
+        for piece in image.read():
+            marked |= image.space.signal(piece)
+        return image.space, marked
+
+
+def stamp_of(files: Sequence[Path]) -> str:
+    found = [path.stat() for path in files]
+    return " ".join(f"{s.st_size}:{s.st_mtime_ns}:{s.st_ctime_ns}" for s in found)
+
+
+def _checksum(files: Sequence[Path]) -> str:
+    digest = hashlib.sha256()
+    for path in files:
+        with path.open("rb") as file:
+            hashlib.file_digest(file, lambda: digest)
+    return digest.hexdigest()
+
+
+@lru_cache(maxsize=16)
+def _shared_checksum(files: tuple[Path, ...], stamp: str) -> str:
+    return _checksum(files)
 
 
 @dataclass
@@ -62,6 +96,14 @@ class Found:
     scans: list[Scan] = field(default_factory=list)
     odd: dict[str, str] = field(default_factory=dict)  # reasons, by file
     notes: list[str] = field(default_factory=list)
+    whose: dict[str, Entities] = field(default_factory=dict)  # of the odd files, where known
+    summaries: list[tuple[Entities, dict[str, float]]] = field(default_factory=list)
+    mesh: tuple[Path, ...] = ()  # the producer's, for a new measure
+    # Scans of participants who were not asked for. They help to settle a new measure's space.
+    others: list[Scan] = field(default_factory=list)
+
+    def refuse(self, who: Entities, name: str, reason: str) -> None:
+        self.odd[name], self.whose[name] = reason, who
 
 
 def file_scan(entities: Entities, path: Path, options: ReadOptions) -> Scan:
@@ -77,7 +119,8 @@ def hemispheres_scan(entities: Entities, paths: dict[str, Path], options: ReadOp
 
 
 def recipe_of(options: ReadOptions) -> str:
-    given = {key: value for key, value in asdict(options).items() if value is not None}
+    given = {key: value for key, value in vars(options).items() if value is not None}
+    given.pop("mesh_sizes", None)
     return json.dumps(given, sort_keys=True, default=str) if given else ""
 
 
@@ -88,15 +131,25 @@ def _open_hemispheres(parts: Sequence[tuple[Path, ReadOptions]]) -> Image:
             images.append(open_image(path, options))
         except BrainlakeError as error:
             raise FormatError(f"the {options.hemisphere} file {error}") from error
-    sizes: dict[str, int] = {}
-    for image in images:
-        if not isinstance(image.space, VertexSpace):
-            raise FormatError(f"holds {image.space.plural}, but {{hemi}} is for surface files")
-        sizes |= image.space.mesh_sizes
+    space = _side_by_side([image.space for image in images])
     if len({image.n_frames for image in images}) > 1:
         raise FormatError("has hemispheres with different numbers of frames")
 
     def read() -> Iterator[np.ndarray]:
         yield np.concatenate([image.values() for image in images], axis=1)
 
-    return replace(images[0], space=VertexSpace.whole(sizes), read=read)
+    return replace(images[0], space=space, read=read, read_frame=None)
+
+
+def _side_by_side(spaces: Sequence[Any]) -> Space:
+    if all(isinstance(space, RegionSpace) for space in spaces):
+        return RegionSpace(tuple(name for space in spaces for name in space.names))
+    for space in spaces:
+        if not isinstance(space, VertexSpace):
+            raise FormatError(f"holds {space.plural}, but {{hemi}} is for surfaces and regions")
+    return _whole(tuple(pair for space in spaces for pair in space.mesh_sizes.items()))
+
+
+@lru_cache(maxsize=4)
+def _whole(sizes: tuple[tuple[str, int], ...]) -> VertexSpace:
+    return VertexSpace.whole(dict(sizes))

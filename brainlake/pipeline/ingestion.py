@@ -1,21 +1,38 @@
-"""From what the user points at to the finder that understands it."""
+"""From the patterns, tables or stack that the user points at to their finder."""
 
 import math
 import os
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from brainlake.errors import BrainlakeError, listed
+from brainlake.formats.bare_arrays import LAYOUTS
+from brainlake.formats.faults import naming
 from brainlake.formats.image import ReadOptions
-from brainlake.formats.numeric_text import LAYOUTS, open_numeric_text
-from brainlake.formats.registry import READERS
-from brainlake.ingest.loader import LoadOptions, load_measure
+from brainlake.formats.label_names import read_label_names
+from brainlake.formats.numeric_text import open_numeric_text
+from brainlake.formats.registry import READERS, read_mesh
+from brainlake.formats.tables import read_table
+from brainlake.ingest import manifests
+from brainlake.ingest.adjusted import RegionNames
+from brainlake.ingest.attachments import Attachment, load_attachments
+from brainlake.ingest.choosing import chosen_participants, only
+from brainlake.ingest.confound_files import find_confound_files
+from brainlake.ingest.loader import check_measure, load_measure
+from brainlake.ingest.native_meshes import onto_standard_mesh
 from brainlake.ingest.pattern import find_by_patterns, is_pattern
-from brainlake.ingest.region_tables import find_in_tables
-from brainlake.ingest.report import IngestReport
+from brainlake.ingest.plans import LoadOptions
+from brainlake.ingest.region_tables import scans_in_tables
+from brainlake.ingest.report import IngestReport, odd_files_error
+from brainlake.ingest.scans import Found
+from brainlake.ingest.summaries import store_summaries
 from brainlake.pipeline.masks import PathLike, as_paths
 from brainlake.pipeline.runner import Runner
+from brainlake.store.attachments.confounds import CONFOUNDS
 from brainlake.store.layout import as_root
+
+Texts = str | Collection[str]
 
 
 def add_scans(
@@ -28,11 +45,21 @@ def add_scans(
     tr: float | None = None,
     units: str | None = None,
     map: str | int | None = None,
+    variable: str | None = None,
     layout: str | None = None,
+    labels: PathLike | None = None,
+    confounds: PathLike | None = None,
+    ids: PathLike | None = None,
+    sphere: str | None = None,
+    to_sphere: str | None = None,
+    area_surface: str | None = None,
+    participant_label: Texts = (),
     id_column: str | None = None,
     session_column: str | None = None,
-    columns: str | Sequence[str] = (),
-    na_values: Collection[str] = (),
+    path_column: str | None = None,
+    columns: Texts = (),
+    na_values: Texts = (),
+    encoding: str | None = None,
     skip_bad: bool = False,
     overwrite: bool = False,
     dry_run: bool = False,
@@ -41,43 +68,115 @@ def add_scans(
 ) -> IngestReport:
     """Bring scans into one measure of a store, creating either if need be.
 
-    ``sources`` are patterns such as ``"maps/{subject}_gm.nii.gz"``, or wide region tables.
-    New scans are added, changed ones replaced and the rest skipped. The options are those
-    of ``brainlake ingest``.
+    ``sources`` are patterns such as ``"maps/{subject}_gm.nii.gz"``, wide region tables,
+    tables of paths and IDs, or one 4-D stack with ``ids``. New scans are added, changed ones
+    replaced and the rest skipped. The options are those of ``brainlake ingest``.
     """
     texts = [
         os.fspath(s) for s in ([sources] if isinstance(sources, str | os.PathLike) else sources)
     ]
-    if tr is not None and not 0 < tr < math.inf:
-        raise BrainlakeError(f"--tr must be a positive number of seconds, not {tr}.")
+    check_tr(tr)
     if layout not in (None, *LAYOUTS):
         raise BrainlakeError(f"--layout must be one of {listed(LAYOUTS)}, not {layout!r}.")
-    runner = Runner(memory, workers)
+    root, runner = as_root(store), Runner(memory, workers)
+    chosen_map, sizes = None if map is None else str(map), _mesh_sizes(as_paths(mesh))
+    reading = ReadOptions(layout, chosen_map, variable=variable, mesh_sizes=sizes)
+    keys = id_column, session_column
     if any(is_pattern(text) for text in texts):
-        _refuse("patterns", id_column=id_column, session_column=session_column, columns=columns)
-        _refuse("patterns", na_values=na_values)
-        found = find_by_patterns(texts, ReadOptions(layout, None if map is None else str(map)))
+        refuse("patterns", id_column=id_column, session_column=session_column, columns=columns)
+        refuse("patterns", na_values=na_values, path_column=path_column, ids=ids, encoding=encoding)
+        found = find_by_patterns(texts, reading)
+    elif ids:
+        refuse("a stack", map=map, layout=layout, variable=variable, columns=columns)
+        refuse("a stack", session_column=session_column, path_column=path_column)
+        found = _find_in_stack(as_paths(texts), as_paths(ids)[0], id_column, encoding)
     else:
         _check_tables(texts)
-        _refuse("tables", map=map, layout=layout)
-        patterns = [columns] if isinstance(columns, str) else columns
-        missing = [na_values] if isinstance(na_values, str) else [str(v) for v in na_values]
-        found = find_in_tables(as_paths(texts), id_column, session_column, patterns, missing)
+        tables = [read_table(path, encoding) for path in as_paths(texts)]
+        if path_column or (not columns and any(manifests.find_path_column(t) for t in tables)):
+            refuse("a table of paths", columns=columns)
+            missing = as_texts(na_values)
+            found = manifests.find_in_manifests(tables, reading, path_column, *keys, missing)
+        else:
+            refuse("region tables", map=map, layout=layout, variable=variable, sphere=sphere)
+            found = scans_in_tables(tables, *keys, as_texts(columns), as_texts(na_values))
+    if labels:
+        names = RegionNames(read_label_names(as_paths(labels)[0]))
+        found.scans = [names.applied_to(scan) for scan in found.scans]
+    if participant_label:
+        present = [*(scan.entities for scan in found.scans), *found.whose.values()]
+        found = only(found, chosen_participants(as_texts(participant_label), present))
+        found.others = [] if sphere else found.others
+    found = onto_standard_mesh(found, sphere, to_sphere, area_surface)
+
     attrs = {"units": units} if units else {}
     options = LoadOptions(as_paths(mask), as_paths(mesh), tr, attrs, skip_bad, overwrite, dry_run)
-    return load_measure(as_root(store), name, found, options, runner)
+    return _load(root, name, found, options, os.fspath(confounds or ""), runner)
 
 
-def _refuse(kind: str, **options: object) -> None:
+def _load(
+    root: Path, name: str, found: Found, options: LoadOptions, confounds: str, runner: Runner
+) -> IngestReport:
+    plan = check_measure(root, name, found, options, runner)
+    files: list[Attachment] = []
+    odd: dict[str, str] = {}
+    if confounds:
+        files, odd, notes = find_confound_files(confounds, name, plan)
+        if odd and not options.skip_bad:
+            raise odd_files_error(odd)
+        found = replace(found, notes=found.notes + notes)
+    report = load_measure(root, name, found, options, runner, plan)
+    attached = load_attachments(root, CONFOUNDS, files, runner, options.dry_run)
+    report.skipped |= odd | attached.skipped
+    report.confounds = len(attached.written)
+    if not options.dry_run:
+        report.notes += store_summaries(root, found.summaries)
+    elif totals := dict.fromkeys(total for _, values in found.summaries for total in values):
+        report.notes.append(f"To be kept as covariates, not regions: {listed(totals)}.")
+    return report
+
+
+def as_texts(given: Texts) -> list[str]:
+    return [given] if isinstance(given, str) else [str(text) for text in given]
+
+
+def check_tr(tr: float | None) -> None:
+    if tr is not None and not 0 < tr < math.inf:
+        raise BrainlakeError(f"--tr must be a positive number of seconds, not {tr}.")
+
+
+def refuse(kind: str, **options: object) -> None:
     if given := [f"--{name.replace('_', '-')}" for name, value in options.items() if value]:
         raise BrainlakeError(f"{listed(given)} does not apply to {kind}.")
+
+
+def _mesh_sizes(paths: Sequence[Path]) -> tuple[tuple[str, int], ...] | None:
+    unsaid = ["left", "right"] if len(paths) == 2 else ["unknown"] * len(paths)
+    meshes = zip(map(read_mesh, paths), unsaid, strict=True)
+    return tuple((side or other, len(mesh.vertices)) for (mesh, side), other in meshes) or None
+
+
+def _find_in_stack(
+    paths: Sequence[Path], ids: Path, id_column: str | None, encoding: str | None
+) -> Found:
+    if len(paths) != 1:
+        raise BrainlakeError(f"--ids lists the volumes of one stack, but {len(paths)} were given.")
+    entities = manifests.read_ids(ids, id_column, encoding)
+    with naming(paths[0]):
+        manifests.check_stack(paths[0], len(entities))
+    return Found(manifests.stack_scans(paths[0], entities))
 
 
 def _check_tables(texts: Sequence[str]) -> None:
     images = tuple(suffix for suffix, reader in READERS.items() if reader is not open_numeric_text)
     for text in texts:
-        if text.lower().endswith(images) or Path(text).is_dir():
+        if Path(text).is_dir():
+            raise BrainlakeError(
+                f"{text} is a folder. Give one folder, on its own (add_folder in Python)."
+            )
+        if text.lower().endswith(images):
             raise BrainlakeError(
                 f"{text} is not a table. Give images as a pattern that says where the ID is, in "
-                "quotes so that the shell leaves it alone: 'maps/{subject}_gm.nii.gz'."
+                "quotes so that the shell leaves it alone: 'maps/{subject}_gm.nii.gz'. A 4-D stack "
+                "of participants needs --ids."
             )

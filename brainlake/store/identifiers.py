@@ -3,8 +3,12 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+
+QUALIFIERS = ("acq", "ce", "rec", "dir", "echo", "part")
+_PAIR = rf"_(ses|task|run|{'|'.join(QUALIFIERS)})-([^_.]+)"
+_BIDS_LABEL = re.compile(rf"(sub-[^_.]+)((?:{_PAIR})*)(?:_T1w|_T2w|_bold|_dwi)?")
 
 
 def _without(prefix: str, text: str) -> str:
@@ -66,3 +70,19 @@ class Entities:
             ("run-", self.run),
         )
         return "_".join([self.participant, *(prefix + value for prefix, value in parts if value)])
+
+
+def bids_entities(participant: str, pairs: Mapping[str, str]) -> Entities:
+    """`pairs` has BIDS's short keys, such as `ses`. Those such as `space` are ignored."""
+    qualifier = "_".join(f"{key}-{pairs[key]}" for key in QUALIFIERS if key in pairs)
+    session, task, run = (pairs.get(key, "") for key in ("ses", "task", "run"))
+    return Entities(participant, session, task, run, qualifier)
+
+
+def entities_of(label: str, **known: str) -> Entities:
+    """Take a label such as `sub-01_ses-2` apart, and any other ID whole. `known` overrules it."""
+    match = _BIDS_LABEL.fullmatch(label)
+    pairs = dict(re.findall(_PAIR, match[2])) if match else {}
+    return bids_entities(
+        match[1] if match else label, pairs | {k: v for k, v in known.items() if v}
+    )

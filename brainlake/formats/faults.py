@@ -1,0 +1,45 @@
+"""Turns whatever goes wrong while a file is read into a reason."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from brainlake.errors import BrainlakeError, FormatError
+
+NOT_DOWNLOADED = "is a link to a file that is not downloaded"
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    """Raise FormatError for a damaged file, on which libraries raise nearly anything."""
+    try:
+        yield
+    except (BrainlakeError, MemoryError):
+        raise
+    except FileNotFoundError as error:
+        raise FormatError(f"needs {error.filename or error}, which is missing") from error
+    except EOFError as error:
+        raise FormatError("is cut short") from error
+    except Exception as error:
+        raise FormatError(f"cannot be read ({type(error).__name__}: {error})") from error
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Make a whole message of a reader's reason, which leaves the file's name out."""
+    try:
+        with explained():
+            yield
+    except BrainlakeError as error:
+        raise type(error)(f"{path} {str(error).rstrip('.')}.") from error
+
+
+def check_present(path: Path) -> None:
+    if path.is_symlink() and not path.exists():
+        raise FormatError(NOT_DOWNLOADED)
+    if not path.exists():
+        raise FormatError("does not exist")
+    if path.is_dir():
+        raise FormatError("is a folder, not a file")
+    if path.is_file() and not path.stat().st_size:
+        raise FormatError("is empty")

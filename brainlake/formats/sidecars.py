@@ -1,0 +1,50 @@
+"""The small JSON files that pipelines write beside their outputs."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from brainlake.errors import FormatError
+from brainlake.formats.numbers import to_number
+from brainlake.formats.text import read_text
+
+
+def read_sidecar(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(read_text(path), object_pairs_hook=_without_contradictions)
+    except json.JSONDecodeError as error:
+        raise FormatError(f"is not whole JSON (line {error.lineno}: {error.msg})") from None
+    except RecursionError:
+        raise FormatError("is JSON that is nested too deeply") from None
+    if not isinstance(content, dict):
+        raise FormatError("is JSON, but not an object of names and values")
+    return content
+
+
+def _without_contradictions(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    content: dict[str, Any] = {}
+    for name, value in pairs:
+        if repr(content.setdefault(name.strip(), value)) != repr(value):
+            raise FormatError(f"gives {name!r} twice, with different values")
+    return content
+
+
+def as_number(value: Any) -> float | None:
+    """Also of a number that was typed in quotes."""
+    if isinstance(value, str):
+        return to_number(value.strip())
+    return float(value) if isinstance(value, int | float) and not isinstance(value, bool) else None
+
+
+def numbers_in(content: dict[str, Any]) -> dict[str, float]:
+    return {name: n for name, value in content.items() if (n := as_number(value)) is not None}
+
+
+def repetition_time(path: Path) -> float | None:
+    given = read_sidecar(path).get("RepetitionTime")
+    if given is None:
+        return None
+    seconds = as_number(given)
+    if seconds is None or not 0 < seconds < 100:
+        raise FormatError(f"gives RepetitionTime as {given!r}, where seconds should be")
+    return seconds

@@ -1,0 +1,145 @@
+"""What loading a batch would do: which scans are new, which are odd, and the space to store."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from brainlake.errors import BrainlakeError, GeometryError, listed
+from brainlake.formats.registry import read_mesh
+from brainlake.ingest.changes import Changes, as_first_seen, compare
+from brainlake.ingest.headers import Header, misfit, read_headers, survey, usual_space
+from brainlake.ingest.masks import read_mask
+from brainlake.ingest.report import odd_files_error
+from brainlake.ingest.scans import Found, Scan
+from brainlake.spaces.base import Space
+from brainlake.spaces.voxels import VoxelSpace
+from brainlake.store import layout
+from brainlake.store.commit import version_of
+from brainlake.store.measure_writer import check_measure_name
+from brainlake.store.measures import StoredMeasure, find_measure
+from brainlake.store.tasks import TaskRunner
+
+
+@dataclass(frozen=True)
+class LoadOptions:
+    mask: Sequence[Path] = ()
+    mesh: Sequence[Path] = ()
+    tr: float | None = None
+    attrs: dict[str, Any] = field(default_factory=dict)  # of the measure, such as its units
+    skip_bad: bool = False
+    overwrite: bool = False
+    dry_run: bool = False
+
+
+@dataclass
+class Plan:
+    version: tuple[int, int] | None
+    base: StoredMeasure | None
+    space: Space
+    changes: Changes
+    headers: list[Header]  # of changes.to_load
+    odd: dict[str, str]
+    # The scans whose values are still to decide which locations are stored.
+    to_survey: list[Scan]
+
+
+def plan_load(
+    root: Path, name: str, found: Found, options: LoadOptions, runner: TaskRunner
+) -> Plan:
+    """Reads headers only. Takes no lock, so that other writers wait only while we write."""
+    if not layout.is_vacant(root):
+        layout.check_store(root)
+    check_measure_name(root, name)
+    version = version_of(root, f"{layout.MEASURES}/{name}")
+    base = None if options.overwrite else find_measure(root, name)
+    scans = as_first_seen(root, [scan for scan in found.scans if scan.name not in found.odd], base)
+    changes = compare(base, scans, options.tr, runner)
+    checked = list(zip(changes.to_load, read_headers(changes.to_load, runner), strict=True))
+    odd = found.odd | {scan.name: reason for scan, reason in checked if isinstance(reason, str)}
+    readable = [(scan, header) for scan, header in checked if isinstance(header, Header)]
+    if base is None and not readable:
+        raise odd_files_error(odd, any_good=False)
+
+    others = [] if base else _readable(found.others, runner)
+    headers = [header for _, header in readable + others]
+    space, is_series = (base.space, base.is_series) if base else usual_space(headers)
+    compared: dict[str, str | None] = {}
+    for scan, header in readable:
+        if reason := misfit(header, space, is_series, compared):
+            odd[scan.name] = reason
+    good = [(scan, header) for scan, header in readable if scan.name not in odd]
+    changes.to_load = [scan for scan, _ in good]
+    any_good = bool(good or changes.unchanged)
+    if odd and not (options.skip_bad and (any_good or base)):
+        raise odd_files_error(odd, any_good)
+    if options.tr is not None and not is_series:
+        raise BrainlakeError(
+            f"--tr was given, but the scans are not time series ({space.describe()}). For square "
+            "text files that are, add --layout time-by-region."
+        )
+
+    to_survey = []
+    if options.mask:
+        space = _masked(space, options.mask, base)
+    elif base is None and space.fitted_to_values:
+        fitting = [scan for scan, h in others if not misfit(h, space, is_series, compared)]
+        to_survey = changes.to_load + fitting
+    if options.mesh:
+        space = _with_meshes(space, options.mesh)
+    elif base is None and (meshes := found.mesh or _own_meshes(changes.to_load[0])):
+        # Nobody asked for these, so the values go in without them if they do not fit.
+        with suppress(BrainlakeError):
+            space = _with_meshes(space, meshes)
+    return Plan(version, base, space, changes, [header for _, header in good], odd, to_survey)
+
+
+def surveyed(plan: Plan, runner: TaskRunner) -> Plan:
+    """The plan with only those locations at which the scans, or their masks, have signal."""
+    if not plan.to_survey:
+        return plan
+    scans = [scan for scan in plan.to_survey if scan.mask] or plan.to_survey
+    space = plan.space.keeping(survey(plan.space, scans, runner))
+    if not space.size:
+        raise GeometryError("The scans hold nothing but zeros and NaN. Nothing was written.")
+    return replace(plan, space=space, to_survey=[])
+
+
+def _readable(scans: Sequence[Scan], runner: TaskRunner) -> list[tuple[Scan, Header]]:
+    pairs = zip(scans, read_headers(scans, runner), strict=True)
+    return [(scan, header) for scan, header in pairs if isinstance(header, Header)]
+
+
+def _own_meshes(scan: Scan) -> list[Path]:
+    """A .dfs file carries the mesh that its values lie on."""
+    return [path for path in scan.files if path.suffix.lower() == ".dfs"]
+
+
+def _masked(space: Space, paths: Sequence[Path], base: StoredMeasure | None) -> Space:
+    if not isinstance(space, VoxelSpace):
+        raise GeometryError(
+            f"Only volumes are stored inside a mask, and these scans hold {space.plural}. "
+            "Give the mask to the analysis instead."
+        )
+    whole = VoxelSpace(space.grid)
+    masked = whole.keeping(read_mask(paths, whole))
+    if base and masked.key != space.key:
+        raise GeometryError(
+            f"{base.name!r} has another mask ({space.size:,} voxels, not {masked.size:,}). "
+            "Leave --mask out, or ingest all of its files again with --overwrite."
+        )
+    return masked
+
+
+def _with_meshes(space: Space, paths: Sequence[Path]) -> Space:
+    """Meshes that do not say which hemisphere they are come left first."""
+    meshes = [read_mesh(path) for path in paths]
+    sides = list(space.surfaces())
+    unsaid = sides == ["unknown"] or not any(side for _, side in meshes)
+    if unsaid and len(meshes) == len(sides):
+        meshes = [(mesh, side) for (mesh, _), side in zip(meshes, sides, strict=True)]
+    by_side = {side or "unknown": mesh for mesh, side in meshes}
+    if len(by_side) < len(meshes):
+        raise GeometryError(f"The meshes {listed(paths)} are of the same hemisphere.")
+    return space.with_meshes(by_side)
