@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable
 from dataclasses import replace
 
-from brainlake.errors import BrainlakeError, unknown_name, warn
+from brainlake.errors import BrainlakeError, unknown_name
 from brainlake.ingest.scans import Found
 from brainlake.store.identifiers import Entities, match_keys, participant_key
 
@@ -15,11 +15,8 @@ def chosen_participants(
     keys = {who.key[0] for who in present}
     pairs = match_keys(map(participant_key, labels), keys)
     for label in labels:
-        if participant_key(label) not in pairs:
-            message = unknown_name("participant", participant_key(label), sorted(keys))
-            if must_exist:
-                raise BrainlakeError(message)
-            warn(message)
+        if must_exist and participant_key(label) not in pairs:
+            raise BrainlakeError(unknown_name("participant", participant_key(label), sorted(keys)))
     return set(pairs.values())
 
 

@@ -71,7 +71,7 @@ def store_summaries(root: Path, changed: Summaries, unchanged: Summaries = ()) -
         if not table.equals(stored):
             publish_participants(draft, table)
     if added := [name for name in table if name not in stored]:
-        notes.append(f"Kept as covariates, not regions: {listed(added)}.")
+        notes.append(f"Kept as covariates: {listed(added)}.")
     if replaced:
         notes.append(f"Replaced covariates: {listed(replaced, 5)}.")
     return notes

@@ -132,7 +132,7 @@ def _load(
     if not options.dry_run:
         report.notes += store_summaries(root, found.summaries)
     elif totals := dict.fromkeys(total for _, values in found.summaries for total in values):
-        report.notes.append(f"To be kept as covariates, not regions: {listed(totals)}.")
+        report.notes.append(f"To be kept as covariates: {listed(totals)}.")
     return report
 
 

@@ -1,64 +1,129 @@
-from typing import TYPE_CHECKING
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from brainlake.cli import options
-from brainlake.errors import counted
+from brainlake.cli.spheres import add_spheres
+from brainlake.errors import BrainlakeError, counted
 
 if TYPE_CHECKING:
     from brainlake.ingest.report import IngestReport
 
+_FOR_BOTH = (
+    *("name", "mask", "tr", "labels", "ids", "participant_label"),
+    *("skip_bad", "overwrite", "dry_run"),
+)
+_FOR_FOLDERS = ("measure", "task", "space")
+_FOR_FILES = (
+    *("mesh", "units", "map", "variable", "layout", "confounds", "sphere", "to_sphere"),
+    *("area_surface", "id_column", "session_column", "path_column", "columns", "na_values"),
+    "encoding",
+)
+_MANY: Any = {"action": "extend", "nargs": "+", "default": []}
+
 
 def register(commands: options.Commands) -> None:
-    parser = options.add_command(
-        commands, "ingest", run, "Bring scans or region tables into a store."
-    )
+    summary = "Bring a pipeline's output folder, scans or region tables into a store."
+    parser = options.add_command(commands, "ingest", run, summary)
     parser.add_argument(
         "sources",
         metavar="SOURCE",
         nargs="+",
-        help="a quoted pattern with {subject} and any of {session}, {task}, {run}, {hemi} and *; "
-        "or tables with a row per scan and a column per region",
+        help="a pipeline's output folder; a quoted pattern with {subject} and any of {session}, "
+        "{task}, {run}, {hemi} and *; tables with a column per region, or with paths and IDs; "
+        "or a 4-D stack with --ids",
     )
-    parser.add_argument("--name", required=True, help="the measure to create or add to")
-    options.add_overwrite(parser, "discard the measure's stored scans and start it afresh")
-    parser.add_argument("--dry-run", action="store_true", help="check everything, write nothing")
-    options.add_mask(parser, "store only these voxels (default: where any scan is not 0)")
-    parser.add_argument(
+    parser.add_argument("--name", help="the measure to create or add to; a folder names its own")
+    options.add_overwrite(parser, "discard a measure's stored scans and start it afresh")
+    parser.add_argument("--dry-run", action="store_true", help="show the plan, write nothing")
+    parser.add_argument("--participant-label", metavar="ID", help="only these", **_MANY)
+    options.add_mask(parser, "store only these voxels (default: the producer's, or all not 0)")
+    parser.add_argument("--tr", metavar="SECONDS", type=float, help="in place of the files' own")
+    parser.add_argument("--labels", metavar="FILE", help="a look-up table that names the regions")
+    parser.add_argument("--ids", metavar="FILE", help="of a 4-D stack's volumes, one a line")
+
+    folders = parser.add_argument_group("folders")
+    for flag in _FOR_FOLDERS:
+        folders.add_argument(f"--{flag}", metavar="GLOB", help=f"only these {flag}s", **_MANY)
+    folders.add_argument(
+        "--watch",
+        metavar="SECONDS",
+        type=float,
+        nargs="?",
+        const=30.0,
+        help="look again this often (default: 30) until Ctrl-C, while a pipeline fills the folder",
+    )
+    _add_file_options(parser.add_argument_group("patterns"))
+    add_spheres(parser)
+    tables: Any = parser.add_argument_group("tables")
+    tables.add_argument(
+        "--columns", metavar="GLOB", help="those that are regions, such as '*_thickness'", **_MANY
+    )
+    tables.add_argument("--path-column", metavar="COL", help="in a table of files, their paths")
+    options.add_table_options(tables)
+    tables.add_argument("--encoding", help="of a table that is not UTF-8, such as cp1251")
+    options.add_resources(parser)
+
+
+def _add_file_options(group: Any) -> None:
+    group.add_argument(
         "--mesh",
         metavar="FILE",
         action="append",
         help="the surface that the values lie on, once per hemisphere",
     )
-    parser.add_argument("--tr", metavar="SECONDS", type=float, help="in place of the files' own")
-    parser.add_argument("--units", help="of the values, such as mm")
-    parser.add_argument("--map", help="of a file with several maps: its name, or number from 1")
-    parser.add_argument(
+    group.add_argument("--units", help="of the values, such as mm")
+    group.add_argument("--map", help="of a file with several maps: its name, or number from 1")
+    group.add_argument(
+        "--variable", help="of a MATLAB file; a member of a TVB zip; a column of a .stats file"
+    )
+    group.add_argument(
         "--layout",
         choices=("time-by-region", "region-by-time", "matrix"),
-        help="of text files (default: matrix if square, else a row per time point)",
+        help="of text, MATLAB and NumPy arrays (default: matrix if square, else a row per frame)",
     )
-    parser.add_argument(
-        "--columns",
-        metavar="GLOB",
-        action="extend",
-        nargs="+",
-        default=[],
-        help="which columns of a table are regions, such as '*_thickness'",
-    )
-    options.add_table_options(parser)
-    options.add_resources(parser)
+    group.add_argument("--confounds", metavar="PATTERN", help="each scan's confounds or motion")
 
 
-def run(args: options.Args) -> None:
-    from brainlake.pipeline.ingestion import add_scans
+def run(args: options.Args) -> int:
+    from brainlake.pipeline.ingestion import add_scans, refuse
 
-    passed_on = (
-        *("name", "mask", "mesh", "tr", "units", "map", "layout", "id_column", "session_column"),
-        *("columns", "na_values", "skip_bad", "overwrite", "dry_run"),
-    )
+    if len(args.sources) == 1 and Path(args.sources[0]).expanduser().is_dir():
+        refuse("a folder", **_given(args, _FOR_FILES))
+        return _run_on_folder(args)
+    if not args.name:
+        source = args.sources[0]
+        exists = "{" in source or "*" in source or Path(source).expanduser().exists()
+        absent = "" if exists else f"There is no folder {source}. "
+        raise BrainlakeError(f"{absent}Patterns and tables need --name, to call the measure by.")
+    refuse("patterns and tables, only to folders", **_given(args, (*_FOR_FOLDERS, "watch")))
     with options.resources(args) as resources:
-        chosen = {name: getattr(args, name) for name in passed_on}
-        report = add_scans(args.store, args.sources, **chosen, **resources)
-    say_report(report, args.dry_run)
+        chosen = _given(args, _FOR_BOTH + _FOR_FILES)
+        say_report(add_scans(args.store, args.sources, **chosen, **resources), args.dry_run)
+    return 0
+
+
+def _given(args: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in names}
+
+
+def _run_on_folder(args: options.Args) -> int:
+    from brainlake.cli.folder_text import say_folder_report, say_while_watching
+    from brainlake.pipeline.folders import add_folder, watch_folder
+    from brainlake.pipeline.ingestion import refuse
+
+    with options.resources(args) as resources:
+        chosen = _given(args, _FOR_BOTH + _FOR_FOLDERS) | resources
+        if args.watch is not None:
+            refuse("--watch", overwrite=args.overwrite, dry_run=args.dry_run)
+            say_while_watching(watch_folder(args.store, args.sources[0], args.watch, **chosen))
+            return 0
+        report = add_folder(args.store, args.sources[0], **chosen)
+    say_folder_report(report, args.dry_run)
+    if args.dry_run and report.skipped and not args.skip_bad:
+        count = counted(len(report.skipped), "input")
+        raise BrainlakeError(f"{count} cannot be used. Mend or move them, or add --skip-bad.")
+    return 0
 
 
 def say_report(report: "IngestReport", dry_run: bool = False) -> None:
@@ -70,4 +135,5 @@ def say_report(report: "IngestReport", dry_run: bool = False) -> None:
     if report.skipped:
         counts.append(f"{len(report.skipped):,} skipped")
     prefix = "Dry run, nothing written. " if dry_run else ""
-    say(f"{prefix}{report.measure}: {', '.join(counts)}; {report.locations}.")
+    attached = f" Confounds of {counted(report.confounds, 'scan')}." if report.confounds else ""
+    say(f"{prefix}{report.measure}: {', '.join(counts)}; {report.locations}.{attached}")

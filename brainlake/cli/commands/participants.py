@@ -9,6 +9,7 @@ def register(commands: options.Commands) -> None:
     parser = options.add_command(commands, "participants", run, summary)
     parser.add_argument("tables", metavar="TABLE", nargs="+", help="CSV, TSV or a spreadsheet")
     options.add_table_options(parser)
+    parser.add_argument("--encoding", help="of a table that is not UTF-8, such as cp1251")
     options.add_overwrite(parser, "discard the stored table first, rather than update it")
 
 
@@ -16,7 +17,7 @@ def run(args: options.Args) -> None:
     from brainlake.cli.console import say, say_skipped
     from brainlake.ingest.participants import add_participants
 
-    passed_on = ("id_column", "session_column", "na_values", "skip_bad", "overwrite")
+    passed_on = ("id_column", "session_column", "na_values", "encoding", "skip_bad", "overwrite")
     report = add_participants(args.store, args.tables, **{n: getattr(args, n) for n in passed_on})
     say(f"{counted(report.participants, 'participant')}; columns: {listed(report.columns, 20)}.")
     for unmatched, noun, lacking in (

@@ -1,0 +1,63 @@
+"""Narrows a folder's contents to the measures, tasks, spaces and participants asked for."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+
+from brainlake.errors import BrainlakeError, unknown_name
+from brainlake.ingest.choosing import chosen_participants, only
+from brainlake.ingest.folders.gathering import NOT_CHOSEN, Contents, everyone
+from brainlake.store.identifiers import Entities
+
+
+@dataclass(frozen=True)
+class Choices:
+    """Empty means all. What has no task, or no space, passes the choice of those."""
+
+    measures: Sequence[str] = ()
+    tasks: Sequence[str] = ()
+    spaces: Sequence[str] = ()
+    participants: Sequence[str] = ()
+
+
+def narrow(contents: Contents, choices: Choices, must_exist: bool = True) -> None:
+    """Without `must_exist`, a choice may name what the pipeline has yet to write."""
+    if choices == Choices():
+        return
+    people, measures = everyone(contents), [measure for measure, _ in contents.measures.values()]
+    tasks = [task.removeprefix("task-") for task in choices.tasks]
+    is_measure = _test("measure", choices.measures, [m.name for m in measures], must_exist)
+    is_task = _test("task", tasks, [who.task for who in people], must_exist)
+    is_space = _test("space", choices.spaces, [m.space for m in measures], must_exist)
+    keys = chosen_participants(choices.participants, people, must_exist)
+
+    def wanted(who: Entities) -> bool:
+        return is_task(who.task) and (not choices.participants or who.key[0] in keys)
+
+    for entry, (measure, found) in list(contents.measures.items()):
+        contents.leave((path for scan in found.scans for path in scan.files), NOT_CHOSEN)
+        found = replace(found, scans=[s for s in found.scans if is_task(s.entities.task)])
+        found = only(found, keys) if choices.participants else found
+        unwanted = {name for name, who in found.whose.items() if not wanted(who)}
+        found.odd = {name: why for name, why in found.odd.items() if name not in unwanted}
+        contents.measures[entry] = measure, found
+        if not (
+            is_measure(measure.name) and is_space(measure.space) and (found.scans or found.odd)
+        ):
+            del contents.measures[entry]
+    contents.leave((path for one in contents.attachments for path in one.files), NOT_CHOSEN)
+    contents.attachments = [one for one in contents.attachments if wanted(one.entities)]
+
+
+def _test(
+    kind: str, patterns: Sequence[str], present: Sequence[str], must_exist: bool
+) -> Callable[[str], bool]:
+    names, passing = sorted(set(present) - {""}), {""}
+    for pattern in patterns:
+        # A space's name alone takes all of its resolutions.
+        globs = [pattern.lower(), *[f"{pattern.lower()}_*"] * (kind == "space")]
+        fitting = {name for name in names if any(fnmatchcase(name.lower(), g) for g in globs)}
+        if must_exist and not fitting:
+            raise BrainlakeError(unknown_name(kind, pattern, names))
+        passing |= fitting
+    return lambda name: not patterns or name in passing

@@ -1,0 +1,36 @@
+"""The names under which a folder's measures are stored."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from brainlake.errors import BrainlakeError, listed
+from brainlake.store import layout
+from brainlake.store.groups import read_group
+
+Entry = tuple[str, str]  # the producer, and its name for the measure
+
+
+def stored_names(root: Path, entries: Sequence[Entry], given: str | None) -> dict[Entry, str]:
+    """A name that something else has taken gets the producer's added, so the two never mix."""
+    if given:
+        if len(entries) > 1:
+            raise BrainlakeError(
+                f"--name names one measure, but the folder has {len(entries)}: "
+                f"{listed((name for _, name in entries), 30)}. Choose with --measure, or leave "
+                "--name out."
+            )
+        return dict.fromkeys(entries, given)
+    stored = [] if layout.is_vacant(root) else layout.members(root, layout.MEASURES)
+    spelled = {name.lower(): name for name in stored}
+    names: dict[Entry, str] = {}
+    for producer, name in entries:
+        longer, holder = f"{name}_{producer}", spelled.get(name.lower())
+        foreign = holder and (holder != name or _producer_of(root, holder) != producer)
+        taken = name.lower() in map(str.lower, names.values())
+        names[producer, name] = longer if longer in stored or foreign or taken else name
+    return names
+
+
+def _producer_of(root: Path, name: str) -> str | None:
+    members = read_group(root, f"{layout.MEASURES}/{name}", lambda group: group.arrays)
+    return members.get(name, {}).get("attributes", {}).get("producer")

@@ -1,0 +1,84 @@
+"""The BrainSuite fMRI Pipeline, alone or inside the BIDS App."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from brainlake.formats.confounds import read_motion, read_trace, with_displacement
+from brainlake.formats.grayordinates import standard_grayordinates
+from brainlake.formats.image import Image
+from brainlake.ingest.adjusted import adjusted, part_of
+from brainlake.ingest.attachments import confounds
+from brainlake.ingest.folders.descriptions import (
+    NATIVE,
+    Descriptions,
+    Measure,
+    left_out,
+    named,
+    scan_of,
+)
+from brainlake.ingest.folders.tree import Tree, owner_of
+from brainlake.spaces.templates import fs_lr_cortex
+from brainlake.store.identifiers import Entities, entities_of
+
+TITLE = "BFP"
+_SERIES = r"(?P<scan>.+)_bold\.32k\.GOrd(?P<filtered>\.filt)?\.mat"
+_MAPS = r"(?P<scan>.+)_bold\.(?P<what>ALFF|fALFF|ALFF_Z)\.GOrd\.mat"
+# Further traces beside the motion file: their suffix, and the column to take.
+_TRACES = {"dvars": ("mco.txt", 0), "ssim_before": ("mc.ssim.txt", 0), "ssim": ("mc.ssim.txt", 1)}
+
+
+def detect(tree: Tree) -> str | None:
+    return TITLE if tree.any("", r".+\.GOrd(\.filt)?\.mat|BFP_log\.txt") else None
+
+
+def describe(tree: Tree) -> Descriptions:
+    for path, fields in tree.find("", _SERIES):
+        who = _scan(path, fields["scan"])
+        name = named("bold", who.task, "fsLR", "tNLM" if fields["filtered"] else "")
+        measure = Measure(name, space="fsLR", is_series=True)
+        yield scan_of(measure, who, path, layout="region-by-time", variable="dtseries")
+    for path, fields in tree.find("", _MAPS):
+        who = _scan(path, fields["scan"])
+        measure = Measure(named(fields["what"].lower(), who.task, "fsLR"), space="fsLR")
+        yield scan_of(measure, who, path, variable="data", change=partial(adjusted, change=_cortex))
+    for path, fields in tree.find("func", r"(?P<scan>.+)_bold\.mc\.1D"):
+        traces = {
+            name: (trace, column)
+            for name, (suffix, column) in _TRACES.items()
+            if (trace := tree.beside(path, f"{fields['scan']}_bold.{suffix}"))
+        }
+        files = dict.fromkeys([path, *(trace for trace, _ in traces.values())])
+        yield confounds(_scan(path, fields["scan"]), list(files), partial(_read, path, traces))
+    reason = "voxels of BFP's own 3 mm grid, whose positions are not in the files"
+    yield from left_out(tree, "", r".+\.BOrd\.mat", reason)
+    yield from left_out(tree, "", r".+\.SCT\.GOrd\.mat", "15 unnamed shape features per vertex")
+    yield from left_out(tree, "func", r"(?!.*_space-).+\.nii(\.gz)?", NATIVE)
+
+
+def _scan(path: Path, stem: str) -> Entities:
+    """The name is the folder's, then `task-rest`, or any label if BFP ran alone."""
+    home = path.parent.parent
+    if path.parent.name != "func" or not stem.startswith(f"{home.name}_"):
+        return entities_of(stem)
+    owner, label = owner_of(home), stem.removeprefix(f"{home.name}_")
+    rest = entities_of(f"sub-x_{label}")
+    if rest.participant != "sub-x":
+        return replace(owner, task=label)
+    given = {name: value for name, value in vars(rest).items() if value and name != "participant"}
+    return replace(owner, **given)
+
+
+def _cortex(image: Image) -> Image:
+    """BFP computes these maps on the surface only, and fills the voxels with 0."""
+    if image.space.key != standard_grayordinates().key:
+        return image
+    return part_of(image, fs_lr_cortex(), np.arange(fs_lr_cortex().size))
+
+
+def _read(motion: Path, traces: dict[str, tuple[Path, int]]) -> pd.DataFrame:
+    table = with_displacement(read_motion(motion, "afni"))
+    return table.assign(**{n: read_trace(path, len(table), c) for n, (path, c) in traces.items()})
