@@ -16,8 +16,7 @@ def say_folder_report(report: "FolderReport", dry_run: bool) -> None:
 
     say(f"Output of {listed(report.producers)}.{' Dry run, nothing written.' * dry_run}")
     rows = [
-        [m.measure, *(f"{len(s):,}" for s in (m.added, m.replaced, m.unchanged))]
-        + [_size(m.n_bytes), m.locations]
+        [m.measure, len(m.added), len(m.replaced), len(m.unchanged), _size(m.n_bytes), m.locations]
         for m in report.measures
     ]
     if rows:

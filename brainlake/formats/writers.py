@@ -4,13 +4,16 @@ from pathlib import Path
 
 import numpy as np
 
+from brainlake.errors import BrainlakeError
 from brainlake.formats.cifti import write_cifti
+from brainlake.formats.dfs import write_dfs
 from brainlake.formats.gifti import write_gifti
 from brainlake.formats.tables import write_table
 from brainlake.formats.volume import write_nifti
 from brainlake.spaces.base import Space
 from brainlake.spaces.regions import EdgeSpace, RegionSpace
 from brainlake.spaces.structures import GrayordinateSpace
+from brainlake.spaces.templates import mesh_of
 
 TABULAR = (RegionSpace, EdgeSpace)
 _HEMI_ENTITY = {"left": "_hemi-L", "right": "_hemi-R"}
@@ -35,3 +38,36 @@ def write_values(
         for side, part in space.surfaces().items():
             path = folder / f"{stem}{_HEMI_ENTITY.get(side, '')}.func.gii"
             write_gifti(path, side, part, values, stem, tr)
+
+
+def check_fits_dfs(space: Space, is_series: bool) -> None:
+    if is_series or not space.surfaces():
+        found = "time series" if is_series else space.plural
+        raise BrainlakeError(f"A .dfs file holds one map on a surface, but these are {found}.")
+    if any(mesh_of(side, part) is None for side, part in space.surfaces().items()):
+        raise BrainlakeError(
+            f"A .dfs file holds its mesh, and none is known for {space.describe()}. Give it with "
+            "--mesh, once per hemisphere."
+        )
+
+
+def write_as_dfs(
+    folder: Path, stem: str, space: Space, values: np.ndarray, tr: float | None = None
+) -> None:
+    """A file per surface, coloured on one scale. The voxels of grayordinates go into a NIfTI."""
+    check_fits_dfs(space, values.ndim > 1)
+    from matplotlib import colormaps, colors
+
+    finite = values[np.isfinite(values)]
+    low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
+    signed = low < 0
+    scale = colors.Normalize(-max(-low, high) if signed else low, max(-low, high))
+    palette = colormaps["RdBu_r" if signed else "viridis"].with_extremes(bad="0.6")
+    for side, part in space.surfaces().items():
+        full = np.full(part.n_vertices, np.nan, np.float32)
+        full[part.mesh_index] = values[part.positions]
+        if mesh := mesh_of(side, part):
+            name = f"{stem}.dfs" if side == "unknown" else f"{stem}.{side}.dfs"
+            write_dfs(folder / name, mesh, full, palette(scale(full))[:, :3])
+    if volume := space.volume():
+        write_nifti(folder / f"{stem}.nii.gz", volume, values)

@@ -21,13 +21,13 @@ def read_mask(paths: Sequence[Path], space: Space) -> np.ndarray:
                 raise FormatError(f"has {image.n_frames} frames, but a mask has one")
             values = np.append(image.values()[0], 0)
             marked = np.isfinite(values) & (values != 0)
-            inside |= marked[_positions(space, image.space)]
+            inside |= marked[positions_on(space, image.space)]
     if not inside.any():
         raise GeometryError(f"The mask {listed(paths)} holds none of the {space.plural}.")
     return inside
 
 
-def _positions(space: Space, mask: Space) -> np.ndarray:
+def positions_on(space: Space, mask: Space) -> np.ndarray:
     """A surface mask may cover one hemisphere, also of grayordinates."""
     if not (isinstance(space, StructuredSpace) and isinstance(mask, VertexSpace)):
         return space.positions_in(mask)

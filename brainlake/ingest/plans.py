@@ -87,11 +87,11 @@ def plan_load(
         fitting = [scan for scan, h in others if not misfit(h, space, is_series, compared)]
         to_survey = changes.to_load + fitting
     if options.mesh:
-        space = _with_meshes(space, options.mesh)
+        space = with_meshes(space, options.mesh)
     elif base is None and (meshes := found.mesh or _own_meshes(changes.to_load[0])):
         # Nobody asked for these, so the values go in without them if they do not fit.
         with suppress(BrainlakeError):
-            space = _with_meshes(space, meshes)
+            space = with_meshes(space, meshes)
     return Plan(version, base, space, changes, [header for _, header in good], odd, to_survey)
 
 
@@ -132,7 +132,7 @@ def _masked(space: Space, paths: Sequence[Path], base: StoredMeasure | None) -> 
     return masked
 
 
-def _with_meshes(space: Space, paths: Sequence[Path]) -> Space:
+def with_meshes(space: Space, paths: Sequence[Path]) -> Space:
     """Meshes that do not say which hemisphere they are come left first."""
     meshes = [read_mesh(path) for path in paths]
     sides = list(space.surfaces())

@@ -5,7 +5,8 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,15 +15,30 @@ import xarray as xr
 
 from brainlake.errors import BrainlakeError, StoreError, listed, unknown_name
 from brainlake.formats.tables import write_table
-from brainlake.formats.writers import TABULAR, write_values
+from brainlake.formats.writers import TABULAR, check_fits_dfs, write_as_dfs, write_values
+from brainlake.ingest.plans import with_meshes
 from brainlake.pipeline.blocks import BlockSource, block_source
+from brainlake.pipeline.masks import PathLike, as_paths
 from brainlake.pipeline.runner import Runner
 from brainlake.pipeline.study import Study
 from brainlake.spaces.base import Space
+from brainlake.spaces.labelled import SPACES
 from brainlake.spaces.regions import RegionSpace
 from brainlake.store import layout
 from brainlake.store.groups import as_attrs
 from brainlake.store.spaces import space_of
+
+
+@dataclass(frozen=True)
+class _Style:
+    write: Callable[..., None] = write_values
+    meshes: Sequence[Path] = ()
+
+    def space(self, data: xr.Dataset | xr.DataArray) -> Space:
+        space = with_meshes(space_of(data), self.meshes) if self.meshes else space_of(data)
+        if self.write is write_as_dfs:
+            check_fits_dfs(space, "time" in data.dims)
+        return space
 
 
 def export(
@@ -31,6 +47,8 @@ def export(
     folder: str | os.PathLike[str],
     *,
     where: str | None = None,
+    format: str | None = None,
+    mesh: PathLike | Sequence[PathLike] | None = None,
     overwrite: bool = False,
     memory: str | int | None = None,
     workers: int | None = None,
@@ -38,8 +56,12 @@ def export(
     """Write a result or a measure as NIfTI, GIFTI, CIFTI or TSV, and return the files.
 
     If both have the name, write it as ``results/<name>`` or ``measures/<name>``.
-    ``where`` chooses among the scans of a measure.
+    ``where`` chooses among the scans of a measure. ``format="dfs"`` writes surface maps
+    for BrainSuite instead, on ``mesh`` if that is given.
     """
+    if format not in (None, "dfs") or (mesh and not format):
+        raise BrainlakeError("--format takes only dfs, and --mesh goes with it.")
+    style = _Style(write_as_dfs if format else write_values, as_paths(mesh))
     study, target = Study(store), Path(folder).expanduser()
     parent, name = _find(study, name)
     if parent == layout.RESULTS and where:
@@ -51,9 +73,9 @@ def export(
     aside = Path(tempfile.mkdtemp(prefix=".export-", dir=target))
     try:
         if parent == layout.RESULTS:
-            write_result(study.result(name), aside, name)
+            write_result(study.result(name), aside, name, style)
         else:
-            _write_measure(study.measure(name, where=where), aside, Runner(memory, workers))
+            _write_measure(study.measure(name, where=where), aside, style, Runner(memory, workers))
         names = sorted(path.name for path in aside.iterdir())
         if not overwrite and (taken := [n for n in names if (target / n).exists()]):
             raise BrainlakeError(f"{target} already has {listed(taken, 3)}. Add --overwrite.")
@@ -80,21 +102,45 @@ def file_names(labels: list[str]) -> list[str]:
     return names if distinct else [f"{name}-{number}" for number, name in enumerate(names, 1)]
 
 
-def write_result(result: xr.Dataset, folder: Path, name: str) -> None:
-    space = space_of(result)
-    maps = dict(_maps(result, space.dim))
-    if isinstance(space, TABULAR):
+def write_result(result: xr.Dataset, folder: Path, name: str, style: _Style | None = None) -> None:
+    style = style or _Style()
+    located = [n for n, variable in result.data_vars.items() if SPACES.keys() & set(variable.dims)]
+    if located:
+        _write_located(result[located].assign_attrs(result.attrs), folder, name, style)
+    _write_other_variables(result.drop_vars(located), folder, name)
+    record = json.dumps(as_attrs(result.attrs), indent=1, ensure_ascii=False)
+    (folder / f"{name}.json").write_text(record + "\n", encoding="utf-8")
+
+
+def _write_located(result: xr.Dataset, folder: Path, name: str, style: _Style) -> None:
+    space = style.space(result)
+    series = [n for n, v in result.data_vars.items() if set(v.dims) == {"time", space.dim}]
+    for key, part in zip(series, file_names([str(key) for key in series]), strict=True):
+        values = result[key].transpose("time", space.dim).values
+        style.write(folder, f"{name}_{part}", space, values, result.attrs.get("tr") or 1.0)
+    maps = dict(_maps(result.drop_vars(series), space.dim))
+    if isinstance(space, TABULAR) and maps:
         keys = space.coordinate_names or (space.dim,)
         columns = {key: result[key].values for key in keys} | maps
         write_table(folder / f"{name}.tsv", list(columns), zip(*columns.values(), strict=True))
-    else:
-        for part, (label, values) in zip(file_names(list(maps)), maps.items(), strict=True):
-            if label == "p" or label.startswith("p_"):
-                # In float32 a very small p would become 0.
-                values = np.maximum(values, np.finfo(np.float32).tiny)
-            write_values(folder, f"{name}_{part}", space, values)
-    record = json.dumps(as_attrs(result.attrs), indent=1, ensure_ascii=False)
-    (folder / f"{name}.json").write_text(record + "\n", encoding="utf-8")
+        return
+    for part, (label, values) in zip(file_names(list(maps)), maps.items(), strict=True):
+        if label == "p" or label.startswith("p_"):
+            # In float32 a very small p would become 0.
+            values = np.maximum(values, np.finfo(np.float32).tiny)
+        style.write(folder, f"{name}_{part}", space, values)
+
+
+def _write_other_variables(result: xr.Dataset, folder: Path, name: str) -> None:
+    """A table per set of dims, such as `subject` for predictions."""
+    by_dims: dict[tuple[str, ...], list[Hashable]] = defaultdict(list)
+    for key, variable in result.data_vars.items():
+        by_dims[tuple(sorted(map(str, variable.dims)))].append(key)
+    for dims, keys in by_dims.items():
+        chosen = result[keys] if dims else result[keys].expand_dims("row")
+        table = chosen.to_dataframe().reset_index(drop=not dims)
+        (part,) = file_names(["_".join(dims) or "summary"])
+        write_table(folder / f"{name}_{part}.tsv", list(table), table.itertuples(index=False))
 
 
 def _maps(result: xr.Dataset, dim: str) -> Iterator[tuple[str, np.ndarray]]:
@@ -109,8 +155,8 @@ def _maps(result: xr.Dataset, dim: str) -> Iterator[tuple[str, np.ndarray]]:
                 )
 
 
-def _write_measure(data: xr.DataArray, folder: Path, runner: Runner) -> None:
-    space, labels = space_of(data), list(data["subject"].values)
+def _write_measure(data: xr.DataArray, folder: Path, style: _Style, runner: Runner) -> None:
+    space, labels = style.space(data), list(data["subject"].values)
     source = block_source(data, np.arange(len(labels)), runner)
     if isinstance(space, RegionSpace) and "time" not in data.dims:
         keys = {"participant_id": data["participant"].values}
@@ -127,7 +173,8 @@ def _write_measure(data: xr.DataArray, folder: Path, runner: Runner) -> None:
     volume = space.volume()
     values_per_scan = max(space.size, volume.grid.size if volume and space.dim == "voxel" else 0)
     task_bytes = 12 * values_per_scan * data.sizes.get("time", 1)
-    runner.map(_ScanWriter(source, space, folder.absolute()), tasks, "Exporting", task_bytes)
+    writer = _ScanWriter(source, space, folder.absolute(), style.write)
+    runner.map(writer, tasks, "Exporting", task_bytes)
 
 
 @dataclass(frozen=True)
@@ -135,7 +182,8 @@ class _ScanWriter:
     source: BlockSource
     space: Space
     folder: Path
+    write: Callable[..., None]
 
     def __call__(self, task: tuple[int, str, float]) -> None:
         position, stem, tr = task
-        write_values(self.folder, stem, self.space, self.source.read_scan(position), tr or None)
+        self.write(self.folder, stem, self.space, self.source.read_scan(position), tr or None)

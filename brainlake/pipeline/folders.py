@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from brainlake.errors import BrainlakeError, listed
+from brainlake.errors import BrainlakeError, GeometryError, listed
 from brainlake.formats.label_names import read_label_names
 from brainlake.ingest.adjusted import RegionNames
 from brainlake.ingest.attachments import NOUNS, Attachment, load_attachments
@@ -100,6 +100,10 @@ def add_folder(
             if not skip_bad:
                 raise _after(report, error) from None
             report.skipped |= error.odd
+        except GeometryError as error:
+            if not skip_bad:
+                raise _after(report, GeometryError(f"{stored_name}: {error}")) from None
+            report.skipped[stored_name] = str(error).removesuffix(" Nothing was written.")
         else:
             report.measures.append(loaded)
             report.skipped |= loaded.skipped
@@ -113,8 +117,9 @@ def watch_folder(
     """Ingest every `seconds`, without end. A file is read once it has been still for as long."""
     if not 0 < seconds <= 86_400:
         raise BrainlakeError(f"--watch takes up to a day's seconds, more than 0, not {seconds}.")
+    options |= {"settle": seconds, "skip_bad": True}
     while True:
-        yield add_folder(store, folder, **options | {"settle": seconds, "skip_bad": True})
+        yield add_folder(store, folder, **options)
         time.sleep(seconds)
 
 
@@ -150,7 +155,7 @@ def _checked(
         report.notes.append(f"The files of {listed(untimed, 4)} state no TR. Give it with --tr.")
 
 
-def _after(report: FolderReport, error: OddFilesError) -> BrainlakeError:
+def _after(report: FolderReport, error: BrainlakeError) -> BrainlakeError:
     """Damage inside a file shows only when its values are read, after other measures are in."""
     done = [loaded.measure for loaded in report.measures if loaded.added or loaded.replaced]
     written = f"Only these were written: {listed(done)}."

@@ -17,7 +17,7 @@ _OWN_SPACES |= {"boldref", "run", "sbref", "scanner", "session", "subject"}
 _PIPELINES = {"nibabies": "fmriprep", "smriprep": "fmriprep", "xcpd": "xcp_d", "xcpabcd": "xcp_d"}
 # For datasets that lack a description. The first that fits any file name wins.
 _MARKERS = {
-    "xcp_d": r"desc-denoised|_(relmat|conmat|motion|outliers)\.tsv|linc_qc|_boldmap|_timeseries\.pt",
+    "xcp_d": r"desc-denoised|_(relmat|conmat|motion|outliers)\.tsv|linc_qc|_boldmap",
     "qsirecon": r"_dwimap\.|_connectivity\.mat|_scalarstats\.tsv",
     "fmriprep": r"confounds|desc-preproc_bold|_preproc\.nii|_probseg\.|space-fs(LR|average)",
 }
@@ -73,7 +73,7 @@ def datasets_of(tree: Tree, pipeline: str) -> dict[Path, list[BidsFile]]:
 
 @lru_cache(maxsize=1)
 def _datasets(tree: Tree) -> dict[Path, tuple[str, list[BidsFile]]]:
-    files = defaultdict(list)
+    files: dict[str, list[BidsFile]] = defaultdict(list)
     for folder, names in tree.folders.items():
         inside = re.fullmatch(r"(.*)/sub-[^/]+(/ses-[^/]+)?(/[a-z]+)?", folder)
         files[inside[1] if inside else folder] += [

@@ -1,5 +1,6 @@
 """Narrows a folder's contents to the measures, tasks, spaces and participants asked for."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
@@ -7,7 +8,7 @@ from fnmatch import fnmatchcase
 from brainlake.errors import BrainlakeError, unknown_name
 from brainlake.ingest.choosing import chosen_participants, only
 from brainlake.ingest.folders.gathering import NOT_CHOSEN, Contents, everyone
-from brainlake.store.identifiers import Entities
+from brainlake.store.identifiers import Entities, participant_key
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,14 @@ def narrow(contents: Contents, choices: Choices, must_exist: bool = True) -> Non
             is_measure(measure.name) and is_space(measure.space) and (found.scans or found.odd)
         ):
             del contents.measures[entry]
+    if choices.participants:
+        # Another participant's half-written file must not stop this one's job.
+        ours = "|".join(
+            re.escape(participant_key(label)) for label in [*choices.participants, *keys]
+        )
+        for path in [p for p in contents.odd if not re.search(rf"[/_-]({ours})[/_.]", p)]:
+            contents.reasons[path] = "unreadable, but not named after a chosen participant"
+            del contents.odd[path]
     contents.leave((path for one in contents.attachments for path in one.files), NOT_CHOSEN)
     contents.attachments = [one for one in contents.attachments if wanted(one.entities)]
 

@@ -46,8 +46,10 @@ def add_folder_table(root: Path, path: Path, dry_run: bool) -> list[str]:
         given = covariates_in(read_table(path), None, None, (), report)
     except BrainlakeError as error:
         return [f"Skipped {error}"]
-    if dry_run or given.empty:
-        return [f"Covariates from {path}: {listed(given.columns) or 'none'}."]
+    if given.empty:
+        return []
+    if dry_run:
+        return [f"Covariates from {path}: {listed(given.columns)}."]
     with drafting(root, layout.PARTICIPANTS) as draft:
         stored = read_participants(root)
         given = spelled_as(stored, given)

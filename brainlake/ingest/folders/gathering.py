@@ -9,6 +9,7 @@ from typing import Any
 
 from brainlake.errors import BrainlakeError, counted, listed
 from brainlake.ingest.attachments import Attachment
+from brainlake.ingest.folders.bids import datasets_of
 from brainlake.ingest.folders.descriptions import Description, LeftOut, Measure, Odd, ScanOf
 from brainlake.ingest.folders.tree import Tree
 from brainlake.ingest.producers import PRODUCERS
@@ -144,6 +145,11 @@ def nothing_found(tree: Tree, contents: Contents) -> BrainlakeError:
         lines = "".join(f"\n  {counted(len(f), 'file')}: {why}" for why, f in reasons.items())
         makers = listed(contents.titles)
         return BrainlakeError(f"{tree.root} is output of {makers}, but none can be used:{lines}")
+    if datasets_of(tree, "qsiprep"):
+        return BrainlakeError(
+            f"{tree.root} is QSIPrep's output, in each participant's own space. `brainlake dwi` "
+            "makes measures from it; or ingest QSIRecon's output."
+        )
     names = [name for files in reasons.values() for name in files]
     absent = f" {len(tree.absent):,} of its files are {NOT_DOWNLOADED}." if tree.absent else ""
     known = listed((producer.TITLE for producer in PRODUCERS.values()), 20)

@@ -69,7 +69,8 @@ def list_tree(root: Path) -> Tree:
     if not root.is_dir():
         raise BrainlakeError(f"There is no folder {root}.")
     tree = Tree(Path(os.path.abspath(root)), {}, set(), {})  # noqa: PTH100
-    waiting, linked, seen, count = [(str(tree.root), 0)], [], set(), 0
+    waiting, seen, count = [(str(tree.root), 0)], set(), 0
+    linked: list[tuple[str, int]] = []
     while waiting or linked:
         # Links come last, so that a folder which has two names is listed under its own.
         folder, depth = (waiting or linked).pop()

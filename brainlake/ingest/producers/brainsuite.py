@@ -71,9 +71,11 @@ def describe(tree: Tree) -> Descriptions:
         return Measure(named(what, atlas_of(path), smoothed(mm)), units, atlas_of(path))
 
     for path, fields in tree.find("", _THICKNESS):
-        pair = (path.with_name(re.sub("left|right", side, path.name)) for side in ("left", "right"))
+        left, right = (
+            path.with_name(re.sub("left|right", s, path.name)) for s in ("left", "right")
+        )
         thickness = measure("thickness", "mm", path, fields["mm"])
-        yield both_hemispheres(tree, thickness, owner_of(_home(path)), *pair)
+        yield both_hemispheres(tree, thickness, owner_of(_home(path)), left, right)
     for path, fields in tree.find("", _JACOBIAN):
         yield scan_of(measure("jacobian", "", path, fields["mm"]), owner_of(_home(path)), path)
     for path, fields in tree.find("", _DIFFUSION):

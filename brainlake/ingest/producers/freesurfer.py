@@ -132,7 +132,7 @@ def _read_table(path: Path) -> Table:
 
 def _of_tables(tree: Tree, measure: Measure, paths: list[Path]) -> Descriptions:
     tables = [table for path in paths if (table := tree.peek(path, _read_table))]
-    found = tables and tree.peek(tables[0].path, lambda _: scans_in_tables(tables))
+    found = tree.peek(tables[0].path, lambda _: scans_in_tables(tables)) if tables else None
     if not found:
         return
     yield from (ScanOf(measure, scan, rank=1) for scan in found.scans)

@@ -121,7 +121,7 @@ def _phenotypes(tree: Tree) -> Descriptions:
 
 def _read_idps(paths: Sequence[Path]) -> list[tuple[float, str, str, float]]:
     """Number, name, category and value. One IDP can be in several tables, and a table empty."""
-    rows = {}
+    rows: dict[str, tuple[float, str, str, float]] = {}
     for path in paths:
         if len(path.read_bytes().strip().splitlines()) > 1:
             table = parse_table(path)
