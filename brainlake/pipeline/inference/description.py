@@ -7,6 +7,7 @@ import xarray as xr
 
 from brainlake.errors import listed
 from brainlake.pipeline.inference.plan import Plan
+from brainlake.pipeline.sync.membership import membership_notes
 from brainlake.stats.clusters.graph import Graph
 from brainlake.stats.design import Design
 
@@ -127,7 +128,8 @@ def _clustering(plan: Plan, graphs: list[Graph]) -> list[str]:
 def notes_on(plan: Plan, data: xr.DataArray) -> list[str]:
     design, notes = plan.observations.design, list(plan.observations.design.notes)
     for test in plan.tests:
-        notes += _on_interactions(design, test.name) if test.name in design.terms else []
+        if test.name in design.terms:
+            notes += _on_interactions(design, test.name) + membership_notes(data, design, test.name)
     for step in data.attrs.get("history") or ():
         site = step.get("site") if isinstance(step, dict) else None
         modelled = (*design.formula.columns, plan.options.random)

@@ -21,6 +21,7 @@ Source = ScanReader | Callable[[], np.ndarray]
 FEWEST_FRAMES = 3
 # Past this, the frames x frames transforms no longer fit in an ordinary budget.
 MOST_FRAMES = 10_000
+_BLOCKS_PER_READ = 4
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,8 @@ class Series:
         width = live.shape[1]
         pieces: Iterator[np.ndarray]
         if isinstance(self.source, ScanReader):
-            # A chunk at a time, so that values go through the cache only once.
-            step = -(-self.source.chunk_shape[-1] // width) * width
+            # A few chunks at a time, so that values are still in the cache when they are used.
+            step = max(self.source.chunk_shape[-1] // width, _BLOCKS_PER_READ) * width
             rows, starts = slice(0, self.frames[-1] + 1), range(0, self.source.shape[-1], step)
             pieces = (self.source[0, rows, start : start + step] for start in starts)
         else:
@@ -144,7 +145,7 @@ def gather_cohort(
         positions[kept],
         [Series(sources[n], usable[n][:length], length) for n in kept],
         data.shape[-1],
-        32 * length * (length + 1024) if direct_reader(data) else read_bytes,
+        64 * length * (length + 1024) if direct_reader(data) else read_bytes,
         dict.fromkeys(short, f"fewer than {needed:,} usable frames"),
         [],
     )

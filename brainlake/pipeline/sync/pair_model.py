@@ -10,12 +10,11 @@ import xarray as xr
 
 from brainlake.errors import ModelError, listed
 from brainlake.pipeline.covariates import covariate_table
-from brainlake.pipeline.glm import MAX_PERMUTATIONS
 from brainlake.stats.brainsync.pair_test import DistanceRegression, PairCorrelation, PairTest
 from brainlake.stats.design import Design, build_design
 from brainlake.stats.exchangeability import Exchangeability
 from brainlake.stats.formula import INTERCEPT, ParsedFormula, parse_formula
-from brainlake.stats.shuffles import Shuffles
+from brainlake.stats.shuffles import MAX_PERMUTATIONS, Shuffles
 
 METHODS: dict[str, type[PairTest]] = {"correlation": PairCorrelation, "mdmr": DistanceRegression}
 Columns = str | Sequence[str]
