@@ -19,7 +19,10 @@ def open_npy(path: Path, options: ReadOptions) -> Image:
             raise FormatError("has no NumPy header")
         first_version = file.read(2)[0] == 1
         read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
-        shape, _, dtype = read_header(file)
+        try:
+            shape, _, dtype = read_header(file)
+        except ValueError:
+            raise FormatError("is cut short or damaged inside its header") from None
         offset = file.tell()
     if dtype.kind not in "biuf":
         raise FormatError(f"holds {dtype}, not real numbers")

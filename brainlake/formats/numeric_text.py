@@ -29,7 +29,11 @@ class Numbers:
 
 
 def open_numeric_text(path: Path, options: ReadOptions) -> Image:
-    numbers = numbers_in(read_cells(path))
+    cells = read_cells(path)
+    # PhiPipe's files mix tabs and blanks freely.
+    if cells.delimiter == "\t" and (path.suffix in (".mean", ".sum") or _has_joined_numbers(cells)):
+        cells = replace(cells, rows=[" ".join(row).split() for row in cells.rows], delimiter=" ")
+    numbers = numbers_in(cells)
     height, width = numbers.values.shape
     named_rows = numbers.rows and any(to_number(name) is None for name in numbers.rows)
     square = height == width > 1
@@ -47,6 +51,10 @@ def open_numeric_text(path: Path, options: ReadOptions) -> Image:
             "series, add --layout time-by-region --overwrite.",
         )
     return replace(image, notes=notes)
+
+
+def _has_joined_numbers(cells: Cells) -> bool:
+    return any(" " in c and is_word(c) and not any(map(is_word, c.split())) for c in cells.rows[-1])
 
 
 def _rows_in_column_order(numbers: Numbers) -> np.ndarray:

@@ -135,7 +135,10 @@ def _checked(
     names = stored_names(root, list(contents.measures), name)
     untimed = []
     for (producer, own_name), (measure, found) in contents.measures.items():
-        attrs = {"producer": producer, "units": measure.units, "template": measure.space}
+        attrs: dict[str, Any] = {"producer": producer, "units": measure.units}
+        attrs["template"] = measure.space
+        if measure.labels:
+            attrs["region_ids"] = {text: int(key) for key, text in measure.labels.labels.items()}
         own = replace(options, attrs={key: value for key, value in attrs.items() if value})
         own = replace(own, tr=options.tr if measure.is_series else None, mask=())
         stored_name = names[producer, own_name]

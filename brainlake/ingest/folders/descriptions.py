@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from brainlake.formats.image import ReadOptions
+from brainlake.ingest.adjusted import RegionNames
 from brainlake.ingest.attachments import Attachment
 from brainlake.ingest.folders.tree import Tree
 from brainlake.ingest.scans import Scan, file_scan, hemispheres_scan
@@ -22,6 +23,7 @@ class Measure:
     space: str = ""  # the template, for --space; regions have none
     is_series: bool = False
     mesh: tuple[Path, ...] = ()
+    labels: RegionNames | None = None  # if the producer's own numbers for the regions matter
 
 
 @dataclass(frozen=True)

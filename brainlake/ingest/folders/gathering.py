@@ -10,7 +10,7 @@ from typing import Any
 from brainlake.errors import BrainlakeError, counted, listed
 from brainlake.ingest.attachments import Attachment
 from brainlake.ingest.folders.bids import datasets_of
-from brainlake.ingest.folders.descriptions import Description, LeftOut, Measure, Odd, ScanOf
+from brainlake.ingest.folders.descriptions import NATIVE, Description, LeftOut, Measure, Odd, ScanOf
 from brainlake.ingest.folders.tree import Tree
 from brainlake.ingest.producers import PRODUCERS
 from brainlake.ingest.scans import Found
@@ -20,6 +20,7 @@ NOT_DOWNLOADED = "links to files that are not downloaded (`datalad get` fetches 
 UNFINISHED = "still being written"
 NOT_CHOSEN = "not among those chosen"
 TWINS = "copies, in another form, of files that are read"
+UNKNOWN_IMAGES = "other images, which can be ingested by pattern"
 OTHER = "logs, reports, transforms and other files that hold no measure"
 
 
@@ -135,8 +136,16 @@ def left_out_files(tree: Tree, contents: Contents) -> dict[str, list[str]]:
     for folder, names in tree.folders.items():
         for path in (f"{folder}/{name}" for name in names):
             if path not in used:
-                by_reason[contents.reasons.get(path, OTHER)].append(path[start:])
+                by_reason[contents.reasons.get(path) or _usual_reason(path)].append(path[start:])
     return dict(sorted(by_reason.items(), key=lambda entry: entry[0] == OTHER))
+
+
+def _usual_reason(path: str) -> str:
+    if path.endswith(".surf.gii"):
+        return "meshes, not measurements"
+    if not path.endswith((".nii", ".nii.gz", ".gii", ".mgh", ".mgz", ".dfs")):
+        return OTHER
+    return NATIVE if "_space-T1w_" in path or "_space-ACPC_" in path else UNKNOWN_IMAGES
 
 
 def nothing_found(tree: Tree, contents: Contents) -> BrainlakeError:

@@ -115,7 +115,7 @@ def _regions(tree: Tree, path: Path, atlas: str, names: RegionNames | None) -> D
     for column in columns:
         what, units = _ROI_COLUMNS[column]
         scan = Scan(who, (path,), partial(_open_column, path, column), column)
-        measure = Measure(named(what, "roi", atlas), units)
+        measure = Measure(named(what, "roi", atlas), units, labels=names)
         yield ScanOf(measure, names.applied_to(scan) if names else scan)
     if "GM_Volume(mm^3)" in columns:
         yield metrics(who, "T1w", path, partial(_totals, path), covariate=str)

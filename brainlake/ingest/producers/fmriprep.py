@@ -87,7 +87,5 @@ def anatomy(file: BidsFile) -> Descriptions:
         yield scan_of(Measure(named(what, file.space), units, file.space), file.who, file.path)
     elif file.suffix in ("mask", "brainmask", "dseg", "dtissue", "roi"):
         yield LeftOut(file.path, LABELS)
-    elif file.extension.endswith(".surf.gii"):
-        yield LeftOut(file.path, "meshes, not measurements")
     elif file.suffix in ("T1w", "T2w", "boldref", "preproc"):
         yield LeftOut(file.path, "reference images, whose intensities are in arbitrary units")

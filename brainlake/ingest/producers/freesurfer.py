@@ -55,7 +55,7 @@ def describe(tree: Tree) -> Descriptions:
             yield from _of_subject(tree, path)
     for measure, paths in _group_tables(tree).items():
         yield from _of_tables(tree, measure, paths)
-    yield from left_out(tree, "surf|mri|label", r"[lr]h\..+|.+\.mgz", NATIVE)
+    yield from left_out(tree, "surf|mri|mri/orig|label", r"[lr]h\..+|.+\.mgz", NATIVE)
 
 
 def _who(tree: Tree, home: Path) -> tuple[Entities, str]:

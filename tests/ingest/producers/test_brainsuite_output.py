@@ -61,6 +61,7 @@ def test_regions_align_by_id_without_fillers_and_totals_become_covariates(ingest
     assert list(data.region) == ["120", "R. gyrus", "L. gyrus"]
     assert_allclose(data, [[1.2, 1.42, 1.43], [2.2, np.nan, 2.43]], 1e-6)
     assert list(ingested[0].measure("gm_volume_roi_BCI-DNI").region)[-1] == "640"
+    assert data.region_ids["L. gyrus"] == 143
     assert_array_equal(data.total_gm_volume, [20, 21])
 
 
