@@ -83,7 +83,11 @@ def _write(store: str, name: str, job: Job) -> None:
     # A store that is read-only, full or not made yet must not stop the job itself.
     with suppress(OSError, BrainlakeError):
         root = layout.as_root(store)
-        if job.step and (root / layout.WORK / layout.METADATA).exists():
+        if (
+            job.step
+            and not layout.is_remote(root)
+            and (root / layout.WORK / layout.METADATA).exists()
+        ):
             _folder(root).mkdir(exist_ok=True)
             job.updated = time.time()
             layout.write_json(_folder(root) / name, asdict(job))
@@ -96,7 +100,7 @@ def _write(store: str, name: str, job: Job) -> None:
 def read_jobs(root: Path) -> list[Job]:
     """Running jobs, then recent ones, newest first."""
     jobs = []
-    for path in _folder(root).glob("*.json"):
+    for path in () if layout.is_remote(root) else _folder(root).glob("*.json"):
         with suppress(OSError, BrainlakeError, TypeError):
             job = Job(**layout.read_json(path))
             if job.state == "running" and time.time() - job.updated > _SILENT_SECONDS:

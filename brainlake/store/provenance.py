@@ -4,6 +4,7 @@ import hashlib
 import json
 import warnings
 from collections.abc import Iterable, Mapping
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -16,13 +17,15 @@ import brainlake
 from brainlake.errors import BrainlakeError, BrainlakeWarning, listed
 from brainlake.store.lazy import direct_reader
 from brainlake.store.measures import open_measure
+from brainlake.store.ratings import verdicts
 from brainlake.store.selection import FAILED, choose_scans, scan_table
 
 _LIBRARIES = ("numpy", "scipy", "numba", "formulaic", "xarray", "zarr", "dask")
+_version = cache(version)
 
 
 def versions() -> dict[str, str]:
-    return {"brainlake": brainlake.__version__, **{name: version(name) for name in _LIBRARIES}}
+    return {"brainlake": brainlake.__version__, **{name: _version(name) for name in _LIBRARIES}}
 
 
 def left_out_of(data: xr.DataArray) -> dict[str, str]:
@@ -59,6 +62,11 @@ def why_stale(root: Path, participants: pd.DataFrame, attrs: Mapping[str, Any]) 
                 selection = choose_scans(measure, scans, inputs["where"], keep)
         except BrainlakeError:
             return f"its scans of {inputs['measure']} can no longer be selected"
+        # Some analyses use the ratings themselves as data.
+        if (rated_then := inputs.get("verdicts")) is not None:
+            rated_now = {label: held[0].verdict for label, held in verdicts(measure).items()}
+            if differing := {label for label, _ in rated_now.items() ^ rated_then.items()}:
+                return f"QC ratings have changed: {listed(sorted(differing), 5)}"
         table = selection.table
         if inputs["subjects"] is not None:
             table = table[table["subject"].isin(inputs["subjects"])]

@@ -22,6 +22,8 @@ RATINGS = "qc/ratings"
 # Worst first: where raters differ, the earliest of these holds.
 VERDICTS = ("fail", "unsure", "pass")
 CLEARED = "cleared"
+# Stands in for a person when flags are turned into ratings, and gives way to any person.
+RULES_RATER = "rules"
 MAX_NOTE, MAX_RATER = 2000, 100
 
 
@@ -145,6 +147,7 @@ def standing(history: Iterable[Rating]) -> list[Rating]:
         if rating.verdict == CLEARED:
             by_rater.clear()
         else:
+            by_rater.pop(RULES_RATER, None)
             by_rater[rating.rater.casefold()] = rating
     return sorted(by_rater.values(), key=lambda rating: VERDICTS.index(rating.verdict))
 

@@ -1,0 +1,108 @@
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from brainlake.cli import options
+from brainlake.errors import BrainlakeError, counted
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_VERDICTS = {"fail": "fail", "pass": "pass", "unsure": "unsure", "clear": "cleared"}
+_WORST_SHOWN, _FLAGGED_SHOWN = 3, 20
+
+
+def register(commands: options.Commands) -> None:
+    summary = "Compute QC metrics and flag odd scans, or rate scans."
+    parser = options.add_command(commands, "qc", run, summary)
+    parser.add_argument("measures", metavar="MEASURE", nargs="*", help="default: all")
+    parser.add_argument(
+        "--rule",
+        metavar="EXPR",
+        action="append",
+        help="flag scans for which this holds: 'mean_fd > 0.3'. The rules given replace the "
+        "study's own and are kept; --rule '' removes them",
+    )
+    parser.add_argument(
+        "--default-rules",
+        choices=("on", "off"),
+        help="PhiPipe's rules, and those for unusual scans (at first on; the choice is kept)",
+    )
+    parser.add_argument("--fail-flagged", action="store_true", help="rate flagged scans as failed")
+    parser.add_argument("--table", metavar="FILE", help="write every scan's metrics as TSV")
+    group = parser.add_argument_group(
+        "ratings", "These compute nothing. Without MEASURE, a rating holds for all measures."
+    )
+    for flag in _VERDICTS:
+        what = "set aside earlier ratings of" if flag == "clear" else f"rate as {flag}:"
+        group.add_argument(
+            f"--{flag}", metavar="ID", nargs="+", action="extend", help=f"{what} these subjects"
+        )
+    group.add_argument("--note", default="", help="the reason for the rating")
+    group.add_argument("--rater", metavar="NAME", help="default: your user name")
+    group.add_argument("--import", metavar="FILE", dest="source", help="read an exclusion list")
+    group.add_argument("--export", metavar="FILE", help="write the exclusion list")
+    options.add_overwrite(parser, "replace the files of --table and --export")
+    options.add_resources(parser)
+
+
+def run(args: options.Args) -> None:
+    from brainlake.cli.console import say
+    from brainlake.pipeline.qc.exclusions import export_exclusions, import_exclusions
+    from brainlake.pipeline.qc.rating import rate
+    from brainlake.pipeline.study import Study
+    from brainlake.store.ratings import default_rater
+
+    root, rater = Study(args.store).path, default_rater() if args.rater is None else args.rater
+    for file in filter(None, (args.table, args.export)):
+        if Path(file).exists() and not args.overwrite:
+            raise BrainlakeError(f"{file} exists. Choose another name, or add --overwrite.")
+    if args.measures and (args.source or args.export):
+        raise BrainlakeError("An exclusion list holds for all measures. Leave out MEASURE.")
+    given = {verdict: ids for flag, verdict in _VERDICTS.items() if (ids := getattr(args, flag))}
+    if args.source:
+        say(str(import_exclusions(root, Path(args.source), rater)))
+    for verdict, subjects in given.items():
+        for measure in args.measures or [None]:
+            rate(root, subjects, verdict, measure=measure, note=args.note, rater=rater)
+            where = measure or "all measures"
+            say(f"{rater} rated {counted(len(subjects), 'subject')} in {where}: {verdict}.")
+    asked = args.rule or args.default_rules or args.fail_flagged or args.table
+    if asked or not (given or args.source or args.export):
+        _score(root, args)
+    if args.export:
+        rows, excluded = export_exclusions(root, Path(args.export))
+        say(f"Wrote {args.export}: {excluded:,} of {rows:,} excluded.")
+
+
+def _score(root: Path, args: options.Args) -> None:
+    from brainlake.cli.console import say
+    from brainlake.formats.tables import write_table
+    from brainlake.pipeline.qc.assessment import qc
+    from brainlake.pipeline.qc.rating import fail_flagged
+
+    defaults = args.default_rules and args.default_rules == "on"
+    with options.resources(args) as resources:
+        table = qc(root, args.measures, rules=args.rule, default_rules=defaults, **resources)
+    for measure, scans in table.groupby("measure", sort=False):
+        _say_measure(str(measure), scans)
+    if args.table:
+        write_table(Path(args.table), list(table), table.itertuples(index=False))
+        say(f"Wrote {args.table}.")
+    if args.fail_flagged:
+        count = fail_flagged(root, table)
+        say(f"Rated {counted(count, 'flagged scan')} as failed. Rated scans were left as they are.")
+    elif table["flags"].any():
+        say("A flag excludes nothing. Rate scans in `brainlake serve`, or with --fail.")
+
+
+def _say_measure(measure: str, scans: "pd.DataFrame") -> None:
+    from brainlake.cli.console import say, say_table
+
+    flagged, failed = int((scans["flags"] != "").sum()), int((scans["verdict"] == "fail").sum())
+    counts = f"{counted(len(scans), 'scan')}, {flagged:,} flagged, {failed:,} rated as failed"
+    say(f"{measure}: {counts}. Worst first:")
+    shown = scans.head(min(max(flagged, _WORST_SHOWN), _FLAGGED_SHOWN))
+    say_table(shown[["subject", "score", "verdict", "flags"]].round(1).fillna(""))
+    if flagged > len(shown):
+        say(f"  and {flagged - len(shown):,} more; --table writes them all.")
+    say()

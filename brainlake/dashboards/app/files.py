@@ -1,0 +1,150 @@
+"""Pictures and downloads. They are made off the server's own thread, which pages need."""
+
+import io
+import re
+import tempfile
+import zipfile
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from tornado.ioloop import IOLoop
+from tornado.web import RequestHandler
+
+from brainlake.dashboards import reports
+from brainlake.dashboards.figures.style import MEDIA_TYPES, figure_bytes
+from brainlake.dashboards.library import Library
+from brainlake.dashboards.markup import address
+from brainlake.dashboards.plotting import result_figure, scan_figure
+from brainlake.dashboards.quality.scan import thumbnail
+from brainlake.dashboards.results.clusters import findings
+from brainlake.dashboards.results.maps import choose_map
+from brainlake.errors import BrainlakeError, unknown_name
+from brainlake.formats.tables import write_table
+from brainlake.pipeline.export import write_result
+from brainlake.pipeline.qc import exclusions
+from brainlake.store.attachments.pictures import read_picture
+from brainlake.store.spaces import space_of
+
+Query = dict[str, str]
+File = tuple[str, str, bytes]  # name, media type, content
+_TSV = "text/tab-separated-values; charset=utf-8"
+_PICTURE_KEYS = ("subject", "origin", "name")
+# An ingested SVG that is opened by itself then runs no script and loads nothing.
+_POLICY = "sandbox; default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_WORKERS = ThreadPoolExecutor(2, "files")
+
+
+def _figure(library: Library, query: Query) -> File:
+    form = query.get("format", "png")
+    if form not in MEDIA_TYPES:
+        raise BrainlakeError(unknown_name("format", form, MEDIA_TYPES))
+    if "result" in query:
+        name = query["result"]
+        figure = result_figure(library, library.result(name), name, query)
+    else:
+        name = f"{query['subject']}_{query['measure']}"
+        figure = scan_figure(library, query["measure"], query["subject"], query)
+    return f"{name}.{form}", MEDIA_TYPES[form], figure_bytes(figure, form, dpi=300)
+
+
+def _report(library: Library, query: Query) -> File:
+    name, subject = query.get("result"), query.get("subject")
+    html = reports.report_html(library, name, subject, query)
+    return f"{name or subject or 'qc'}.html", "text/html; charset=utf-8", html.encode()
+
+
+def _maps(library: Library, query: Query) -> File:
+    name, archive = query["result"], io.BytesIO()
+    with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(archive, "w") as packed:
+        write_result(library.result(name), Path(folder), name)
+        for path in sorted(Path(folder).iterdir()):
+            packed.write(path, path.name)
+    return f"{name}.zip", "application/zip", archive.getvalue()
+
+
+def _written(name: str, write: Callable[[Path], object]) -> File:
+    with tempfile.TemporaryDirectory() as folder:
+        write(path := Path(folder, "table.tsv"))
+        return name, _TSV, path.read_bytes()
+
+
+def _table(name: str, table: pd.DataFrame) -> File:
+    return _written(
+        name, lambda path: write_table(path, list(table), table.itertuples(index=False))
+    )
+
+
+def _clusters(library: Library, query: Query) -> File:
+    result = library.result(query["result"])
+    _, table = findings(choose_map(result, query), space_of(result))
+    return _table(f"{query['result']}_table.tsv", table.drop(columns="position"))
+
+
+def _metrics(library: Library, query: Query) -> File:
+    name = query["measure"]
+    return _table(f"{name}_qc.tsv", library.assessment(name).table(library.verdicts(name)))
+
+
+def _exclusions(library: Library, query: Query) -> File:
+    return _written(exclusions.FILE_NAME, lambda p: exclusions.export_exclusions(library.root, p))
+
+
+def _thumbnail(library: Library, query: Query) -> File:
+    return (
+        "",
+        "image/png",
+        thumbnail(library, query["measure"], query["subject"], query.get("view", "")),
+    )
+
+
+def picture_address(record: Any) -> str:
+    return address("picture", **{key: record[key] for key in _PICTURE_KEYS})
+
+
+def _picture(library: Library, query: Query) -> File:
+    pictures = library.pictures()
+    for column in _PICTURE_KEYS:
+        pictures = pictures[pictures[column] == query.get(column, "")]
+    if not len(pictures):
+        raise BrainlakeError("There is no such picture.")
+    record = pictures.iloc[0]
+    return "", record["media_type"], read_picture(library.root, record)
+
+
+FILES: dict[str, Callable[[Library, Query], File]] = {
+    "figure": _figure,
+    "report": _report,
+    "maps": _maps,
+    "clusters": _clusters,
+    "metrics": _metrics,
+    "exclusions": _exclusions,
+    "thumbnail": _thumbnail,
+    "picture": _picture,
+}
+
+
+class FileHandler(RequestHandler):
+    def initialize(self, library: Library) -> None:
+        self.library = library
+
+    async def get(self, kind: str) -> None:
+        query = {
+            key: self.get_query_argument(key, strip=False) for key in self.request.query_arguments
+        }
+        self.set_header("Content-Security-Policy", _POLICY)
+        self.set_header("Cache-Control", "private, no-cache")
+        try:
+            making = IOLoop.current().run_in_executor(_WORKERS, FILES[kind], self.library, query)
+            name, media_type, content = await making
+        except (BrainlakeError, KeyError) as error:
+            self.set_status(404)
+            text = f"The address lacks {error}." if isinstance(error, KeyError) else str(error)
+            name, media_type, content = "", "text/plain; charset=utf-8", text.encode()
+        self.set_header("Content-Type", media_type)
+        if name:
+            plain = re.sub(r"[^A-Za-z0-9_.+-]", "-", name)
+            self.set_header("Content-Disposition", f'attachment; filename="{plain}"')
+        self.finish(content)

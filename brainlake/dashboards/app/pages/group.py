@@ -1,0 +1,254 @@
+"""The quality of every scan of a measure: plots, a table and a gallery."""
+
+import base64
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from markupsafe import Markup
+
+from brainlake.dashboards.app import controls
+from brainlake.dashboards.app.controls import button, download, select, setting, slot
+from brainlake.dashboards.app.files import picture_address
+from brainlake.dashboards.app.page import Message, Page
+from brainlake.dashboards.app.plots import Marks, PointPlot
+from brainlake.dashboards.figures.quality import Grouping
+from brainlake.dashboards.figures.style import ACCENT, FAIL, MUTED, WARN
+from brainlake.dashboards.markup import address, joined, notice, tag
+from brainlake.dashboards.quality import listing
+from brainlake.dashboards.quality.scan import pipeline_pictures, views_of
+from brainlake.errors import BrainlakeError, counted, unknown_name
+from brainlake.pipeline.qc import exclusions
+from brainlake.pipeline.qc.assessment import Assessment
+from brainlake.store.ratings import default_rater
+
+_ROWS_PER_PAGE, _PICTURES_PER_PAGE = 50, 24
+_UNGROUPED, _PIPELINE = "-", "pipeline:"
+_LEGEND = tag(
+    "p.muted",
+    "Click a point to open its subject; drag a box to list those inside.",
+    (
+        [tag("i.swatch", style=f"background:{c}"), word]
+        for word, c in (("flagged", WARN), ("failed", FAIL))
+    ),
+)
+
+
+class GroupPage(Page):
+    route = "qc"
+    # The scans inside a box drawn on a plot. They are too many for an address.
+    _boxed: frozenset[str] | None = None
+
+    def skeleton(self) -> Markup:
+        plots = tag("section.card.plots", slot("pickers"), tag("div", data_plot=True), _LEGEND)
+        return joined(
+            slot("controls"),
+            slot("warnings"),
+            plots,
+            tag("section.card", slot("filters"), slot("list")),
+        )
+
+    def render(self) -> dict[str, Any]:
+        name = self.chosen_measure()
+        found, verdicts = self.library.assessment(name), self.library.verdicts(name)
+        columns = self.remember("columns", found, lambda: listing.grouping_columns(found.scans))
+        by = self.get("by", listing.site_column(columns) or _UNGROUPED)
+        if by not in (*columns, _UNGROUPED):
+            raise BrainlakeError(unknown_name("column to group by", by, columns))
+        grouping = Grouping.by(found.scans, "" if by == _UNGROUPED else by)
+        rows = listing.listed_rows(found, verdicts, self.settings)
+        if self._boxed is not None:
+            rows = rows[found.scans["subject"].isin(self._boxed).to_numpy()[rows]]
+
+        known = listing.metric_names(found)
+        count = 3 if len(grouping.levels) <= 6 else 2 if len(grouping.levels) <= 14 else 1
+        plotted = [self.get(f"plot{n + 1}", metric) for n, metric in enumerate(known[:count])]
+        if unknown := set(plotted) - set(known):
+            raise BrainlakeError(unknown_name("metric", unknown.pop(), known))
+        if self.is_shown:
+            self._draw(name, found, plotted, grouping, rows)
+        pickers = [select("", f"plot{n + 1}", known, metric) for n, metric in enumerate(plotted)]
+
+        gallery = self.get("as") == "gallery"
+        size = _PICTURES_PER_PAGE if gallery else _ROWS_PER_PAGE
+        page = int(text) if (text := self.get("page")).isdecimal() and len(text) < 9 else 1
+        page = max(1, min(page, -(-len(rows) // size)))
+        shown = rows[(page - 1) * size : page * size]
+        body = (
+            self._gallery(name, found, shown)
+            if gallery
+            else self._table(name, found, shown, plotted, grouping)
+        )
+        command = tag("code", f"brainlake qc {self.library.root.name} {name}")
+        unscored = [f"No metrics yet for {counted(found.unscored, 'scan')}. Run ", command]
+        return {
+            "controls": self._controls(name, columns, by),
+            "warnings": found.unscored > 0 and notice(unscored, "warn"),
+            "pickers": bool(plotted) and tag("div.pickers", pickers),
+            "filters": self._filters(name, len(rows), page, size),
+            "list": body if len(rows) else tag("p.muted", "No scan fits this search."),
+        }
+
+    def _controls(self, name: str, columns: list[str], by: str) -> Markup:
+        send = controls.message("import", limit=exclusions.MAX_BYTES)
+        files = [
+            not self.read_only
+            and tag("label.button", "Import exclusions", tag("input", type="file", data_send=send)),
+            download("Export exclusions", address("exclusions")),
+            download("Metrics", address("metrics", measure=name)),
+            download("Report", address("report")),
+        ]
+        return tag(
+            "div.controls",
+            select("Measure", "measure", self.library.measures, name),
+            select("Plot by", "by", {_UNGROUPED: "nothing"} | {c: c for c in columns}, by),
+            tag("div.controls.push", files),
+        )
+
+    def _filters(self, name: str, count: int, page: int, size: int) -> Markup:
+        gallery, hint = self.get("as") == "gallery", "Search IDs, sites, flags, notes"
+        first, last = min((page - 1) * size + 1, count), min(page * size, count)
+        return tag(
+            "div.controls",
+            button("Table", setting("as", ""), pressed=not gallery),
+            button("Gallery", setting("as", "gallery"), pressed=gallery),
+            gallery and select("", "view", self._views(name), self.get("view")),
+            select("", "show", listing.FILTERS, self.get("show")),
+            controls.field(
+                "", "search", self.get("search"), type="search", size=26, placeholder=hint
+            ),
+            self._boxed is not None
+            and button("Clear the box", controls.message("box", subjects=None)),
+            tag(
+                "span.muted.push.count",
+                f"{first:,} to {last:,} of {count:,}",
+                style="line-height:30px",
+            ),
+            button("Previous", setting("page", page - 1), disabled=page == 1),
+            button("Next", setting("page", page + 1), disabled=last == count),
+        )
+
+    def _subject_address(self, label: str) -> str:
+        kept = {key: self.get(key) for key in ("measure", "sort", "show", "search")}
+        return address("subject", **kept, subject=label)
+
+    def _table(
+        self, name: str, found: Assessment, rows: np.ndarray, plotted: list[str], grouping: Grouping
+    ) -> Markup:
+        sort = self.get("sort")
+
+        def heading(column: str) -> Markup:
+            arrow = {column: " ▲", f"-{column}": " ▼"}.get(sort, "")
+            following = {column: f"-{column}", f"-{column}": ""}.get(sort, column)
+            return button(column + arrow, setting("sort", following))
+
+        def link(label: str) -> dict[str, Any]:
+            send = controls.message("open", subject=label)
+            return {"href": self._subject_address(label), "data_send": send}
+
+        metrics, verdicts = listing.table_metrics(found, plotted), self.library.verdicts(name)
+        return listing.scan_list(found, verdicts, rows, metrics, grouping.label, heading, link)
+
+    def _views(self, name: str) -> dict[str, str]:
+        steps = self.library.pictures()["name"].unique()
+        return views_of(self.library, name) | {_PIPELINE + s: f"pipeline: {s}" for s in steps}
+
+    def _gallery(self, name: str, found: Assessment, rows: np.ndarray) -> Markup:
+        view, verdicts = (
+            self.get("view", next(iter(self._views(name)))),
+            self.library.verdicts(name),
+        )
+
+        def image(scan: pd.Series) -> Markup:
+            source = address("thumbnail", measure=name, subject=scan["subject"], view=view)
+            if view.startswith(_PIPELINE):
+                own = pipeline_pictures(self.library, scan["participant"], scan["session"])
+                own = own[own["name"] == view.removeprefix(_PIPELINE)]
+                if not len(own):
+                    return tag("p.muted", "No such picture.")
+                source = picture_address(
+                    own.iloc[int((own["subject"] == scan["subject"]).argmax())]
+                )
+            return tag("img", src=source, alt=scan["subject"], loading="lazy")
+
+        def tile(row: int) -> Markup:
+            label, reasons = found.scans["subject"].iloc[row], found.reasons[row]
+            return tag(
+                f"a{'.flagged' * bool(reasons)}",
+                tag("div.line", tag("b", label), listing.verdict_badge(verdicts.get(label))),
+                image(found.scans.iloc[row]),
+                tag("span.muted", "; ".join(reasons)),
+                href=self._subject_address(label),
+            )
+
+        return tag("div.gallery", map(tile, rows))
+
+    def _draw(
+        self, name: str, found: Assessment, metrics: list[str], grouping: Grouping, rows: np.ndarray
+    ) -> None:
+        labels, verdicts = found.scans["subject"].tolist(), self.library.verdicts(name)
+        failed = np.array(
+            [label in verdicts and verdicts[label][0].verdict == "fail" for label in labels]
+        )
+        listed = np.isin(np.arange(len(labels)), rows)
+
+        def marks_of(metric: str) -> Marks:
+            values = found.metrics[metric].to_numpy()
+            odd = np.array([(row, metric) in found.flagged_cells for row in range(len(labels))])
+            usual = 0.55 if listed.sum() < 400 else 0.3
+            columns = {
+                "subject": labels,
+                "x": grouping.x,
+                "y": values,
+                "colour": np.select([failed, odd], [FAIL, WARN], ACCENT),
+                "alpha": np.select([~listed, failed | odd | (listed.sum() < 10)], [0.06, 1], usual),
+            }
+            points = pd.DataFrame(columns)[np.isfinite(values) & np.isfinite(grouping.x)]
+            return Marks(points, [(MUTED, line) for line in grouping.boxes(values)])
+
+        def tapped(label: str) -> None:
+            self.dispatch({"action": "open", "subject": label})
+
+        def boxed(subjects: list[str]) -> None:
+            self.dispatch({"action": "box", "subjects": subjects})
+
+        def new_plots() -> list[PointPlot]:
+            plots = [
+                PointPlot(own, (grouping.label, metric), grouping.levels, 220, tapped, boxed)
+                for metric, own in zip(metrics, marks, strict=True)
+            ]
+            self.plot[:] = [plot.pane for plot in plots]
+            return plots
+
+        axes = name, *metrics, grouping.label, *grouping.levels
+        data = axes, found, failed.tobytes(), listed.tobytes()
+        marks = self.remember("marks", data, lambda: list(map(marks_of, metrics)))
+        for plot, own in zip(self.remember("plots", axes, new_plots), marks, strict=True):
+            plot.show(own)
+
+    def on_set(self, message: Message) -> None:
+        if message["name"] == "measure":
+            self.settings, self._boxed = {"as": self.get("as")}, None
+        self.settings.pop("page", None)
+        super().on_set(message)
+
+    def on_box(self, message: Message) -> None:
+        self._boxed = frozenset(message["subjects"]) if message["subjects"] else None
+        self.settings.pop("page", None)
+
+    def on_open(self, message: Message) -> Message:
+        return {"open": self._subject_address(message["subject"])}
+
+    def on_import(self, message: Message) -> Message:
+        self.check_writable()
+        with tempfile.TemporaryDirectory() as folder:
+            path, rater = Path(folder, "the file"), self.rater or default_rater()
+            path.write_bytes(base64.b64decode(message["value"]))
+            try:
+                return {"toast": str(exclusions.import_exclusions(self.library.root, path, rater))}
+            except BrainlakeError as error:
+                raise BrainlakeError(
+                    f"Not imported: {str(error).replace(str(path), path.name)}"
+                ) from None

@@ -1,0 +1,160 @@
+"""What the store holds, and what is being done to it now."""
+
+import time
+from collections import Counter
+from collections.abc import Hashable
+from typing import Any
+
+import pandas as pd
+from markupsafe import Markup
+
+from brainlake.dashboards.app.controls import download, slot
+from brainlake.dashboards.app.page import Message, Page
+from brainlake.dashboards.markup import address, badge, card, joined, notice, table, tag
+from brainlake.dashboards.quality import study_sections as sections
+from brainlake.dashboards.results.description import headline
+from brainlake.errors import counted, listed
+from brainlake.store.jobs import Job, read_jobs
+from brainlake.store.prep_status import Progress, read_prep
+
+_STYLES = {
+    "running": "busy",
+    "done": "pass",
+    "failed": "fail",
+    "interrupted": "warn",
+    "lost": "warn",
+}
+_FINISHED_SHOWN, _PREPARED_SHOWN = 5, 100
+_URGENCY = {"failed": 0, "running": 1, "stopped": 2, "queued": 3}
+_SLOTS = (
+    "tiles",
+    "running",
+    "preprocessing",
+    "completeness",
+    "stages",
+    "people",
+    "measures",
+    "results",
+    "finished",
+)
+
+
+class OverviewPage(Page):
+    route = ""
+
+    def skeleton(self) -> Markup:
+        return joined(map(slot, _SLOTS))
+
+    def watched(self) -> Hashable:
+        root = self.library.root
+        return self.library.state(), repr(read_jobs(root)), repr(read_prep(root))
+
+    def render(self) -> dict[str, Any]:
+        jobs = read_jobs(self.library.root)
+        running = [job for job in jobs if job.state == "running"]
+        finished = jobs[len(running) :][:_FINISHED_SHOWN]
+        # The last job stays on top if it went wrong.
+        if finished and finished[0].state != "done":
+            running.append(finished.pop(0))
+        return {
+            "running": bool(running) and card("Jobs", map(_job, running)),
+            "finished": bool(finished) and card("Recent jobs", map(_job, finished)),
+            "preprocessing": _preprocessing(read_prep(self.library.root)),
+            **self.remember("contents", self.library.state(), self._contents),
+        }
+
+    def _contents(self) -> dict[str, Any]:
+        library = self.library
+        pieces: dict[str, Any] = {
+            "stages": sections.stages_card(library.stages()),
+            "people": sections.demographics(library.participants()),
+            "results": self._results(),
+        }
+        if not library.measures:
+            return pieces | {"tiles": self.no_scans().html, "completeness": "", "measures": ""}
+        self._completeness = sections.Completeness.of(library)
+        title = (
+            tag("h1", library.root.name),
+            tag("span.push", download("QC report", address("report"))),
+        )
+        return pieces | {
+            "tiles": [tag("div.line", title), sections.tiles(library, self._completeness)],
+            "completeness": self._completeness.html(),
+            "measures": sections.measures_card(library, link=True),
+        }
+
+    def _results(self) -> Markup:
+        rows = []
+        for name in self.library.results:
+            stale = self.library.why_stale(name)
+            state = (
+                joined(badge("stale", "warn"), " ", stale) if stale else badge("current", "pass")
+            )
+            link = tag("a", name, href=address("results", result=name))
+            rows.append((link, headline(self.library.result_attrs(name)), state))
+        listing = table(pd.DataFrame(rows, columns=["result", "analysis", "state"], dtype=object))
+        return card("Results", listing) if rows else Markup()
+
+    def tip(self, picture: str, x: float, y: float) -> str:
+        return ": ".join(self._completeness.at(picture, x))
+
+    def on_point(self, message: Message) -> Message:
+        measure = message["picture"]
+        participant, state = self._completeness.at(measure, message["x"])
+        if state == "missing":
+            return {"toast": f"{participant} has no scan of {measure}."}
+        return self.on_open({"measure": measure, "subject": participant})
+
+
+def _job(job: Job) -> Markup:
+    started = time.strftime("%Y-%m-%d %H:%M", time.localtime(job.started))
+    facts = f"{job.host}, {started}, {job.updated - job.started:,.0f} s"
+    command = job.command if len(job.command) < 110 else f"{job.command[:50]} … {job.command[-55:]}"
+    progress = [
+        tag("progress", value=job.done, max=job.total),
+        f"{job.step}: {job.done:,} of {job.total:,}",
+    ]
+    lost = "It stopped reporting, so it was probably killed. Running it again completes it."
+    notes = tag(
+        "details", tag("summary.muted", counted(len(job.notes), "note")), map(notice, job.notes)
+    )
+    state = badge(job.state, _STYLES.get(job.state, ""))
+    return tag(
+        "div.stack.job",
+        tag(
+            "div.line",
+            state,
+            tag("code", command, title=job.command),
+            tag("span.muted.push", facts),
+        ),
+        job.state == "running" and tag("div.line", progress),
+        job.state == "lost" and notice(lost, "warn"),
+        (notice(error, "fail") for error in job.errors[-5:]),
+        # A running job is redrawn every few seconds, which would fold its notes away.
+        map(notice, job.notes[-3:]) if job.state == "running" else bool(job.notes) and notes,
+    )
+
+
+def _preprocessing(people: list[Progress]) -> Markup:
+    if not people:
+        return Markup()
+    people = sorted(people, key=lambda one: _URGENCY.get(one.state, len(_URGENCY)))
+    rows = [
+        {
+            "participant": one.participant,
+            "app": one.app,
+            "state": badge(one.state, _STYLES.get(one.state, "")),
+            "step": one.step,
+            "attempts": one.attempts,
+            "minutes": round(((one.ended or time.time()) - one.started) / 60)
+            if one.started
+            else "",
+            "": one.message and tag("pre", one.message, title=one.log),
+        }
+        for one in people
+    ]
+    counts = Counter((one.app, one.state) for one in people)
+    summary = listed((f"{app}: {n:,} {state}" for (app, state), n in counts.items()), 20)
+    body = table(pd.DataFrame(rows, dtype=object), _PREPARED_SHOWN)
+    content = card("Preprocessing", body, aside=tag("span.muted", summary))
+    return tag("div.short", content, data_keep_scroll=True)

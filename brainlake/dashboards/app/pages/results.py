@@ -1,0 +1,216 @@
+"""A result on its own geometry."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import xarray as xr
+from markupsafe import Markup
+
+from brainlake.dashboards import markup
+from brainlake.dashboards.app import controls
+from brainlake.dashboards.app.controls import download, select, slot
+from brainlake.dashboards.app.page import Message, NothingToShow, Page
+from brainlake.dashboards.app.plots import Marks, PointPlot
+from brainlake.dashboards.figures.models import group_colours
+from brainlake.dashboards.figures.style import INK
+from brainlake.dashboards.library import measure_of
+from brainlake.dashboards.markup import address, card, cell_text, joined, tag
+from brainlake.dashboards.plotting import chosen_position
+from brainlake.dashboards.results import sections
+from brainlake.dashboards.results.adjusted import SubjectValues
+from brainlake.dashboards.results.clusters import findings
+from brainlake.dashboards.results.description import headline
+from brainlake.dashboards.results.maps import CORRECTIONS, NONE, ResultMap, choose_map, mapped_dim
+from brainlake.dashboards.views.anatomy import Anatomy
+from brainlake.errors import BrainlakeError
+from brainlake.store import layout
+from brainlake.store.spaces import space_of
+
+_MOST_ROWS = 100
+_MAP_SLOTS = ("map", "location", "remark", "findings")
+
+
+class ResultsPage(Page):
+    route = "results"
+
+    def skeleton(self) -> Markup:
+        side = tag("section.card", slot("location"), tag("div", data_plot=True), slot("remark"))
+        return joined(
+            slot("controls"),
+            slot("warnings"),
+            tag("div.split.fitted", slot("map"), side),
+            slot("findings"),
+            slot("details"),
+        )
+
+    def render(self) -> dict[str, Any]:
+        library, names = self.library, self.library.results
+        if not names:
+            example = f"brainlake glm {library.root.name} MEASURE 'age + sex' --test age --name age"
+            raise NothingToShow(
+                "No results yet", "A result appears here once it is saved.", example
+            )
+        name = self.settings["result"] = self.get("result") or self._first(names)
+        result = library.result(name)
+        version = name, result.attrs["commit"]
+        pieces: dict[str, Any] = dict.fromkeys(_MAP_SLOTS, "")
+        fields = [select("Result", "result", names, name)]
+        files = [download("Report", address("report", **self.settings))]
+        if mapped_dim(result):
+            self._anatomy = self.remember(
+                "anatomy", version, lambda: library.anatomy(space_of(result))
+            )
+            key = version, tuple(sorted((k, v) for k, v in self.settings.items() if k != "at"))
+            self._map = self.remember("map", key, lambda: choose_map(result, self.settings))
+            pieces |= self._mapped(name, result, key)
+            fields += self._fields(self._map, self._anatomy)
+            forms = [download(f.upper(), self._figure_address(format=f)) for f in ("png", "svg")]
+            files = [*forms, download("Maps", address("maps", result=name)), *files]
+        else:
+            fields.append(tag("h1", tag("span.muted", headline(result.attrs))))
+        pieces["controls"] = tag("div.controls", fields, tag("div.controls.push", files))
+        pieces["warnings"] = sections.warnings_of(result.attrs, library.why_stale(name))
+        if self.is_shown:
+            pieces["details"] = self.remember(
+                "details", version, lambda: sections.details(library, name)
+            )
+        return pieces
+
+    def _figure_address(self, **more: str) -> str:
+        return address("figure", **self.settings | more)
+
+    def _first(self, names: list[str]) -> str:
+        """The first GLM by name, or else the first result."""
+        return min(names, key=lambda name: self.library.result_attrs(name).get("kind") != "glm")
+
+    def _fields(self, shown: ResultMap, anatomy: Anatomy) -> list[Markup]:
+        fields = [select(dim.capitalize(), dim, *level) for dim, level in shown.levels.items()]
+        fields.append(select("Statistic", "statistic", shown.statistics, shown.statistic))
+        if shown.corrections != [NONE]:
+            names = {name: CORRECTIONS.get(name, name) for name in shown.corrections}
+            fields.append(
+                select(
+                    "Correction", "correction", names | {NONE: "no p threshold"}, shown.correction
+                )
+            )
+            off = shown.correction == NONE
+            fields.append(
+                controls.field("p at most", "alpha", f"{shown.alpha:g}", size=4, disabled=off)
+            )
+        least = f"|{shown.layer.scale.label}| at least"
+        fields.append(controls.field(least, "threshold", f"{shown.threshold:g}", size=4))
+        if anatomy.shapes:
+            fields.append(select("Surface", "surface", anatomy.shapes, self.get("surface")))
+        hint = "name" if shown.dim in ("region", "edge") else "x y z (mm)"
+        fields.append(
+            controls.field("Go to", "find", "", controls.message("find"), size=8, placeholder=hint)
+        )
+        return [*fields, controls.switch("Rest faintly", "faint", bool(self.get("faint")))]
+
+    def _mapped(self, name: str, result: xr.Dataset, key: Hashable) -> dict[str, Any]:
+        shown, anatomy = self._map, self._anatomy
+        position = chosen_position(anatomy, shown, self.get("at"))
+
+        def draw() -> Markup:
+            self._view = anatomy.around(shown.layer, position, self.get("surface"))
+            return markup.picture(self._view, shown.layer, "map", self._view.marks(position))
+
+        stale = self.library.why_stale(name) and markup.badge("stale", "warn")
+        drawn = card(
+            [name, " ", stale, " ", tag("span.muted", headline(result.attrs))],
+            self.remember("picture", (key, position), draw),
+            tag("p.muted.summary", shown.summary, " ", shown.meaning, " ", anatomy.remark),
+        )
+        values = shown.values_at(position)
+        numbers = (tag("span", tag("span.muted", f"{k} "), cell_text(v)) for k, v in values.items())
+        location = [tag("h2.location", anatomy.space.label(position)), tag("div.line", numbers)]
+        pieces = {"map": drawn, "location": location}
+        if self.is_shown:
+            pieces["remark"] = tag("p.muted.remark", self._show_subjects(result, position))
+            pieces["findings"] = self._findings(position, key)
+        return pieces
+
+    def _findings(self, position: int, key: Hashable) -> Markup:
+        title, table = self.remember(
+            "findings", key, lambda: findings(self._map, self._anatomy.space)
+        )
+        if not len(table):
+            return Markup()
+        rows = [
+            {"data_send": controls.setting("at", at), "aria_selected": str(at == position).lower()}
+            for at in table["position"][:_MOST_ROWS]
+        ]
+        body = markup.table(table.drop(columns="position"), _MOST_ROWS, rows)
+        link = tag("a", "TSV", href=address("clusters", **self.settings), download=True)
+        return tag("div.short.findings", card(title, body, aside=link), data_keep_scroll=True)
+
+    def _show_subjects(self, result: xr.Dataset, position: int) -> Any:
+        attrs, library, test = result.attrs, self.library, self._map.test
+        inputs = library.version([measure_of(str(attrs.get("measure"))), layout.PARTICIPANTS])
+        key = attrs["commit"], test, inputs
+        try:
+            values = self.remember(
+                "values", key, lambda: SubjectValues(library, attrs, self._anatomy.space, test)
+            )
+            points = self.remember("points", (key, position), lambda: values.at(position))
+        except BrainlakeError as error:
+            self.plot.visible = False
+            return str(error)
+        colours = group_colours(points)
+
+        def new_marks() -> Marks:
+            alpha = 0.7 if len(points.table) < 400 else 0.35
+            return Marks(
+                points.table.assign(colour=points.table["group"].map(colours), alpha=alpha),
+                [(colours[group] if len(colours) > 1 else INK, xy) for group, xy in points.lines()],
+            )
+
+        def open_subject(label: str) -> None:
+            self.dispatch({"action": "open", "measure": attrs["measure"], "subject": label})
+
+        def new_plot() -> PointPlot:
+            plot = PointPlot(
+                marks, (points.x_label, points.y_label), points.levels, 340, open_subject
+            )
+            self.plot[:] = [plot.pane]
+            return plot
+
+        marks = self.remember("marks", (key, position), new_marks)
+        self.remember("plot", key, new_plot).show(marks)
+        self.plot.visible = True
+        legend = ([tag("i.swatch", style=f"background:{c}"), g] for g, c in colours.items() if g)
+        link = tag(
+            "a", "SVG", href=self._figure_address(show="subjects", format="svg"), download=True
+        )
+        return [
+            f"{len(points.table):,} scans. {points.remark} A click opens a subject. ",
+            link,
+            legend,
+        ]
+
+    def tip(self, picture: str, x: float, y: float) -> str:
+        if (position := self._view.location_at(x, y)) is None:
+            return ""
+        shown, values = self._map, self._map.values_at(position)
+        names = [n for n in dict.fromkeys([shown.statistic, shown.correction]) if n in values]
+        numbers = ", ".join(f"{name} = {cell_text(values[name])}" for name in names)
+        return f"{self._anatomy.space.label(position)}\n{numbers or 'not tested'}"
+
+    def on_set(self, message: Message) -> None:
+        # Another result has other maps, and another statistic another scale.
+        outdated = {
+            "result": list(self.settings),
+            "statistic": ["threshold"],
+            "contrast": ["statistic", "at"],
+        }
+        for name in outdated.get(message["name"], ()):
+            self.settings.pop(name, None)
+        super().on_set(message)
+
+    def on_point(self, message: Message) -> None:
+        if (position := self._view.location_at(message["x"], message["y"])) is not None:
+            self.settings["at"] = str(position)
+
+    def on_find(self, message: Message) -> None:
+        if text := str(message["value"]).strip():
+            self.settings["at"] = str(self._anatomy.find(text))

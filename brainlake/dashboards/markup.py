@@ -1,0 +1,162 @@
+"""HTML for pages and reports. Whatever is not already Markup is escaped on its way in."""
+
+import base64
+from collections.abc import Iterable, Mapping
+from functools import cache
+from importlib.resources import files
+from typing import Any
+from urllib.parse import urlencode
+
+import numpy as np
+import pandas as pd
+from markupsafe import Markup, escape
+from matplotlib.figure import Figure
+
+from brainlake.dashboards.figures.style import MEDIA_TYPES, figure_bytes
+from brainlake.dashboards.views.colours import Layer, Scale, paint, png_bytes
+from brainlake.dashboards.views.view import Box, View
+
+_VOID = ("img", "input", "meta", "br", "link")
+
+
+@cache
+def static_text(name: str) -> str:
+    return (files("brainlake.dashboards") / "static" / name).read_text("utf-8")
+
+
+def joined(*parts: Any) -> Markup:
+    """Text, markup and nested lists of them. None and False stand for nothing."""
+
+    def one(part: Any) -> str:
+        if part is None or part is False:
+            return ""
+        return (
+            joined(*part)
+            if isinstance(part, Iterable) and not isinstance(part, str)
+            else escape(part)
+        )
+
+    return Markup("".join(map(one, parts)))
+
+
+def tag(selector: str, /, *children: Any, **attributes: Any) -> Markup:
+    """`tag("div.card.wide", ..., data_key="j")`."""
+    name, *classes = selector.split(".")
+    written = "".join(
+        f' {key.replace("_", "-")}="{"" if value is True else escape(value)}"'
+        for key, value in {"class": " ".join(classes).strip() or None, **attributes}.items()
+        if value is not None and value is not False
+    )
+    rest = "" if name in _VOID else f"{joined(*children)}</{name}>"
+    return Markup(f"<{name}{written}>{rest}")
+
+
+def address(page: str, /, **query: Any) -> str:
+    """Relative, so that it holds behind any proxy."""
+    given = urlencode({key: value for key, value in query.items() if value not in ("", None)})
+    return f"./{page}?{given}" if given else f"./{page}"
+
+
+def card(title: Any, *content: Any, aside: Any = None) -> Markup:
+    return tag("section.card", title and tag("header", tag("h2", title), aside), content)
+
+
+def notice(text: Any, level: str = "") -> Markup:
+    return tag(f"p.notice.{level}", text)
+
+
+def empty(title: str, advice: Any, command: str = "") -> Markup:
+    return tag("div.empty", tag("h2", title), tag("p", advice), command and tag("pre", command))
+
+
+def badge(text: str, level: str = "") -> Markup:
+    return tag(f"span.badge.{level}", text)
+
+
+def cell_text(value: Any) -> Any:
+    if isinstance(value, float | np.floating):
+        if np.isnan(value):
+            return ""
+        size = abs(float(value))
+        whole = (size.is_integer() or size >= 1000) and size < 1e9
+        return f"{value + 0:,.0f}" if whole else f"{value:.3g}"
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    return f"{value:,}" if isinstance(value, int | np.integer) else value
+
+
+def table(
+    frame: pd.DataFrame, most: int | None = None, rows: list[dict[str, Any]] | None = None
+) -> Markup:
+    """`rows` gives each row's attributes."""
+    # Cells that are Markup need the dtype `object`: pandas' own text type would make them plain.
+    styles = [".number" * (kind.kind in "fiu") for kind in frame.infer_objects().dtypes]
+    head = tag("tr", (tag(f"th{s}", str(name)) for s, name in zip(styles, frame, strict=True)))
+    body = (
+        tag(
+            "tr",
+            (tag(f"td{style}", cell_text(value)) for style, value in zip(styles, row, strict=True)),
+            **(rows[number] if rows else {}),
+        )
+        for number, row in enumerate(frame[:most].itertuples(index=False))
+    )
+    rest = len(frame) - len(frame[:most])
+    return joined(
+        tag("div.scroll", tag("table", tag("thead", head), tag("tbody", body))),
+        rest > 0 and tag("p.muted", f"and {rest:,} more"),
+    )
+
+
+def definitions(entries: Mapping[Any, Any]) -> Markup:
+    return tag("dl", ([tag("dt", k), tag("dd", cell_text(v))] for k, v in entries.items()))
+
+
+def data_address(content: bytes, media_type: str) -> str:
+    return f"data:{media_type};base64,{base64.b64encode(content).decode()}"
+
+
+def figure_image(figure: Figure, description: str, form: str = "svg") -> Markup:
+    source = data_address(figure_bytes(figure, form, dpi=130), MEDIA_TYPES[form])
+    return tag("img.figure", src=source, alt=description)
+
+
+def picture(view: View, layer: Layer, name: str, marks: Iterable[Box] = ()) -> Markup:
+    """A painted view. Its captions are text, and the app reports the pointer under `name`."""
+
+    def place(x: float, y: float) -> str:
+        return f"left:{100 * x / view.width:.2f}%;top:{100 * y / view.height:.2f}%;"
+
+    def size(pixels: float) -> str:
+        return f"{100 * pixels / view.width:.2f}cqw"
+
+    captions = (
+        tag(
+            f"span.{text.align}{'.upright' * text.upright}",
+            text.text,
+            style=f"{place(text.x, text.y)}--size:{size(text.size)}",
+        )
+        for text in view.captions
+    )
+    boxes = (
+        tag("i.mark", style=f"{place(b.x, b.y)}width:{size(b.width)};height:{size(b.height)}")
+        for b in marks
+    )
+    source = data_address(png_bytes(paint(view, layer)), "image/png")
+    image = tag("img", src=source, alt=f"{name}: {layer.scale.label}", draggable="false")
+    shape = f"--width:{view.width};--height:{view.height}"
+    wordy = ".wordy" * (len(view.captions) > 30 and view.width > 900)
+    return joined(
+        tag(f"div.picture{wordy}", image, captions, boxes, data_picture=name, style=shape),
+        colour_bar(layer.scale),
+    )
+
+
+def colour_bar(scale: Scale) -> Markup:
+    source = data_address(png_bytes(scale.bar()[None]), "image/png")
+    ticks = (
+        tag("span", f"{t:g}", style=f"left:{100 * (t - scale.low) / (scale.high - scale.low):.1f}%")
+        for t in scale.ticks()
+    )
+    return tag(
+        "div.colourbar", tag("b", scale.label), tag("div", tag("img", src=source, alt=""), ticks)
+    )

@@ -1,0 +1,152 @@
+"""The app's plots as Matplotlib figures, for notebooks and files."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+from brainlake.dashboards.figures.maps import map_figure
+from brainlake.dashboards.figures.models import points_figure
+from brainlake.dashboards.figures.quality import Grouping, carpet_figure, metrics_figure
+from brainlake.dashboards.library import Library
+from brainlake.dashboards.quality import listing
+from brainlake.dashboards.quality.scan import row_of, scan_pictures
+from brainlake.dashboards.results import description
+from brainlake.dashboards.results.adjusted import SubjectValues
+from brainlake.dashboards.results.maps import ResultMap, choose_map
+from brainlake.dashboards.views.anatomy import Anatomy
+from brainlake.dashboards.views.colours import Layer, Scale
+from brainlake.dashboards.views.surfaces import SHAPES
+from brainlake.errors import BrainlakeError, listed, unknown_name
+from brainlake.pipeline.study import Study
+from brainlake.spaces.labelled import location_dim
+from brainlake.store import layout
+from brainlake.store.spaces import space_of
+
+_MAP_OPTIONS = ("statistic", "correction", "alpha", "threshold", "faint", "surface", "at", "show")
+_SCAN_OPTIONS = ("subject", "show", "surface", "outline", "by")
+
+
+def plot(
+    source: xr.Dataset | xr.DataArray | str | os.PathLike[str], name: str | None = None, **view: Any
+) -> Figure:
+    """Draw what the app shows. A notebook displays the figure, and ``savefig`` writes it.
+
+    ``plot(fit)`` or ``plot(study, "result")``
+        A result's map. Choose it with ``statistic``, ``correction``, ``alpha``, ``threshold``,
+        ``faint``, ``surface``, ``contrast`` and ``at`` (a position, a name or "x y z").
+        With a study, ``show`` may instead be "subjects", "design" or "null distribution".
+    ``plot(array)``
+        Any one value per location, such as ``thickness.mean("subject")``.
+    ``plot(study, "measure")``
+        Its QC metrics, ``by`` a covariate.
+    ``plot(study, "measure", subject="sub-01")``
+        One scan. ``show`` may be "difference" or "carpet", and ``outline`` "template" or "mask".
+    """
+    if isinstance(source, xr.DataArray):
+        check_options(view, ("surface",))
+        if source.dims != (location_dim(source),):
+            raise BrainlakeError(
+                "A map has one value per location, but this has the dimensions "
+                f"({listed(source.dims)}). Choose or average along the others first."
+            )
+        layer = Layer(
+            values := source.values.astype(float),
+            Scale.fitting(values, str(source.name or ""), trim=1),
+        )
+        return map_figure(
+            Anatomy(space_of(source)).whole(layer, view.get("surface", "")), layer, name or ""
+        )
+    if isinstance(source, xr.Dataset):
+        check_options(view, (*_MAP_OPTIONS[:-1], *map(str, source.dims)))
+        return _map_figure(Anatomy(space_of(source)), choose_map(source, view), name or "", view)
+    library = Library(Study(source).path)
+    parent, _, name = str(name).rpartition("/")
+    if name in library.results and parent != layout.MEASURES and "subject" not in view:
+        result = library.result(name)
+        check_options(view, (*_MAP_OPTIONS, *map(str, result.dims)))
+        return result_figure(library, result, name, view)
+    if name not in library.measures:
+        raise BrainlakeError(
+            unknown_name("result or measure", name, library.results + library.measures)
+        )
+    check_options(view, _SCAN_OPTIONS)
+    if "subject" in view:
+        return scan_figure(library, name, view["subject"], view)
+    return quality_figure(library, name, view.get("by"))
+
+
+def check_options(view: Mapping[str, Any], known: tuple[str, ...]) -> None:
+    for option in view.keys() - set(known):
+        raise BrainlakeError(unknown_name("option", option, known))
+    if view.get("surface", SHAPES[0]) not in SHAPES:
+        raise BrainlakeError(unknown_name("surface", view["surface"], SHAPES))
+
+
+def chosen_position(anatomy: Anatomy, shown: ResultMap, at: Any) -> int:
+    if at in (None, ""):
+        return shown.peak
+    text = " ".join(map(str, at)) if isinstance(at, tuple | list) else str(at)
+    if not text.isdecimal():
+        return anatomy.find(text)
+    if len(text) > 12 or int(text) >= anatomy.space.size:
+        raise BrainlakeError(f"This result has no location number {text}.")
+    return int(text)
+
+
+def _map_figure(anatomy: Anatomy, shown: ResultMap, title: str, view: Mapping[str, Any]) -> Figure:
+    position = chosen_position(anatomy, shown, view.get("at"))
+    around = anatomy.around(shown.layer, position, view.get("surface", ""))
+    levels = [f"{dim} {chosen}" for dim, (_, chosen) in shown.levels.items()]
+    heading = "; ".join([description.headline(shown.result.attrs), *levels])
+    return map_figure(around, shown.layer, ": ".join(filter(None, [title, heading])), shown.summary)
+
+
+def result_figure(
+    library: Library, result: xr.Dataset, name: str, view: Mapping[str, Any]
+) -> Figure:
+    show = view.get("show", "map")
+    if show not in ("map", "subjects"):
+        others = {title.lower(): f for title, f in description.figures(library, result).items()}
+        if show.lower() not in others:
+            raise BrainlakeError(unknown_name("figure", show, ["map", "subjects", *others]))
+        return others[show.lower()]
+    shown = choose_map(result, view)
+    anatomy = library.anatomy(space_of(result))
+    if show == "map":
+        return _map_figure(
+            anatomy, shown, f"{name} (stale)" if library.why_stale(name) else name, view
+        )
+    position = chosen_position(anatomy, shown, view.get("at"))
+    points = SubjectValues(library, result.attrs, anatomy.space, shown.test).at(position)
+    return points_figure(points, anatomy.space.label(position))
+
+
+def scan_figure(library: Library, name: str, subject: str, view: Mapping[str, Any]) -> Figure:
+    measure = library.measure(name)
+    row = row_of(measure, str(subject))
+    scan, show = scan_pictures(library, name, row), view.get("show")
+    if show == "carpet" and scan.carpet:
+        return carpet_figure(scan.carpet)
+    if show == "carpet" or (show == "difference" and not scan.difference):
+        raise BrainlakeError("A carpet plot needs a time series, and a difference `brainlake qc`.")
+    layer = scan.difference if show == "difference" and scan.difference else scan.values
+    whole = library.anatomy(measure.space).whole(
+        layer, view.get("surface", ""), view.get("outline", "")
+    )
+    return map_figure(whole, layer, f"{measure.scans['subject'].iloc[row]}: {name}")
+
+
+def quality_figure(library: Library, name: str, by: str | None = None) -> Figure:
+    found = library.assessment(name)
+    if not len(found.metrics.columns):
+        raise BrainlakeError(f"{name} has no QC metrics yet. Run `brainlake qc` first.")
+    columns = listing.grouping_columns(found.scans)
+    if by and by not in columns:
+        raise BrainlakeError(unknown_name("column to group by", by, columns))
+    grouping = Grouping.by(found.scans, listing.site_column(columns) if by is None else by)
+    return metrics_figure(
+        found.metrics[listing.table_metrics(found, [], 6)], grouping, found.flagged_cells
+    )

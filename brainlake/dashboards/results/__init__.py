@@ -1,0 +1,1 @@
+"""What is shown of a result, in the app and in reports alike."""

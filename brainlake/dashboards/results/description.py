@@ -1,0 +1,150 @@
+"""A result in words, tables and small figures."""
+
+import inspect
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from brainlake.dashboards.figures.models import design_figure, matrix_figure, null_figure
+from brainlake.dashboards.kinds import addition
+from brainlake.dashboards.library import Library
+from brainlake.dashboards.results.adjusted import design_of
+from brainlake.dashboards.results.maps import mapped_dim
+from brainlake.errors import counted, listed
+from brainlake.pipeline.glm import glm
+
+_FACTS = {
+    "kind": "Analysis",
+    "measure": "Measure",
+    "formula": "Model",
+    "test": "Tested",
+    "where": "Scans chosen by",
+    "dof": "Residual degrees of freedom",
+    "n_shuffles": "Shuffles",
+    "fwe_threshold": "5% family-wise threshold",
+    "written": "Computed",
+}
+_SHOWN_ELSEWHERE = {"meaning", "command", "commit", "permutations", "method", "null_statistic"}
+_LARGEST_TABLE = 20_000
+
+
+def headline(attrs: Mapping[str, Any]) -> str:
+    text = str(attrs.get("measure") or "")
+    if attrs.get("formula"):
+        text += f" ~ {attrs['formula']}"
+    if attrs.get("test"):
+        text += f", testing {attrs['test']}"
+    if attrs.get("kind") not in (None, "glm"):
+        text = f"{attrs['kind']}{' of ' * bool(text)}{text}"
+    return f"{text}; n = {len(attrs['subjects']):,}" if attrs.get("subjects") else text
+
+
+def facts(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    scalars = {
+        name: value
+        for name, value in attrs.items()
+        if isinstance(value, str | int | float) and value != "" and name not in _SHOWN_ELSEWHERE
+    }
+    found = {label: scalars.pop(name) for name, label in _FACTS.items() if name in scalars}
+    if isinstance(counts := attrs.get("locations"), dict):
+        found["Locations"] = listed(f"{count:,} {what}" for what, count in counts.items() if count)
+    found |= {n.replace("_", " ").capitalize(): v for n, v in scalars.items() if v is not False}
+    if isinstance(versions := attrs.get("versions"), dict):
+        found["Versions"] = listed((f"{name} {number}" for name, number in versions.items()), 20)
+    return found
+
+
+def dropped_by_reason(attrs: Mapping[str, Any]) -> dict[str, list[str]]:
+    found = defaultdict(list)
+    for label, reason in dict(attrs.get("dropped") or {}).items():
+        found[reason].append(label)
+    return found
+
+
+def describe_sample(attrs: Mapping[str, Any]) -> str:
+    """For a methods paragraph."""
+    text = f"The analysis used {counted(len(attrs.get('subjects') or ()), 'scan')}"
+    text += f", chosen by {attrs['where']}" if attrs.get("where") else ""
+    left = [f"{len(labels):,} ({why})" for why, labels in dropped_by_reason(attrs).items()]
+    return f"{text}; it left out {listed(left)}." if left else f"{text}."
+
+
+def methods(result: xr.Dataset) -> str:
+    if own := addition(result, "methods"):
+        return own(result)
+    attrs = result.attrs
+    version = dict(attrs.get("versions") or {}).get("brainlake")
+    if not version:
+        return "This result was made in Python, and does not record its method."
+    return f"The {headline(attrs)}, was computed with brainlake {version}. {describe_sample(attrs)}"
+
+
+def command(attrs: Mapping[str, Any], store: str) -> str | None:
+    """What repeats a result: the command as typed, or the call for a GLM of stored values."""
+    if attrs.get("command"):
+        return str(attrs["command"])
+    inputs = (attrs.get("inputs") or [{"changed_in_python": True}])[0]
+    if (
+        attrs.get("kind") != "glm"
+        or "options" not in attrs
+        or inputs["changed_in_python"]
+        or attrs.get("mask")
+    ):
+        return None
+    usual = {name: found.default for name, found in inspect.signature(glm).parameters.items()}
+    options = {k: v for k, v in attrs.get("options", {}).items() if v not in (usual.get(k), [])}
+    chosen = {key: inputs[key] for key in ("where", "include_failed") if inputs.get(key)}
+
+    def arguments(first: str, keywords: dict[str, Any]) -> str:
+        return ", ".join([repr(first), *(f"{key}={value!r}" for key, value in keywords.items())])
+
+    return (
+        f"data = brainlake.open({store!r}).measure({arguments(inputs['measure'], chosen)})\n"
+        f"fit = brainlake.glm(data, {arguments(attrs['formula'], options)})"
+    )
+
+
+def figures(library: Library, result: xr.Dataset) -> dict[str, Figure]:
+    found: dict[str, Figure] = {}
+    attrs = result.attrs
+    if own := addition(result, "figures"):
+        found |= own(result)
+    else:
+        for name, variable in _off_the_map(result).items():
+            if variable.ndim == 2 and variable.dtype.kind == "f" and min(variable.shape) > 12:
+                found[name] = matrix_figure(variable)
+    if design := design_of(library, attrs):
+        found["Design"] = design_figure(design, str(attrs.get("test")))
+    null = np.asarray(attrs.get("null_max") or [], float)
+    if null.ndim == 1 and np.isfinite(null).any():
+        found["Null distribution"] = null_figure(
+            null, attrs.get("fwe_threshold"), attrs.get("null_statistic") or "statistic"
+        )
+    return found
+
+
+def tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
+    if own := addition(result, "tables"):
+        return own(result)
+    by_dims = defaultdict(list)
+    for name, variable in _off_the_map(result).items():
+        if variable.size <= _LARGEST_TABLE and (variable.ndim < 2 or min(variable.shape) <= 12):
+            by_dims[variable.dims].append(name)
+    found = {}
+    for dims, names in by_dims.items():
+        if dims:
+            table = result[names].reset_coords(drop=True).to_dataframe().reset_index()
+            found[f"By {' and '.join(map(str, dims))}"] = table
+        else:
+            found["Values"] = pd.DataFrame([{name: result[name].item() for name in names}])
+    return found
+
+
+def _off_the_map(result: xr.Dataset) -> dict[str, xr.DataArray]:
+    dim = mapped_dim(result)
+    return {str(name): data for name, data in result.data_vars.items() if dim not in data.dims}

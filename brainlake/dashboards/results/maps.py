@@ -1,0 +1,176 @@
+"""The maps of any result, and one of them thresholded as the user chose."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from brainlake.dashboards.kinds import addition
+from brainlake.dashboards.views.colours import Layer, Scale
+from brainlake.errors import BrainlakeError, unknown_name
+from brainlake.spaces.labelled import SPACES
+
+NONE = "none"
+# In the order of preference.
+CORRECTIONS = {
+    "p_tfce_fwe": "TFCE, FWE",
+    "p_cluster_fwe": "cluster FWE",
+    "p_fwe": "FWE",
+    "p_fdr": "FDR",
+    "p_perm": "permutation, uncorrected",
+    "p": "uncorrected",
+}
+_FIRST = ("t", "v", "F", "G", "r", "icc", "z")
+_SIGNED = ("t", "v", "z", "beta", "d")
+# A variable with a longer further dimension, such as time, is data rather than maps.
+_MOST_MAPS = 40
+
+
+def is_p(name: str) -> bool:
+    return name == "p" or name.startswith("p_")
+
+
+def mapped_dim(result: xr.Dataset) -> str | None:
+    """The location dimension, if the result has maps on exactly one."""
+    dims = [dim for dim in SPACES if dim in result.dims and dim in result.coords]
+    return dims[0] if len(dims) == 1 and _maps_on(result, dims[0]) else None
+
+
+def _maps_on(result: xr.Dataset, dim: str) -> list[str]:
+    return [
+        str(name)
+        for name, variable in result.data_vars.items()
+        if dim in variable.dims
+        and variable.dtype.kind in "fiub"
+        and variable.size <= _MOST_MAPS * variable.sizes[dim]
+        and not {"time", "subject"} & set(variable.dims)
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class ResultMap:
+    result: xr.Dataset  # narrowed to the chosen contrast or other level
+    dim: str
+    statistics: list[str]
+    corrections: list[str]
+    levels: dict[str, tuple[list[str], str]]  # per further dimension: all, and the chosen one
+    statistic: str
+    correction: str
+    alpha: float
+    threshold: float
+    layer: Layer
+
+    @property
+    def passing(self) -> np.ndarray:
+        assert self.layer.passing is not None
+        return self.layer.passing
+
+    @property
+    def test(self) -> str:
+        contrast = self.levels.get("contrast")
+        return contrast[1] if contrast else str(self.result.attrs.get("test"))
+
+    @property
+    def meaning(self) -> str:
+        attrs = self.result.attrs
+        return str(dict(attrs.get("meanings") or {}).get(self.test) or attrs.get("meaning") or "")
+
+    @property
+    def is_thresholded(self) -> bool:
+        return self.correction != NONE or self.threshold > 0
+
+    @property
+    def peak(self) -> int:
+        """The strongest location of those that pass, or else of all."""
+        size = np.nan_to_num(np.abs(self.layer.values), nan=-1)
+        return int(
+            np.where(self.passing, size, -1).argmax() if self.passing.any() else size.argmax()
+        )
+
+    @property
+    def summary(self) -> str:
+        plural, total = SPACES[self.dim].plural, int((~np.isnan(self.layer.values)).sum())
+        if not self.is_thresholded:
+            return f"All {total:,} {plural}, without a threshold."
+        rules = [f"|{self.layer.scale.label}| ≥ {self.threshold:g}"] if self.threshold else []
+        if self.correction != NONE:
+            how = CORRECTIONS.get(self.correction, self.correction)
+            rules.insert(0, f"p ≤ {self.alpha:g} ({how})")
+        count = f"{int(self.passing.sum()):,}" if self.passing.any() else "None"
+        rest = " The rest are drawn faintly." if self.layer.faint and self.passing.any() else ""
+        rest = rest if self.passing.any() else " All are drawn faintly."
+        return f"{count} of {total:,} {plural} at {' and '.join(rules)}.{rest}"
+
+    def values_at(self, position: int) -> dict[str, float]:
+        order = dict.fromkeys([self.statistic, *self.corrections[:-1], *self.statistics])
+        found = {name: self.result[name] for name in order}
+        values = {name: float(v.values[position]) for name, v in found.items() if v.ndim == 1}
+        return {name: value for name, value in values.items() if not np.isnan(value)}
+
+
+def choose_map(result: xr.Dataset, choice: Mapping[str, Any]) -> ResultMap:
+    """`choice` may hold statistic, correction, alpha, threshold, faint, and dimensions' levels."""
+    dim = mapped_dim(result)
+    if dim is None:
+        raise BrainlakeError("This result has no map: none of its variables lies on locations.")
+    names = _maps_on(result, dim)
+    levels: dict[str, tuple[list[str], str]] = {}
+
+    def narrowed(data: xr.Dataset, dims: Any) -> xr.Dataset:
+        for other in [str(d) for d in dims if d != dim and d in data.dims]:
+            labels = [str(label) for label in data[other].values]
+            levels[other] = labels, _one_of(other, choice, labels, labels[0])
+            data = data.isel({other: labels.index(levels[other][1])})
+        return data
+
+    if "contrast" in choice and "contrast" not in result.dims:
+        raise BrainlakeError("This result has a single contrast, so none can be chosen.")
+    result = narrowed(result, ["contrast"])
+    names = [name for name in names if not result[name].isnull().all()] or names
+    preferred = [addition(result, "STATISTIC"), *_FIRST, *(n for n in names if n != "n"), *names]
+    statistic = _one_of("statistic", choice, names, next(n for n in preferred if n in names))
+    corrections = [p for p in dict.fromkeys([*CORRECTIONS, *names]) if is_p(p) and p in names]
+    corrections.append(NONE)
+    correction = _one_of("correction", choice, corrections, corrections[0])
+    for name in {statistic, correction} - {NONE}:
+        result = narrowed(result, result[name].dims)
+
+    alpha, threshold = _number(choice, "alpha", 0.05, 1), _number(choice, "threshold", 0, np.inf)
+    values, label = result[statistic].values.astype(np.float64), statistic
+    if is_p(statistic):
+        values, label = -np.log10(np.maximum(values, 1e-300)), f"\N{MINUS SIGN}log10 {statistic}"
+    passing = np.abs(values) >= threshold
+    if correction != NONE:
+        passing &= result[correction].values <= alpha
+    positive = "YlOrRd" if correction != NONE else "viridis"
+    scale = Scale.fitting(values, label, "RdBu_r" if statistic in _SIGNED else positive)
+    if (hidden := ~passing & ~np.isnan(values)).any():
+        # The bar fades only as far as nothing of that size passes.
+        cut = np.abs(values[passing]).min() if passing.any() else np.inf
+        scale = replace(scale, cut=cut if (np.abs(values[hidden]) < cut).any() else 0)
+    faint = str(choice.get("faint", "")) in ("1", "True") or not passing.any()
+    layer = Layer(values, scale, passing, faint)
+    return ResultMap(
+        result, dim, names, corrections, levels, statistic, correction, alpha, threshold, layer
+    )
+
+
+def _one_of(what: str, choice: Mapping[str, Any], known: list[str], default: str) -> str:
+    wanted = str(choice.get(what) or default)
+    if wanted not in known:
+        raise BrainlakeError(unknown_name(what, wanted, known))
+    return wanted
+
+
+def _number(choice: Mapping[str, Any], what: str, default: float, most: float) -> float:
+    given = choice.get(what)
+    try:
+        number = default if given in (None, "") else float(str(given).replace(",", "."))
+    except ValueError:
+        number = np.nan
+    if not 0 <= number <= most:
+        span = f"from 0 to {most:g}" if np.isfinite(most) else "of 0 or more"
+        raise BrainlakeError(f"The {what} must be a number {span}, not {given!r}.")
+    return number

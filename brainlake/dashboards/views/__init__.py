@@ -1,0 +1,1 @@
+"""Pictures of a space in which every pixel knows its location."""

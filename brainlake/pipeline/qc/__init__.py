@@ -1,0 +1,1 @@
+"""Quality control: metrics, the rules that flag scans, and ratings."""

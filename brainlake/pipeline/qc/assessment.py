@@ -1,0 +1,144 @@
+"""Everything known about the quality of a measure's scans, in one table."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from brainlake.errors import BrainlakeError
+from brainlake.pipeline.qc.metrics import compute_scores
+from brainlake.pipeline.qc.rules import apply_rules, oddities, rule_table
+from brainlake.pipeline.runner import Runner
+from brainlake.pipeline.study import Study
+from brainlake.store.attachments.items import entities_in
+from brainlake.store.attachments.metrics import metrics_for
+from brainlake.store.measures import StoredMeasure, open_measure
+from brainlake.store.participants import read_participants
+from brainlake.store.ratings import Rating, verdicts
+from brainlake.store.scores import RuleSet, load_rules, load_scores, save_rules, save_scores
+from brainlake.store.selection import scan_table
+from brainlake.store.where import select_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """Every table has one row per stored scan, in the stored order."""
+
+    scans: pd.DataFrame  # entities and covariates
+    metrics: pd.DataFrame
+    computed: list[str]  # the metrics that are brainlake's own; the rest are the producer's
+    score: np.ndarray  # the largest of a scan's oddities; NaN if it has not been scored
+    reasons: list[list[str]]
+    flagged_cells: set[tuple[int, str]]
+    unscored: int  # scans added or replaced since the metrics were computed
+
+    @cached_property
+    def medians(self) -> pd.Series:
+        return self.metrics.median()
+
+    @cached_property
+    def worst_first(self) -> np.ndarray:
+        flagged = np.array([bool(reasons) for reasons in self.reasons])
+        return np.lexsort((-np.nan_to_num(self.score, nan=-np.inf), ~flagged))
+
+    def table(self, standing: dict[str, list[Rating]]) -> pd.DataFrame:
+        held = [standing.get(label, [None])[0] for label in self.scans["subject"]]
+        columns = {
+            "subject": self.scans["subject"],
+            "score": self.score,
+            "flags": ["; ".join(reasons) for reasons in self.reasons],
+            **{
+                field: [getattr(rating, field, "") for rating in held]
+                for field in ("verdict", "rater", "note")
+            },
+        }
+        return pd.concat([pd.DataFrame(columns), self.metrics], axis=1).iloc[self.worst_first]
+
+
+def assess(measure: StoredMeasure, scans: pd.DataFrame, scores: xr.Dataset | None) -> Assessment:
+    """Apply the store's rules to stored metrics. No scan is read."""
+    own, scored = pd.DataFrame(index=scans.index), np.zeros(len(scans), bool)
+    if scores is not None:
+        keys = ["subject", "values_checksum"]
+        stored = pd.DataFrame({c: scores[c].values for c in (*keys, *scores.attrs["metrics"])})
+        own = scans[keys].merge(stored, "left", keys, indicator=True)
+        scored = (own.pop("_merge") == "both").to_numpy()
+        own = own.drop(columns=keys)
+    metrics = pd.concat([own, metrics_for(measure.root, entities_in(measure.scans))], axis=1)
+    reasons: list[list[str]] = [[] for _ in range(len(scans))]
+    cells = set()
+    for flag in apply_rules(load_rules(measure.root), metrics, scans):
+        reasons[flag.row].append(flag.reason)
+        cells |= {(flag.row, column) for column in flag.columns}
+    score = oddities(metrics).max(axis=1).to_numpy(np.float64)
+    return Assessment(scans, metrics, list(own), score, reasons, cells, int((~scored).sum()))
+
+
+def assess_stored(measure: StoredMeasure) -> Assessment:
+    return assess(
+        measure, scan_table(measure, read_participants(measure.root)), load_scores(measure)
+    )
+
+
+def qc(
+    store: str | os.PathLike[str],
+    measures: str | Sequence[str] | None = None,
+    *,
+    rules: Sequence[str] | None = None,
+    default_rules: bool | None = None,
+    memory: str | int | None = None,
+    workers: int | None = None,
+) -> pd.DataFrame:
+    """Compute and store QC metrics, and flag scans. A flag excludes nothing; a rating does.
+
+    Parameters
+    ----------
+    measures
+        By default, all.
+    rules
+        Conditions that flag a scan, such as ``"mean_fd > 0.3"``. They replace the study's own
+        rules, and are kept for later calls and for the app.
+    default_rules
+        Whether PhiPipe's rules and those for unusual scans apply. Also kept.
+
+    Returns
+    -------
+    DataFrame
+        A row per scan, by measure and worst first: ``measure``, ``subject``, ``score``,
+        ``flags``, the standing ``verdict``, ``rater`` and ``note``, then the metrics.
+    """
+    study, runner = Study(store), Runner(memory, workers)
+    names = [measures] if isinstance(measures, str) else list(measures or study.measures)
+    if not names:
+        raise BrainlakeError(f"{study.path} has no measures yet. `brainlake ingest` adds them.")
+    opened = {name: open_measure(study.path, name, locations=True) for name in names}
+    for measure in opened.values():
+        save_scores(measure, compute_scores(measure, runner))
+    if rules is not None or default_rules is not None:
+        kept = load_rules(study.path)
+        own = kept.own if rules is None else ((rules,) if isinstance(rules, str) else tuple(rules))
+        own = tuple(rule for rule in own if rule.strip())
+        _check_rules(own if rules is not None else (), list(opened.values()))
+        save_rules(
+            study.path, RuleSet(own, kept.defaults if default_rules is None else default_rules)
+        )
+    tables = {name: assess_stored(m).table(verdicts(m)) for name, m in opened.items()}
+    return pd.concat(tables, names=["measure"]).reset_index(0).reset_index(drop=True)
+
+
+def _check_rules(rules: Sequence[str], measures: list[StoredMeasure]) -> None:
+    """A rule that fits no measure would flag nothing, and look as if all were well."""
+    tables = [rule_table(found.metrics, found.scans) for found in map(assess_stored, measures)]
+    for rule in rules:
+        errors = []
+        for table in tables:
+            try:
+                select_rows(table, rule)
+            except BrainlakeError as error:
+                errors.append(str(error).replace("--where", "--rule"))
+        if len(errors) == len(tables):
+            raise BrainlakeError(f"The rules were not changed. {max(errors, key=len)}")

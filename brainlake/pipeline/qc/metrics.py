@@ -1,0 +1,160 @@
+"""QC metrics in two passes: the group's map by blocks of locations, then scan by scan."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from brainlake.pipeline.blocks import BlockSource
+from brainlake.pipeline.runner import Runner
+from brainlake.spaces.base import ABSENT, Space, lookup
+from brainlake.spaces.regions import EdgeSpace
+from brainlake.stats import quality
+from brainlake.store.attachments.confounds import Confounds, find_confounds
+from brainlake.store.attachments.items import entities_in
+from brainlake.store.measures import ScanReader, StoredMeasure
+
+# The group map of time series comes from this many scans, so that memory does not grow.
+_REFERENCE_SERIES = 64
+_BLOCK_VALUES = 2**22
+# A series whose mean is fewer SDs above 0 than this has had its baseline removed.
+_LEAST_TSNR = 3.0
+_FEWEST_TO_COMPARE = 3
+
+
+@dataclass(frozen=True)
+class Reference:
+    """What a usual scan of a measure looks like."""
+
+    centre: np.ndarray
+    spread: np.ndarray
+    of: str  # "values", or for time series "mean" or "sd"
+    non_negative: bool = False
+
+
+def series_blocks(reader: ScanReader, position: int) -> Iterator[np.ndarray]:
+    frames, stored = int(reader.lengths[position]), reader.chunk_shape[-1]
+    width = max(1, _BLOCK_VALUES // (frames * stored)) * stored
+    for start in range(0, reader.shape[-1], width):
+        yield reader[position, :frames, start : start + width]
+
+
+def frame_displacement(confounds: Confounds | None) -> np.ndarray | None:
+    if confounds is None or "framewise_displacement" not in confounds.columns:
+        return None
+    return confounds.read()["framewise_displacement"].to_numpy()
+
+
+def compute_scores(measure: StoredMeasure, runner: Runner) -> xr.Dataset:
+    reader, space, n = measure.reader(), measure.space, len(measure.scans)
+    reference = (_series_reference if measure.is_series else _map_reference)(measure, runner)
+    confounds = find_confounds(measure.root, measure.name, entities_in(measure.scans))
+    # Scans that share chunks are read together, as far as the budget allows.
+    fitting = runner.spare_bytes() // (runner.threads * 16 * space.size)
+    height = 1 if measure.is_series else int(np.clip(fitting, 1, reader.chunk_shape[0]))
+    tasks = [
+        (reader.subset(np.arange(start, min(start + height, n))), confounds[start : start + height])
+        for start in range(0, n, height)
+    ]
+    scorer = _Scorer(reference, _mirror(space), space if isinstance(space, EdgeSpace) else None)
+    task_bytes = (8 * height + 100) * space.size + 30 * _BLOCK_VALUES * measure.is_series
+    bands = runner.map(scorer, tasks, f"Scoring {measure.name}", task_bytes)
+    table = pd.DataFrame([scan for band in bands for scan in band])
+    if n < _FEWEST_TO_COMPARE:
+        table = table.drop(columns=["distance", "correlation", "asymmetry"], errors="ignore")
+    table = table.dropna(axis=1, how="all")
+    variables = {name: ("subject", table[name].to_numpy(np.float64)) for name in table}
+    variables["group_median"] = ("location", reference.centre.astype(np.float32))
+    variables["group_spread"] = ("location", reference.spread.astype(np.float32))
+    coords = {
+        c: ("subject", measure.scans[c].to_numpy(object)) for c in ("subject", "values_checksum")
+    }
+    return xr.Dataset(variables, coords, {"metrics": list(table), "group_map_of": reference.of})
+
+
+def _map_reference(measure: StoredMeasure, runner: Runner) -> Reference:
+    reader = measure.reader()
+    source = BlockSource(reader, np.arange(reader.shape[0]), reader.chunk_shape[-1])
+    blocks = source.blocks(runner, copies=5, held=16 * reader.shape[-1])
+    parts = runner.map(partial(_block_reference, source), blocks, f"Median of {measure.name}")
+    centre, spread = np.concatenate([both for both, _ in parts], axis=1)
+    return Reference(centre, spread, "values", not any(negative for _, negative in parts))
+
+
+def _block_reference(source: BlockSource, columns: slice) -> tuple[np.ndarray, bool]:
+    block = source.read(columns)
+    return quality.median_and_spread(block), bool((block < 0).any())
+
+
+def _series_reference(measure: StoredMeasure, runner: Runner) -> Reference:
+    reader = measure.reader()
+    fitting = max(_FEWEST_TO_COMPARE, runner.spare_bytes() // (40 * reader.shape[-1]))
+    count = min(_REFERENCE_SERIES, fitting, reader.shape[0])
+    sample = [reader.subset(np.array([n * reader.shape[0] // count])) for n in range(count)]
+    maps = runner.map(_series_maps, sample, f"Median of {measure.name}", 30 * _BLOCK_VALUES)
+    has_baseline = 2 * sum(tsnr > _LEAST_TSNR for tsnr, _ in maps) > len(maps)
+    of = "mean" if has_baseline else "sd"
+    centre, spread = quality.median_and_spread(np.stack([found[of] for _, found in maps]))
+    return Reference(centre, spread, of)
+
+
+def _series_maps(reader: ScanReader) -> tuple[float, dict[str, np.ndarray]]:
+    summary = quality.SeriesSummary.of(series_blocks(reader, 0))
+    return summary.tsnr, {of: getattr(summary, of).astype(np.float32) for of in ("mean", "sd")}
+
+
+def _mirror(space: Space) -> np.ndarray | None:
+    """Each voxel's twin across x = 0, if that plane is the midline of a volume."""
+    volume = space.volume()
+    if volume is None or space.surfaces():
+        return None
+    grid, inverse = volume.grid, np.linalg.inv(volume.grid.affine)
+    points = grid.millimetres(volume.grid_index) * [-1, 1, 1]
+    ijk = np.rint(points @ inverse[:3, :3].T + inverse[:3, 3]).astype(np.int32)
+    inside = ((ijk >= 0) & (ijk < grid.shape)).all(axis=1)
+    twins = np.full(space.size, ABSENT)
+    twins[inside] = lookup(grid.index(ijk[inside].T), volume.grid_index)
+    return twins if (twins != ABSENT).mean() > 0.75 else None
+
+
+@dataclass(frozen=True)
+class _Scorer:
+    reference: Reference
+    mirror: np.ndarray | None
+    edges: EdgeSpace | None
+
+    def __call__(self, task: tuple[ScanReader, list[Confounds | None]]) -> list[dict[str, float]]:
+        reader, confounds = task
+        if reader.ndim == 3:
+            scores = [self._of_series(reader)]
+        else:
+            scores = [self._of_map(scan) for scan in reader[:, :]]
+        for metrics, fd in zip(scores, map(frame_displacement, confounds), strict=True):
+            if fd is not None:
+                metrics |= quality.motion_summary(fd)
+        return scores
+
+    def _compared(self, scan: np.ndarray) -> dict[str, float]:
+        group = self.reference
+        return quality.compare_with_group(scan, group.centre, group.spread, self.mirror)
+
+    def _of_map(self, scan: np.ndarray) -> dict[str, float]:
+        metrics = self._compared(scan)
+        if self.edges:
+            pairs = quality.homotopic_pairs(self.edges.regions.names)
+            matrix = self.edges.matrix(scan)
+            metrics |= quality.connectome_summary(matrix, pairs, self.reference.non_negative)
+        return metrics
+
+    def _of_series(self, reader: ScanReader) -> dict[str, float]:
+        summary = quality.SeriesSummary.of(series_blocks(reader, 0))
+        metrics, dvars = self._compared(getattr(summary, self.reference.of)), summary.dvars
+        if self.reference.of == "mean":
+            metrics["tsnr"] = summary.tsnr
+        if np.isfinite(dvars).any():
+            metrics["dvars"] = float(dvars.mean())
+            metrics["dvars_outliers"] = float((dvars > quality.upper_fence(dvars)).mean())
+        return metrics

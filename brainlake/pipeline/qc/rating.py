@@ -1,0 +1,95 @@
+"""Rating scans by their names."""
+
+import os
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from brainlake.errors import BrainlakeError, unknown_name
+from brainlake.pipeline.study import Study
+from brainlake.store import layout
+from brainlake.store.identifiers import Entities, match_keys, participant_key
+from brainlake.store.measures import StoredMeasure, open_measure
+from brainlake.store.ratings import MAX_NOTE, RULES_RATER, Rating, add_ratings, default_rater
+
+
+def rating_of_scan(measure: StoredMeasure, row: int, verdict: str, rater: str, note: str) -> Rating:
+    scan = measure.scans.iloc[row]
+    who = scan["subject"], scan["participant"], scan["session"]
+    return Rating(*who, measure.name, verdict, rater, note, scan["values_checksum"])
+
+
+def rating_of_participant(participant: str, session: str = "") -> Rating:
+    """Still without a verdict."""
+    return Rating(Entities(participant, session).label, participant, session, "", "", "")
+
+
+def find_participants(root: Path, names: Sequence[str]) -> dict[str, Rating]:
+    """Match IDs, alone or with a session, to those of the stored scans. Others are left out."""
+    known = {}
+    for name in layout.members(root, layout.MEASURES):
+        scans = open_measure(root, name).scans
+        for participant, session in scans[["participant", "session"]].to_numpy():
+            for target in (rating_of_participant(participant, s) for s in ("", session)):
+                known[participant_key(target.subject)] = target
+    pairs = match_keys(map(participant_key, names), known)
+    return {name: known[pairs[key]] for name in names if (key := participant_key(name)) in pairs}
+
+
+def rate(
+    store: str | os.PathLike[str],
+    subjects: str | Sequence[str],
+    verdict: str,
+    *,
+    measure: str | None = None,
+    note: str = "",
+    rater: str | None = None,
+) -> None:
+    """Rate scans "pass", "fail" or "unsure", or set aside all earlier ratings with "cleared".
+
+    With ``measure``, ``subjects`` names its scans or their participants, and the rating also
+    holds for measures derived from it. Without, it names participants (``sub-01``) or sessions
+    (``sub-01_ses-2``), and holds for all their scans. Failed scans leave later analyses.
+    """
+    root, rater = Study(store).path, default_rater() if rater is None else rater
+    names = [subjects] if isinstance(subjects, str) else [str(name) for name in subjects]
+    if measure is not None:
+        stored = open_measure(root, measure)
+        rows = _rows_of(stored, names)
+        add_ratings(root, [rating_of_scan(stored, row, verdict, rater, note) for row in rows])
+        return
+    found = find_participants(root, names)
+    if unknown := [name for name in names if name not in found]:
+        raise BrainlakeError(
+            f"No participant or session with scans is called {unknown[0]!r}, so nothing was "
+            "rated. To rate a single run, name its measure too."
+        )
+    add_ratings(root, [replace(r, verdict=verdict, rater=rater, note=note) for r in found.values()])
+
+
+def _rows_of(measure: StoredMeasure, names: list[str]) -> list[int]:
+    rows = defaultdict(list)
+    for row, scan in enumerate(measure.scans[["subject", "participant", "session"]].to_numpy()):
+        for name in {scan[0], scan[1], Entities(*scan[1:]).label}:
+            rows[participant_key(name)].append(row)
+    pairs = match_keys(map(participant_key, names), rows)
+    for name in names:
+        if participant_key(name) not in pairs:
+            kind = f"scan of {measure.name} called"
+            raise BrainlakeError(unknown_name(kind, name, measure.scans["subject"]))
+    return sorted({row for name in names for row in rows[pairs[participant_key(name)]]})
+
+
+def fail_flagged(root: Path, table: pd.DataFrame) -> int:
+    """Fail the flagged scans of a `qc` table that nobody has rated, and count them."""
+    ratings = []
+    for name, scans in table[(table["flags"] != "") & (table["verdict"] == "")].groupby("measure"):
+        measure = open_measure(root, str(name))
+        rows = pd.Index(measure.scans["subject"]).get_indexer(pd.Index(scans["subject"]))
+        for row, flags in zip(rows, scans["flags"], strict=True):
+            ratings.append(rating_of_scan(measure, row, "fail", RULES_RATER, flags[:MAX_NOTE]))
+    add_ratings(root, ratings)
+    return len(ratings)

@@ -1,0 +1,154 @@
+"""How one scan compares with its group, and what a time series or a connectome looks like."""
+
+import re
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+MAD_TO_SD = 1.4826
+# In robust SDs. Without it, a few edge voxels that hardly vary would decide the distance.
+_LARGEST_DEVIATION = 10.0
+_SIDE = re.compile(r"(?<![a-z])(?:lh|rh|left|right|l|r)(?![a-z])")
+
+
+def median_and_spread(block: np.ndarray) -> np.ndarray:
+    """Of (scans, locations): the median and the robust SD, NaN where most scans have no value."""
+    block = np.where(np.isfinite(block), block, np.nan)
+    count = (~np.isnan(block)).sum(axis=0)
+
+    def median(values: np.ndarray) -> np.ndarray:
+        # Sorting puts NaN last, and is far quicker than nanmedian.
+        ordered, columns = np.sort(values, axis=0), np.arange(values.shape[1])
+        return (ordered[(count - 1) // 2, columns] + ordered[count // 2, columns]) / 2
+
+    centre = median(block)
+    both = np.stack([centre, MAD_TO_SD * median(np.abs(block - centre))])
+    return np.where(2 * count >= len(block), both, np.nan)
+
+
+def deviation(scan: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """Robust z-scores. NaN where the group differs by no more than rounding."""
+    varies = spread > 1e-5 * np.abs(centre)
+    return np.where(varies, scan - centre, np.nan) / np.where(varies, spread, 1)
+
+
+def compare_with_group(
+    scan: np.ndarray, centre: np.ndarray, spread: np.ndarray, mirror: np.ndarray | None = None
+) -> dict[str, float]:
+    """`mirror` gives each location's twin in the other hemisphere, or -1."""
+    scan = np.where(np.isfinite(scan), scan, np.nan).astype(np.float64)
+    expected = np.isfinite(centre) & (centre != 0)
+    z = deviation(scan, centre, spread)
+    z = z[~np.isnan(z)].clip(-_LARGEST_DEVIATION, _LARGEST_DEVIATION)
+    metrics = {
+        "coverage": _mean((np.nan_to_num(scan) != 0)[expected]),
+        "distance": np.sqrt(_mean(z**2)),
+        "correlation": correlation(scan[expected], centre[expected]),
+    }
+    if mirror is not None:
+        paired = np.flatnonzero((mirror >= 0) & expected & expected[mirror])
+        own, usual = (values[paired] - values[mirror[paired]] for values in (scan, centre))
+        metrics["asymmetry"] = correlation(own, usual)
+    return metrics
+
+
+def correlation(a: np.ndarray, b: np.ndarray) -> float:
+    both = np.isfinite(a) & np.isfinite(b)
+    if both.sum() < 3 or not np.ptp(a[both]) or not np.ptp(b[both]):
+        return np.nan
+    return float(np.corrcoef(a[both], b[both])[0, 1])
+
+
+def _mean(values: np.ndarray) -> float:
+    return float(values.mean()) if values.size else np.nan
+
+
+def upper_fence(values: np.ndarray) -> float:
+    """Tukey's: the third quartile plus 1.5 interquartile ranges."""
+    finite = values[np.isfinite(values)]
+    if not finite.size:
+        return np.nan
+    first, third = np.percentile(finite, [25, 75])
+    return float(third + 1.5 * (third - first))
+
+
+@dataclass(frozen=True)
+class SeriesSummary:
+    mean: np.ndarray  # per location; NaN where the series is constant or incomplete
+    sd: np.ndarray
+    dvars: np.ndarray  # per frame, from the second
+
+    @classmethod
+    def of(cls, blocks: Iterable[np.ndarray]) -> "SeriesSummary":
+        """From consecutive (frames, locations) blocks of one scan."""
+        means, sds, squares, count = [], [], np.zeros(1), 0
+        for block in blocks:
+            usable = np.isfinite(block).all(axis=0) & (block != block[0]).any(axis=0)
+            values = block[:, usable].astype(np.float64)
+            mean, sd = np.full((2, len(usable)), np.nan)
+            if usable.any():
+                mean[usable], sd[usable] = values.mean(axis=0), values.std(axis=0, ddof=1)
+            squares = squares + (np.diff(values, axis=0) ** 2).sum(axis=1)
+            count += int(usable.sum())
+            means.append(mean)
+            sds.append(sd)
+        dvars = np.sqrt(squares / count) if count else np.full(len(squares), np.nan)
+        return cls(np.concatenate(means), np.concatenate(sds), dvars)
+
+    @property
+    def tsnr(self) -> float:
+        ratio = (self.mean / self.sd)[~np.isnan(self.sd)]
+        return float(np.median(ratio)) if ratio.size else np.nan
+
+
+def motion_summary(fd: np.ndarray) -> dict[str, float]:
+    """PhiPipe's: the first frame counts as still, and an outlier moves more than 0.5 mm."""
+    fd = np.concatenate([np.nan_to_num(fd[:1]), fd[1:]])
+    fd = fd[np.isfinite(fd)]
+    largest = float(fd.max()) if fd.size else np.nan
+    return {"mean_fd": _mean(fd), "max_fd": largest, "outlier_ratio": _mean(fd > 0.5)}
+
+
+def homotopic_pairs(names: Sequence[str]) -> np.ndarray:
+    """(pairs, 2): regions whose names differ only in the word for the hemisphere."""
+    alike: dict[str, list[int]] = {}
+    for position, name in enumerate(names):
+        neutral, found = _SIDE.subn("*", name.casefold(), count=1)
+        if found:
+            alike.setdefault(neutral, []).append(position)
+    return np.array([pair for pair in alike.values() if len(pair) == 2], int).reshape(-1, 2)
+
+
+def connectome_summary(matrix: np.ndarray, pairs: np.ndarray, log: bool) -> dict[str, float]:
+    """TVB-UKBB's summaries, off the diagonal. With `log`, of log10 of the positive weights."""
+    matrix = np.where(np.isfinite(matrix) & ~np.eye(len(matrix), dtype=bool), matrix, np.nan)
+    raw = matrix[~np.isnan(matrix)]
+    if log:
+        matrix = np.log10(np.where(matrix > 0, matrix, np.nan))
+    values = matrix[~np.isnan(matrix)]
+    low, middle, high = np.percentile(values, [0, 50, 100]) if values.size else [np.nan] * 3
+    twins = np.concatenate([matrix[tuple(pairs.T)], matrix[tuple(pairs.T[::-1])]])
+    return {
+        "edge_min": low,
+        "edge_max": high,
+        "edge_mean": _mean(values),
+        "edge_median": middle,
+        "edge_range": high - low,
+        "edge_max_minus_mean": high - _mean(values),
+        "edge_max_minus_median": high - middle,
+        "negative_fraction": _mean(raw < 0),
+        "zero_fraction": _mean(raw == 0),
+        "empty_regions": float(np.isnan(matrix).all(axis=1).sum()),
+        "homotopic_mean": _mean(twins[~np.isnan(twins)]),
+        "histogram_misfit": _misfit_to_normal(values) if high > low else np.nan,
+    }
+
+
+def _misfit_to_normal(values: np.ndarray) -> float:
+    counts, edges = np.histogram(values, 100)
+    density = np.exp(-0.5 * (((edges[1:] + edges[:-1]) / 2 - values.mean()) / values.std()) ** 2)
+    with warnings.catch_warnings(action="ignore"):
+        observed, fitted = ((curve - curve.min()) / np.ptp(curve) for curve in (counts, density))
+    return float(np.mean((observed - fitted) ** 2))

@@ -1,0 +1,93 @@
+"""A read-only server behind a prefix, and the visitors that it turns away."""
+
+import socket
+from http.client import HTTPConnection
+from urllib.parse import urlsplit
+
+import psutil
+import pytest
+from playwright.sync_api import expect
+
+from brainlake.dashboards.app.pages.subject import SubjectPage
+from brainlake.dashboards.library import Library
+from brainlake.errors import BrainlakeError
+from tests.support.browser import Visitor, plotted, serving
+
+PICTURE = "picture?subject=sub-005&origin=test&name=bse"
+
+
+@pytest.fixture(scope="module")
+def server(small_study):
+    flags = "--read-only", "--prefix", "/node/n1/", "--allow-origin", "https://proxy.invalid"
+    with serving(small_study, *flags) as served:
+        yield served
+
+
+def get(server, path, **headers):
+    home = urlsplit(server.base)
+    connection = HTTPConnection(home.hostname, home.port, timeout=60)
+    connection.request("GET", home.path + path, headers=headers)
+    response = connection.getresponse()
+    response.text = response.read().decode(errors="replace")
+    connection.close()
+    return response
+
+
+def test_it_listens_on_loopback_only(server):
+    port = urlsplit(server.base).port
+    own = (c for child in psutil.Process().children() for c in child.net_connections())
+    assert {c.laddr.ip for c in own if c.laddr.port == port} == {"127.0.0.1"}
+
+
+@pytest.mark.parametrize(
+    "path",
+    ["", "qc", "subject", "results", "ws", "autoload.js", "exclusions", "report", PICTURE],
+)
+def test_everything_needs_the_token(server, path):
+    wrong = f"{path}{'&' if '?' in path else '?'}token={'0' * 48}"
+    for response in (get(server, path), get(server, wrong)):
+        assert response.status == 403 and "needs its token" in response.text
+        assert not response.getheader("Set-Cookie")
+
+
+def test_a_visitor_without_the_token_sees_nothing(server, browser):
+    page = Visitor.of(browser, server.base).page
+    assert page.goto(f"{server.base}qc").status == 403
+    assert "sub-0" not in page.content()
+
+
+def test_other_origins_are_refused_and_told_why(server):
+    token = {"Authorization": f"token {server.token}"}
+    assert get(server, "exclusions", Origin="https://proxy.invalid", **token).status == 200
+    assert get(server, "exclusions", Origin="https://other.invalid", **token).status == 403
+    assert "--allow-origin other.invalid" in server.printed()
+
+
+def test_an_ingested_svg_is_inert_by_itself(server, browser):
+    page = Visitor.of(browser, server.base).page
+    assert page.goto(f"{server.base}{PICTURE}&token={server.token}").status == 200
+    assert page.locator("script").count() == 1 and page.evaluate("window.ran") is None
+
+
+def test_pages_work_behind_the_prefix_and_offer_no_rating(server, visit):
+    page = visit(server, "qc")
+    assert len(plotted(page)["subject"]) == 16
+    page.get_by_role("link", name="Subject", exact=True).click()
+    expect(page.get_by_text("This server is read-only.")).to_be_visible(timeout=30_000)
+    assert page.url.startswith(f"{server.base}subject") and "/node/n1/" in page.url
+    assert not page.get_by_role("button", name="Pass").count()
+
+
+def test_read_only_holds_on_the_server_too(study):
+    page = SubjectPage(Library(study), {"measure": "gm", "subject": "sub-001"}, read_only=True)
+    page.rater = "one"
+    with pytest.raises(BrainlakeError, match="read-only"):
+        page.on_rate({"action": "rate", "verdict": "fail"})
+
+
+def test_mistakes_in_the_command(cli, small_study, tmp_path):
+    assert "no store" in cli.refuses("serve", tmp_path / "none")
+    assert "no plain path" in cli.refuses("serve", small_study, "--prefix", "a b")
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = taken.getsockname()[1]
+        assert "Choose another --port" in cli.refuses("serve", small_study, "--port", port)
