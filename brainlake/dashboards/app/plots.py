@@ -9,7 +9,7 @@ import holoviews.plotting.bokeh
 import numpy as np
 import pandas as pd
 import panel as pn
-from bokeh.models import BoxSelectTool, HoverTool
+from bokeh.models import HoverTool
 
 from brainlake.dashboards.figures.style import INK, LINE, MUTED
 
@@ -70,7 +70,7 @@ class PointPlot:
 
     def _draw(self, data: Marks) -> hv.Points:
         xlim, ylim = self._limits()
-        box = [BoxSelectTool()] if self._on_box else []
+        box = ["box_select"] if self._on_box else []
         ticks = {"xticks": list(enumerate(self._levels))} if self._levels else {}
         crowded = sum(map(len, self._levels)) > (
             130 if self._on_box and len(self._levels) > 14 else 45
@@ -88,7 +88,7 @@ class PointPlot:
             xrotation=40 if crowded else 0,
             default_tools=[],
             tools=[HoverTool(tooltips=[("scan", "@subject"), ("value", "@y")]), *box],
-            active_tools=[],
+            active_tools=box,
             toolbar=None,
             responsive=True,
             height=self._height,
@@ -116,8 +116,6 @@ class PointPlot:
         )
         for tool in figure.tools:
             tool.renderers = [points]
-            if isinstance(tool, BoxSelectTool):
-                figure.toolbar.active_drag = tool
         figure.outline_line_color = figure.axis.minor_tick_line_color = None
         figure.axis.axis_line_color = figure.axis.major_tick_line_color = LINE
         figure.axis.axis_label_text_font_style = "normal"

@@ -12,7 +12,7 @@ from brainlake.stats.quality import MAD_TO_SD, upper_fence
 from brainlake.store.scores import RuleSet
 from brainlake.store.where import select_rows
 
-UNUSUAL = 4.0  # robust SDs
+UNUSUAL = 3.5  # robust SDs: the customary limit for a modified z-score
 
 
 def _log(values: np.ndarray) -> np.ndarray:
