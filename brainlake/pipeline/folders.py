@@ -79,11 +79,11 @@ def add_folder(
     if not (contents.measures or contents.attachments or contents.odd or settle):
         raise nothing_found(tree, contents)
     chosen = [as_texts(given) or () for given in (measure, task, space, participant_label)]
-    narrow(contents, Choices(*chosen), must_exist=not settle)
+    notes = narrow(contents, Choices(*chosen), must_exist=not settle)
     if not (contents.measures or contents.attachments or contents.odd or settle):
         raise BrainlakeError(f"Nothing in {folder} fits all of the choices at once.")
 
-    report = FolderReport(contents.titles, skipped=contents.odd | tree.unlisted)
+    report = FolderReport(contents.titles, skipped=contents.odd | tree.unlisted, notes=notes)
     report.left_out = left_out_files(tree, contents)
     options = LoadOptions(
         as_paths(mask), tr=tr, skip_bad=True, overwrite=overwrite, dry_run=dry_run

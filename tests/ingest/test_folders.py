@@ -78,6 +78,7 @@ def test_choices_narrow_and_mistyped_ones_list_what_there_is(cli, store, out):
     assert brainlake.open(store).measures == ["bold_rest_MNI_res-2", "gm_probability_MNI"]
     assert labels(store) == ["sub-1", "sub-2"]
     assert "Did you mean 'faces'" in cli.refuses("ingest", store, out, "--task", "face")
+    assert "no measure 'fa'" in cli("ingest", store, out, "--measure", "fa", "gm*", "--dry-run")
     assert "no participant '7'" in cli.refuses("ingest", store, out, "--participant-label", 7)
     assert "the folder has 5" in cli.refuses("ingest", store, out, "--name", "gm")
     assert "--units does not apply" in cli.refuses("ingest", store, out, "--units", "mm")

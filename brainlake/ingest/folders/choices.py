@@ -21,15 +21,16 @@ class Choices:
     participants: Sequence[str] = ()
 
 
-def narrow(contents: Contents, choices: Choices, must_exist: bool = True) -> None:
-    """Without `must_exist`, a choice may name what the pipeline has yet to write."""
+def narrow(contents: Contents, choices: Choices, must_exist: bool = True) -> list[str]:
+    """Returns notes. Without `must_exist`, a choice may name what is yet to be written."""
+    notes: list[str] = []
     if choices == Choices():
-        return
+        return notes
     people, measures = everyone(contents), [measure for measure, _ in contents.measures.values()]
     tasks = [task.removeprefix("task-") for task in choices.tasks]
-    is_measure = _test("measure", choices.measures, [m.name for m in measures], must_exist)
-    is_task = _test("task", tasks, [who.task for who in people], must_exist)
-    is_space = _test("space", choices.spaces, [m.space for m in measures], must_exist)
+    is_measure = _test("measure", choices.measures, [m.name for m in measures], must_exist, notes)
+    is_task = _test("task", tasks, [who.task for who in people], must_exist, notes)
+    is_space = _test("space", choices.spaces, [m.space for m in measures], must_exist, notes)
     keys = chosen_participants(choices.participants, people, must_exist)
 
     def wanted(who: Entities) -> bool:
@@ -56,17 +57,22 @@ def narrow(contents: Contents, choices: Choices, must_exist: bool = True) -> Non
             del contents.odd[path]
     contents.leave((path for one in contents.attachments for path in one.files), NOT_CHOSEN)
     contents.attachments = [one for one in contents.attachments if wanted(one.entities)]
+    return notes
 
 
 def _test(
-    kind: str, patterns: Sequence[str], present: Sequence[str], must_exist: bool
+    kind: str, patterns: Sequence[str], present: Sequence[str], must_exist: bool, notes: list[str]
 ) -> Callable[[str], bool]:
-    names, passing = sorted(set(present) - {""}), {""}
+    """It is an error if no pattern fits anything, and worth a note if only some do."""
+    names, passing, unmet = sorted(set(present) - {""}), {""}, []
     for pattern in patterns:
         # A space's name alone takes all of its resolutions.
         globs = [pattern.lower(), *[f"{pattern.lower()}_*"] * (kind == "space")]
         fitting = {name for name in names if any(fnmatchcase(name.lower(), g) for g in globs)}
         if must_exist and not fitting:
-            raise BrainlakeError(unknown_name(kind, pattern, names))
+            unmet.append(unknown_name(kind, pattern, names))
         passing |= fitting
+    if unmet and len(unmet) == len(patterns):
+        raise BrainlakeError(unmet[0])
+    notes += unmet
     return lambda name: not patterns or name in passing

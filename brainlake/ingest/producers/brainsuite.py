@@ -36,7 +36,7 @@ _JACOBIAN = rf".+\.svreg\.inv\.jacobian\.{_SMOOTH}nii(\.gz)?"
 _DIFFUSION = rf".+\.RAS\.(?P<corrected>correct\.)?atlas\.(?P<what>\w+)\.{_SMOOTH}nii(\.gz)?"
 _ROI_TABLE = r".+\.roiwise\.stats\.txt"
 _LABEL_FILE = r"brainsuite_labeldescription.*\.xml"
-_ATLASES = ("BCI-DNI", "BrainSuiteAtlas1", "USCBrain", "USCLobes")
+ATLASES = ("BCI-DNI", "BrainSuiteAtlas1", "USCBrain", "USCLobes")
 _ROI_COLUMNS = {
     "Mean_Thickness(mm)": ("thickness", "mm"),
     "GM_Volume(mm^3)": ("gm_volume", "mm^3"),
@@ -107,7 +107,7 @@ def _atlas_in(log: Path) -> str | None:
     with log.open(errors="replace") as file:
         file.readline(10_000)
         command = file.readline(10_000)
-    return next((atlas for atlas in _ATLASES if atlas in command), None)
+    return next((atlas for atlas in ATLASES if atlas in command), None)
 
 
 def _regions(tree: Tree, path: Path, atlas: str, names: RegionNames | None) -> Descriptions:
