@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +38,7 @@ class _Band:
     start: int
     lengths: np.ndarray
     kept: ScanReader | None
-    loads: dict[int, Callable[[], Loaded]]
+    new_rows: list[int]
     threads: int
 
     @property
@@ -47,11 +48,11 @@ class _Band:
 
     def key(self, origins: dict[int, tuple[str, ...]]) -> str | None:
         """Of all that the band's files are made from, if that is known."""
-        if not self.loads.keys() <= origins.keys():
+        if not set(self.new_rows) <= origins.keys():
             return None
         array = ShardedArray.at(self.folder, self.metadata)
         kept = self.kept and self.kept.checksums
-        sources = sorted((row, origins[row]) for row in self.loads)
+        sources = sorted((row, origins[row]) for row in self.new_rows)
         return content_key(array.shard_shape, array.chunk_shape, self.lengths, kept, sources)
 
 
@@ -73,9 +74,9 @@ def write_values(
     load_bytes: int,
 ) -> dict[int, Written | str]:
     name, height = Path(draft.group).name, arrays.file_shape(metadata)[0]
-    changed: dict[int, dict[int, Callable[[], Loaded]]] = defaultdict(dict)
-    for row, load in loads.items():
-        changed[row - row % height][row] = load
+    changed: dict[int, list[int]] = defaultdict(list)
+    for row in loads:
+        changed[row - row % height].append(row)
     scan_bytes = 4 * int(lengths.max()) * metadata["shape"][-1]
     # The band, and the scans that it keeps from the last version.
     task_bytes = (2 if base else 1) * height * scan_bytes + load_bytes
@@ -96,11 +97,12 @@ def write_values(
             )
             for file in arrays.files_in(metadata, region):
                 draft.carry_over(f"{name}/{file}")
-    return _write_bands(bands, origins, runner, f"Writing {name}", task_bytes)
+    return _write_bands(bands, loads, origins, runner, f"Writing {name}", task_bytes)
 
 
 def _write_bands(
     bands: list[_Band],
+    loads: dict[int, Callable[[], Loaded]],
     origins: dict[int, tuple[str, ...]],
     runner: TaskRunner,
     label: str,
@@ -126,7 +128,8 @@ def _write_bands(
         if checkpoints and key and all(isinstance(o, Written) for o in outcomes.values()):
             keep_band(checkpoints, key, band.folder, band.files, outcomes)
 
-    runner.each(_write_band, [band for band, _ in due], keep, label, task_bytes)
+    # Loads can share a large reference, so they travel with the work, once, and not with each band.
+    runner.each(partial(_write_band, loads), [band for band, _ in due], keep, label, task_bytes)
     return written
 
 
@@ -136,7 +139,7 @@ def band_region(metadata: dict[str, Any], start: int, lengths: np.ndarray) -> tu
     return slice(start, start + len(lengths)), *frames, slice(0, metadata["shape"][-1])
 
 
-def _write_band(band: _Band) -> dict[int, Written | str]:
+def _write_band(loads: dict[int, Callable[[], Loaded]], band: _Band) -> dict[int, Written | str]:
     shape = len(band.lengths), int(band.lengths.max()), band.metadata["shape"][-1]
     values = np.empty(shape, np.float32)
     if band.kept:
@@ -147,7 +150,7 @@ def _write_band(band: _Band) -> dict[int, Written | str]:
     def fill(row: int) -> Written | str:
         target = values[row - band.start, : band.lengths[row - band.start]]
         try:
-            loaded = band.loads[row]()
+            loaded = loads[row]()
         except StoreError:
             raise
         except BrainlakeError as error:
@@ -158,7 +161,7 @@ def _write_band(band: _Band) -> dict[int, Written | str]:
         return Written(loaded.checksum, values_checksum(target), loaded.remark)
 
     with ThreadPoolExecutor(band.threads) as pool:
-        outcomes = dict(zip(band.loads, pool.map(fill, band.loads), strict=True))
+        outcomes = dict(zip(band.new_rows, pool.map(fill, band.new_rows), strict=True))
     if not any(isinstance(outcome, str) for outcome in outcomes.values()):
         for scan, length in zip(values, band.lengths, strict=True):
             scan[length:] = np.nan

@@ -1,4 +1,5 @@
 import os
+import shutil
 import signal
 
 import dask.config
@@ -82,6 +83,19 @@ class TestOnSlurm:
     def study(self, store, slurm):
         yield voxel_study(store)
         wait_until(lambda: not ask(slurm, "squeue", "-h"), 30)
+
+    @pytest.mark.parametrize(
+        ("command", "model"),
+        [(["glm"], ["m", "age", "--tfce"]), (["sync", "pairwise"], ["rest", "age"])],
+        ids=["tfce", "pairwise"],
+    )
+    def test_jobs_give_the_threaded_result(self, cli, slurm, study, command, model):
+        words = *command, study.path, *model, "--permutations", 200, "--name"
+        finish(start(*words, "far", *ON_SLURM, "--jobs", 2, environment=slurm))
+        # Or the second run would reuse the first one's distances.
+        shutil.rmtree(study.path / "pairs", ignore_errors=True)
+        cli(*words, "near")
+        assert_same_result(study, "far", "near")
 
     def test_a_killed_worker_changes_nothing(self, cli, slurm, study):
         glm = "glm", study.path, "m", "age", "--permutations", 60_000, "--name"
