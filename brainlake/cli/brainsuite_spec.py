@@ -1,0 +1,57 @@
+"""`brainlake run` for a BrainSuite model specification."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from brainlake.cli.console import note, say, say_skipped
+from brainlake.cli.result_text import say_result
+from brainlake.cli.sync_text import say_pairwise
+from brainlake.dashboards.reports import report
+from brainlake.errors import counted, listed
+from brainlake.pipeline.brainsuite.analysis import Analysis
+from brainlake.pipeline.brainsuite.running import analysis_of, run_analysis
+from brainlake.pipeline.brainsuite.spec import KEYS, read_blocks
+from brainlake.pipeline.folders import add_folder
+from brainlake.pipeline.study import Study
+
+
+def run_specification(
+    store: str,
+    content: dict[str, Any],
+    file: Path,
+    derivatives: str | None,
+    base: Path,
+    overwrite: bool,
+    resources: dict[str, Any],
+) -> None:
+    """A relative out_dir lies in `base`."""
+    analyses = [analysis_of(block, base) for block in read_blocks(content, file)]
+    for name in KEYS.keys() - {analysis.block.name for analysis in analyses}:
+        say(f"{name}: not run, as it names no table.")
+    for analysis in analyses:
+        if derivatives:
+            _ingest(store, derivatives, analysis, resources)
+        study = Study(store)
+        draw = partial(_draw, study, analysis)
+        outcome = run_analysis(study, analysis, draw, overwrite, resources)
+        say(f"{analysis.block.name}{': up to date' * outcome.reused}")
+        is_pairwise = outcome.result.attrs["kind"] == "sync-pairwise"
+        (say_pairwise if is_pairwise else say_result)(analysis.name, outcome.result)
+        for difference in outcome.result.attrs["differences"]:
+            say(f"  Unlike BrainSuite: {difference}")
+        say(f"  Not applicable here: {listed(analysis.block.not_applicable(), 30) or 'no key'}.")
+        say(f"  Wrote {counted(len(outcome.files), 'file')} to {analysis.out_dir}.")
+
+
+def _ingest(store: str, folder: str, analysis: Analysis, resources: dict[str, Any]) -> None:
+    ingested = add_folder(store, folder, measure=analysis.measures, settle=1e-9, **resources)
+    say_skipped(ingested.skipped, ingested.notes)
+    for measure in ingested.measures:
+        note(f"{measure.measure}: {counted(len(measure.added), 'scan')} added from {folder}.")
+
+
+def _draw(study: Study, analysis: Analysis, path: Path) -> None:
+    report(
+        study.path, analysis.name, out=path, correction=analysis.correction, alpha=analysis.alpha
+    )

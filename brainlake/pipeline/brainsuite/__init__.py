@@ -1,0 +1,1 @@
+"""BrainSuite model specifications, run on a store and written under the original names."""

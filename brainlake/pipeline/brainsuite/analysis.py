@@ -1,0 +1,45 @@
+"""What the two blocks of a specification have in common."""
+
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from brainlake.errors import GeometryError, warn
+from brainlake.formats.tables import write_table
+from brainlake.pipeline.brainsuite.cohort import Demographics
+from brainlake.pipeline.brainsuite.spec import Block
+from brainlake.pipeline.cluster_table import cluster_table
+from brainlake.pipeline.study import Study
+
+
+class Analysis(ABC):
+    """Made from a block, which is checked whole before anything is computed."""
+
+    name: str  # of the result in the store
+    measures: list[str]  # what the measure that it needs may be called
+    report_name: str
+    figure_name: str | None = None
+    # The p map and level at which clusters and figures are cut.
+    correction, alpha = "p_fdr", 0.05
+
+    def __init__(self, block: Block, base: Path) -> None:
+        self.block, self.table = block, Demographics.of(block)
+        self.out_dir = base / Path(block.text("out_dir", required=True)).expanduser()
+        # Where the original would have computed something else.
+        self.differences: list[str] = []
+
+    @abstractmethod
+    def compute(self, study: Study, resources: dict[str, Any]) -> xr.Dataset: ...
+
+    @abstractmethod
+    def write(self, study: Study, result: xr.Dataset, folder: Path) -> None: ...
+
+    def write_clusters(self, result: xr.Dataset, path: Path) -> None:
+        try:
+            table = cluster_table(result, self.correction, alpha=self.alpha)
+        except GeometryError as error:
+            warn(f"No cluster table was written. {error}")
+        else:
+            write_table(path, list(table.columns), table.itertuples(index=False))

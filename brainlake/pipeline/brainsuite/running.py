@@ -1,0 +1,101 @@
+"""Runs one block of a specification, from the table to the files in its out_dir."""
+
+import shutil
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from brainlake.errors import BrainlakeError, listed
+from brainlake.pipeline.brainsuite.analysis import Analysis
+from brainlake.pipeline.brainsuite.functional import Functional
+from brainlake.pipeline.brainsuite.spec import Block
+from brainlake.pipeline.brainsuite.structural import Structural
+from brainlake.pipeline.study import Study
+from brainlake.store.groups import read_group
+from brainlake.store.measure_writer import check_measure_name
+from brainlake.store.participants import read_participants
+from brainlake.store.provenance import why_stale
+from brainlake.store.results import check_result_name, result_group
+
+
+@dataclass(frozen=True)
+class Outcome:
+    result: xr.Dataset
+    reused: bool
+    files: list[Path]
+
+
+def analysis_of(block: Block, base: Path) -> Analysis:
+    return (Structural if block.name == "Structural" else Functional)(block, base)
+
+
+def run_analysis(
+    study: Study,
+    analysis: Analysis,
+    draw: Callable[[Path], object],
+    overwrite: bool,
+    resources: dict[str, Any],
+) -> Outcome:
+    """`draw` writes the saved result's report, or its figure, to a path."""
+    record = _record(analysis)
+    attrs = {}
+    if analysis.name in study.results:
+        attrs = read_group(study.path, result_group(study.path, analysis.name), lambda g: g.attrs)
+    # What an earlier run of this very block made is ours to replace.
+    ours = attrs.get("specification", {}).get("keys") == record["keys"]
+    if not (ours or overwrite):
+        _check_free(study, analysis)
+    analysis.table.store(study)
+    stale = why_stale(study.path, read_participants(study.path), attrs)
+    reused = attrs.get("specification") == record and not stale and not overwrite
+    if not reused:
+        result = analysis.compute(study, resources)
+        result.attrs |= {"specification": record, "differences": analysis.differences}
+        result.attrs["notes"] = [*result.attrs["notes"], *analysis.differences]
+        study.save(analysis.name, result, overwrite=True)
+    result = study.result(analysis.name)
+
+    analysis.out_dir.mkdir(parents=True, exist_ok=True)
+    aside = Path(tempfile.mkdtemp(prefix=".run-", dir=analysis.out_dir))
+    try:
+        analysis.write(study, result, aside)
+        for name in filter(None, (analysis.report_name, analysis.figure_name)):
+            draw(aside / name)
+        names = sorted(path.name for path in aside.iterdir())
+        taken = [name for name in names if (analysis.out_dir / name).exists()]
+        if taken and not overwrite and not (ours and analysis.report_name in taken):
+            raise BrainlakeError(
+                f"{analysis.out_dir} already has {listed(taken, 3)}. Add --overwrite."
+            )
+        files = [(aside / name).replace(analysis.out_dir / name) for name in names]
+    finally:
+        shutil.rmtree(aside, ignore_errors=True)
+    return Outcome(result, reused, files)
+
+
+def _record(analysis: Analysis) -> dict[str, Any]:
+    """The keys that decide the result, and the state of the files that they name."""
+    block = analysis.block
+    keys = {key: block.values[key] for key in sorted(block.used - {"out_dir", "tsv_fname"})}
+    named = {"tsv_fname", "maskfile", "atlas_fname"} & block.used
+    files = filter(None, map(block.input_file, sorted(named)))
+    return {"keys": keys, "files": [f"{s.st_size}:{s.st_mtime_ns}" for s in map(Path.stat, files)]}
+
+
+def _check_free(study: Study, analysis: Analysis) -> None:
+    check_result_name(study.path, analysis.name, overwrite=False)
+    if (report := analysis.out_dir / analysis.report_name).exists():
+        raise BrainlakeError(f"{report} exists. Choose another out_dir, or add --overwrite.")
+    if isinstance(analysis, Functional) and not analysis.pairwise:
+        # Ours carry these kinds, and a run that was cut off may have left them.
+        atlas, distance = f"{analysis.name}_atlas", f"{analysis.name}_distance"
+        check_measure_name(study.path, distance)
+        foreign = atlas in study.results and "atlas" not in study.result(atlas)
+        if distance in study.measures:
+            foreign |= "sync-distance" not in study.measure(distance).attrs.get("recipe", "")
+        if foreign:
+            raise BrainlakeError(f"The store has another {atlas} or {distance}. Change outname.")

@@ -1,0 +1,110 @@
+"""Reads a model specification, and keeps account of which of its keys were used."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from brainlake.errors import FormatError, listed, unknown_name
+
+KEYS = {
+    "Structural": (
+        *("tsv_fname", "measure", "test", "main_effect", "covariates", "corr_var", "group_var"),
+        *("paired", "smooth", "mult_comp", "pvalue", "niter", "roiid", "hemi", "maskfile"),
+        *("atlas", "roimeas", "dbameas", "exclude_col", "out_dir"),
+    ),
+    "Functional": (
+        *("tsv_fname", "file_ext", "lentime", "matchT", "stat_test", "pw_pairs", "pw_fdr"),
+        *("pw_perm", "outname", "sig_alpha", "smooth_iter", "save_surfaces", "save_figures"),
+        *("atlas_groupsync", "atlas_fname", "test_all", "colvar_main", "colvar_reg1"),
+        *("colvar_reg2", "colvar_exclude", "colvar_atlas", "out_dir"),
+    ),
+}
+_FLAGS = {"0": False, "1": True, "false": False, "true": True}
+
+
+@dataclass
+class Block:
+    """One of the two blocks. Asking for a key marks it as honoured."""
+
+    name: str
+    values: dict[str, Any]
+    file: Path
+    used: set[str] = field(default_factory=set)
+
+    def fault(self, key: str, expected: str) -> FormatError:
+        found = self.values.get(key)
+        return FormatError(f"{self.file}: {self.name}.{key} is {found!r}, but must be {expected}.")
+
+    def _raw(self, key: str) -> Any:
+        self.used.add(key)
+        if key not in self.values:
+            raise FormatError(f"{self.file}: {self.name} lacks the key {key}.")
+        return self.values[key]
+
+    def text(self, key: str, required: bool = False) -> str:
+        value = self._raw(key)
+        if not isinstance(value, str | None) or (required and not (value or "").strip()):
+            raise self.fault(key, "a name" if required else "text")
+        return (value or "").strip()
+
+    def choice(self, key: str, choices: Collection[str], default: str | None = None) -> str:
+        folded = {choice.lower(): choice for choice in choices}
+        if (value := (self.text(key) or default or "").lower()) not in folded:
+            raise self.fault(key, f"one of {listed(choices)}")
+        return folded[value]
+
+    def number(self, key: str, low: float = 0, high: float = math.inf) -> float:
+        try:
+            value = float(self._raw(key))
+        except (TypeError, ValueError, OverflowError):
+            value = math.nan
+        if not low <= value < high:
+            raise self.fault(key, f"a number from {low:g}" + f" to {high:g}" * (high < math.inf))
+        return value
+
+    def count(self, key: str, low: int = 0) -> int:
+        if not (value := self.number(key, low)).is_integer():
+            raise self.fault(key, "a whole number")
+        return int(value)
+
+    def flag(self, key: str) -> bool:
+        if (value := str(self._raw(key)).strip().lower()) not in _FLAGS:
+            raise self.fault(key, "0 or 1")
+        return _FLAGS[value]
+
+    def texts(self, key: str) -> list[str]:
+        value = self._raw(key)
+        items = value if isinstance(value, list) else [value]
+        if not all(isinstance(item, str | int) for item in items):
+            raise self.fault(key, "a list of names or numbers")
+        return [text for item in items if (text := str(item).strip())]
+
+    def input_file(self, key: str) -> Path | None:
+        """A relative path is looked for in the working folder, then beside the specification."""
+        if not (text := self.text(key)):
+            return None
+        for path in (Path(text).expanduser(), self.file.parent / text):
+            if path.is_file():
+                return path
+        raise self.fault(key, "a file that exists")
+
+    def not_applicable(self) -> list[str]:
+        return [key for key in KEYS[self.name] if key in self.values and key not in self.used]
+
+
+def read_blocks(content: dict[str, Any], file: Path) -> list[Block]:
+    """The blocks that name a table. The other is not run."""
+    found = content["BrainSuite"]
+    if not isinstance(found, dict) or not all(isinstance(v, dict) for v in found.values()):
+        raise FormatError(f"{file}: BrainSuite must hold the blocks {listed(KEYS)}.")
+    for name, values in found.items():
+        if name not in KEYS:
+            raise FormatError(f"{file}: {unknown_name('block', name, KEYS)}")
+        for key in values.keys() - set(KEYS[name]):
+            raise FormatError(f"{file}: {unknown_name(f'{name} key', key, KEYS[name])}")
+    blocks = [Block(name, found[name], file) for name in KEYS if name in found]
+    if not (wanted := [block for block in blocks if block.text("tsv_fname")]):
+        raise FormatError(f"{file} asks for nothing: tsv_fname is empty in every block.")
+    return wanted

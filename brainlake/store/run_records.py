@@ -1,0 +1,22 @@
+"""Which step of a study file made each measure and result."""
+
+from pathlib import Path
+
+from brainlake.store import layout
+from brainlake.store.commit import drafting
+from brainlake.store.groups import read_group
+
+_GROUP = "runs/study"
+
+
+def read_records(root: Path) -> dict[str, list[str]]:
+    if not layout.has_group(root, _GROUP):
+        return {}
+    return read_group(root, _GROUP, lambda group: group.attrs["steps"])
+
+
+def record_step(root: Path, name: str, state: list[str]) -> None:
+    with drafting(root, _GROUP) as draft:
+        records = read_records(root)
+        if records.get(name) != state:
+            draft.publish({"steps": records | {name: state}})
