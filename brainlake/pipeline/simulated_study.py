@@ -9,10 +9,11 @@ from scipy import ndimage, sparse
 from brainlake.errors import BrainlakeError
 from brainlake.formats.cifti import write_cifti
 from brainlake.formats.gifti import write_gifti
+from brainlake.formats.grayordinates import standard_grayordinates
 from brainlake.formats.tables import write_table
 from brainlake.formats.volume import write_nifti
 from brainlake.spaces import templates
-from brainlake.spaces.base import Space
+from brainlake.spaces.anatomy import millimetres
 from brainlake.spaces.grid import Grid
 from brainlake.spaces.mesh import Mesh
 from brainlake.spaces.structures import VertexSpace
@@ -22,17 +23,22 @@ N_PARTICIPANTS, N_WITH_FMRI, N_FRAMES, TR = 48, 24, 40, 2.0
 # Where the effects are planted, in MNI millimetres.
 THINNING_WITH_AGE = np.array([[-38, 30, 32], [38, 30, 32], [-8, -58, 38], [58, -24, 4]])
 LOWER_FA_IN_PATIENTS = np.array([[-26, -18, 28], [4, 22, 14]])
-OTHER_ACTIVITY_IN_PATIENTS = np.array([[-48, -62, 30]])
+OTHER_ACTIVITY_IN_PATIENTS = np.array([[-48, -62, 30], [12, -18, 6]])
+RESTLESS = "sub-sim07"
 
 _LABEL = "SIMULATED.txt"
-_LABEL_TEXT = """\
+_MOTION = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
+_LABEL_TEXT = f"""\
 Every value in this folder is simulated by `brainlake demo`. No real person was scanned.
 
 Planted effects:
   thickness  falls with age in both middle frontal gyri, the left precuneus and the right
              superior temporal gyrus
   FA         is lower in patients in the left corona radiata and the front of the callosum
-  rest       follows another network in patients in the left angular gyrus
+  rest       follows another network in patients in the left angular gyrus and the right
+             thalamus
+
+{RESTLESS} moves too much during rest.
 """
 
 
@@ -76,15 +82,6 @@ def _midthickness(n_vertices: int, side: str) -> Mesh:
     return mesh
 
 
-def _points(space: Space) -> np.ndarray:
-    return np.concatenate(
-        [
-            _midthickness(p.n_vertices, side).vertices[p.mesh_index]
-            for side, p in space.surfaces().items()
-        ]
-    )
-
-
 def _smooth_noise(mesh: Mesh, count: int, random: np.random.Generator) -> np.ndarray:
     ends = mesh.triangles.ravel(), np.roll(mesh.triangles, 1, axis=1).ravel()
     neighbours = sparse.csr_array((np.ones(mesh.triangles.size), ends))
@@ -101,7 +98,7 @@ def _write_thickness(files: Path, people: pd.DataFrame, random: np.random.Genera
     noise = [
         _smooth_noise(_midthickness(templates.FSAVERAGE5, s), len(people), random) for s in sides
     ]
-    per_year = -0.013 * _bumps(_points(space), THINNING_WITH_AGE, 13)
+    per_year = -0.013 * _bumps(millimetres(space), THINNING_WITH_AGE, 13)
     by_site = people["site"].map({"north": 0.0, "east": 0.05, "south": -0.04}).to_numpy()
     values = typical + np.outer(people["age"] - 50, per_year) + by_site[:, None]
     # The medial wall has no cortex, and FreeSurfer writes 0 there.
@@ -127,8 +124,8 @@ def _write_fa(files: Path, people: pd.DataFrame, random: np.random.Generator) ->
 
 
 def _write_rest(files: Path, people: pd.DataFrame, random: np.random.Generator) -> None:
-    space = templates.fs_lr_cortex()
-    points = _points(space)
+    space = standard_grayordinates()
+    points = millimetres(space)
     mirrored = np.column_stack([np.abs(points[:, 0]), points[:, 1:]])
     hubs = mirrored[random.choice(space.size, (7, 3), replace=False)]
     networks = np.stack([_bumps(mirrored, centres, 20) for centres in hubs])
@@ -139,5 +136,11 @@ def _write_rest(files: Path, people: pd.DataFrame, random: np.random.Generator) 
         activity = ndimage.gaussian_filter1d(random.standard_normal((N_FRAMES, 7)), 0.8, axis=0)
         signal = activity / activity.std() @ (altered if person["group"] == "patient" else networks)
         scan = 1000 + 10 * (signal + 0.6 * random.standard_normal(signal.shape, np.float32))
-        name = f"{participant}_task-rest_bold.dtseries.nii"
-        write_cifti(files / str(participant) / name, space, scan, "simulated rest", TR)
+        # Steps of the head from frame to frame, in mm. A large one dims the whole image.
+        usual = 0.2 if participant == RESTLESS else random.uniform(0.02, 0.035)
+        steps = usual * random.standard_normal((N_FRAMES, len(_MOTION)))
+        scan -= 5 * np.abs(steps).sum(axis=1, keepdims=True) ** 2
+        motion = np.cumsum(steps, axis=0) / [1, 1, 1, 50, 50, 50]
+        stem = files / str(participant) / f"{participant}_task-rest"
+        write_cifti(Path(f"{stem}_bold.dtseries.nii"), space, scan, "simulated rest", TR)
+        write_table(Path(f"{stem}_motion.tsv"), _MOTION, motion.round(6))

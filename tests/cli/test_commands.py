@@ -6,6 +6,7 @@ import pytest
 
 import brainlake
 from brainlake.pipeline import simulated_study
+from brainlake.spaces.anatomy import millimetres
 from brainlake.spaces.labelled import from_coords
 from tests.support.files import save_volumes
 
@@ -59,6 +60,14 @@ def test_the_demo_finds_what_it_planted(demo_store):
     assert distances.min(axis=1).max() < 25 and distances.min(axis=0).max() < 3
     thinning = brainlake.open(demo_store).result("thickness_age")
     assert (thinning.t.where(thinning.p_fwe <= 0.01) < 0).sum() > 500
+
+
+@pytest.mark.parametrize("name", ["rest_distance_group", "rest_pairs_group"])
+def test_the_demos_brainsync_analyses_find_what_it_planted(demo_store, name):
+    fit = brainlake.open(demo_store).result(name)
+    found = millimetres(from_coords(fit))[fit.p_fwe.values <= 0.01]
+    distances = np.linalg.norm(found[:, None] - simulated_study.OTHER_ACTIVITY_IN_PATIENTS, axis=2)
+    assert np.percentile(distances.min(axis=1), 99) < 30 and distances.min(axis=0).max() < 6
 
 
 def test_the_demo_leaves_a_folder_of_other_files_alone(cli, tmp_path):

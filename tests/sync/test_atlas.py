@@ -4,9 +4,11 @@ import nibabel as nib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.io import savemat
 
 import brainlake
 from brainlake.errors import BrainlakeWarning
+from brainlake.formats.grayordinates import BFP_ROWS, bfp_rows, standard_grayordinates
 from brainlake.formats.writers import write_values
 from brainlake.pipeline.sync.atlas import sync_atlas
 from brainlake.pipeline.sync.distance import sync_distance
@@ -211,3 +213,29 @@ def test_a_mistake_is_explained_and_leaves_nothing(cli, store, words, message):
     study.save("fit", brainlake.glm(study.measure("maps"), "1"))
     assert message in cli.refuses("sync", words[0], store, *words[1:], "--name", "new")
     assert "new" not in study.results + study.measures and not list(store.glob("_work/scratch/*"))
+
+
+def test_an_exported_atlas_of_regions_can_be_imported(cli, store, tmp_path):
+    study = resting_study(store, resting(3, 30, 30))
+    cli("sync", "atlas", store, "rest", "--name", "A", "--sweeps", 2)
+    cli("export", store, "A", tmp_path / "out")
+    cli("sync", "atlas", store, "rest", "--name", "B", "--from", tmp_path / "out/A_atlas.tsv")
+    assert_allclose(study.result("B").atlas, study.result("A").atlas, atol=1e-6)
+
+
+def test_bfps_atlas_file_is_imported(cli, store, tmp_path):
+    study = resting_study(store, resting(1, 5, 91_282), standard_grayordinates())
+    mean = 0.6 * unit(resting(1, 6, BFP_ROWS)[0])
+    savemat(path := tmp_path / "atlas.mat", {"atlas_data": mean})
+    cli("sync", "atlas", store, "rest", "--name", "A", "--from", path)
+    assert_allclose(study.result("A").atlas, mean[:, bfp_rows()] / 0.6, atol=1e-6)
+
+
+def test_an_atlas_of_a_given_rank_aligns_the_members_leading_parts():
+    scans = resting(4)
+    atlas = sync_atlas(cohort(scans), method="representative", rank=5)
+    parts = [np.linalg.svd(unit(scan), full_matrices=False) for scan in scans]
+    cut = {label(n): (u[:, :5] * s[:5]) @ v[:5] for n, (u, s, v) in enumerate(parts)}
+    reference = cut[atlas.attrs["reference"]]
+    mean = np.mean([procrustes_synced(one, reference) for one in cut.values()], axis=0)
+    assert_allclose(atlas.atlas * atlas.agreement, mean, atol=1e-4)

@@ -31,6 +31,7 @@ def test_membership_that_follows_the_tested_term_is_noted(cli, store, study):
     far = study.measure("far")
     assert [is_noted(far, term) for term in ("score", "proxy", "age")] == [True, True, False]
 
+    assert "is tied to score" in cli("glm", store, "far", "score", "--name", "fit")
     copy = Derivation("copy", {}, space_of(far), scan_loader(far), scan_checksums(far))
     study.save("copied", derived_measure(far, copy))
     assert is_noted(study.measure("copied"), "score")

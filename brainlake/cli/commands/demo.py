@@ -18,15 +18,23 @@ def steps(files: Path, store: str) -> list[list[str]]:
     thickness = f"{files}/{{subject}}/{{subject}}_hemi-{{hemi}}_thickness.shape.gii"
     fa = f"{files}/{{subject}}/{{subject}}_FA.nii.gz"
     rest = f"{files}/{{subject}}/{{subject}}_task-rest_bold.dtseries.nii"
+    motion = f"{files}/{{subject}}/{{subject}}_task-rest_motion.tsv"
     model = "age + sex + group + site"
     shuffled = ["--permutations", "2000", "--overwrite"]
+    members = ["--where", "group == 'control' and age < 40"]
+    held_out = ["--members", "drop"]
+    groups = ["group + age", "--test", "group", *shuffled]
     return [
         ["ingest", store, thickness, "--name", "thickness", "--units", "mm"],
         ["ingest", store, fa, "--name", "fa"],
-        ["ingest", store, rest, "--name", "rest"],
+        ["ingest", store, rest, "--name", "rest", "--confounds", motion],
         ["participants", store, f"{files}/participants.tsv"],
         ["glm", store, "thickness", model, "--test", "age", "--name", "thickness_age", *shuffled],
         ["glm", store, "fa", model, "--test", "group", "--name", "fa_group", *shuffled],
+        ["sync", "atlas", store, "rest", *members, "--name", "rest_atlas", "--overwrite"],
+        ["sync", "distance", store, "rest", *held_out, "--name", "rest_distance", "--overwrite"],
+        ["glm", store, "rest_distance", *groups, "--name", "rest_distance_group"],
+        ["sync", "pairwise", store, "rest", *groups, "--name", "rest_pairs_group"],
         ["info", store],
     ]
 

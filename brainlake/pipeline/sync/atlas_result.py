@@ -16,6 +16,7 @@ from brainlake.pipeline.runner import Runner
 from brainlake.pipeline.sync.cohort import FEWEST_FRAMES, Series, Source, scan_sources, whole_scan
 from brainlake.spaces.base import ABSENT, Space
 from brainlake.spaces.labelled import from_coords, location_coords, location_dim
+from brainlake.spaces.regions import RegionSpace
 from brainlake.stats.brainsync.series import (
     Blocks,
     blocked,
@@ -129,10 +130,11 @@ def _taken(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
 
 def _read(paths: list[Path], space: Space) -> np.ndarray:
     """One file, or one for each hemisphere."""
-    merged = None
+    # Else a table with as many frames as regions would be taken for a matrix.
+    merged, order = None, "time-by-region" if isinstance(space, RegionSpace) else None
     for path in paths:
         with naming(path):
-            image = open_image(path, ReadOptions())
+            image = open_image(path, ReadOptions(layout=order))
             if not image.is_series:
                 raise FormatError("is a map, but an atlas is a time series")
             if merged is not None and image.n_frames != len(merged):

@@ -23,6 +23,7 @@ from brainlake.store.pairs import CHUNK_WIDTH, PairReader, StoredPairs
 from brainlake.store.provenance import describe_inputs, left_out_of, versions
 
 _WIDEST_BLOCK = 4096
+_FEWEST_TESTED_PAIRS = 3
 
 
 def sync_pairwise(
@@ -137,6 +138,11 @@ def _analyse(
     summary, index = stored.summary, pd.Index(labels)
     pairs = np.column_stack([index.get_indexer(summary[f"subject_{s}"].values) for s in "ab"])
     rows = np.flatnonzero((pairs >= 0).all(axis=1))
+    if len(rows) < _FEWEST_TESTED_PAIRS and model:
+        raise ModelError(
+            f"Only {len(rows)} of the pairs join two scans that have every covariate. Use more "
+            "--pairs, or leave the other scans out with --where."
+        )
     pairs, means = pairs[rows], summary["mean_distance"].values[rows]
     test = model.test(pairs, method) if model else None
     groups = model.pairings(pairs) if model else {}
