@@ -21,7 +21,7 @@ def steps(files: Path, store: str) -> list[list[str]]:
     motion = f"{files}/{{subject}}/{{subject}}_task-rest_motion.tsv"
     model = "age + sex + group + site"
     shuffled = ["--permutations", "2000", "--overwrite"]
-    members = ["--where", "group == 'control' and age < 40"]
+    members = ["--where", "group == 'control' and site == 'east'"]
     held_out = ["--members", "drop"]
     groups = ["group + age", "--test", "group", *shuffled]
     return [
@@ -29,6 +29,7 @@ def steps(files: Path, store: str) -> list[list[str]]:
         ["ingest", store, fa, "--name", "fa"],
         ["ingest", store, rest, "--name", "rest", "--confounds", motion],
         ["participants", store, f"{files}/participants.tsv"],
+        ["qc", store],
         ["glm", store, "thickness", model, "--test", "age", "--name", "thickness_age", *shuffled],
         ["glm", store, "fa", model, "--test", "group", "--name", "fa_group", *shuffled],
         ["sync", "atlas", store, "rest", *members, "--name", "rest_atlas", "--overwrite"],

@@ -13,6 +13,7 @@ from brainlake.pipeline.derived import (
     combined_checksum,
     derived_measure,
     scan_checksums,
+    scan_space,
 )
 from brainlake.pipeline.masks import Mask, resolve_mask
 from brainlake.pipeline.runner import Runner
@@ -32,7 +33,6 @@ from brainlake.spaces.regions import RegionSpace
 from brainlake.stats.brainsync.rotation import synced
 from brainlake.stats.brainsync.series import blocked, unblocked, usable_frames
 from brainlake.store.measures import values_checksum
-from brainlake.store.spaces import space_of
 
 _OF_THE_ORIGINAL = ("n_frames", "tr", "values_checksum")
 
@@ -119,7 +119,7 @@ def _sync_measure(
     data: xr.DataArray, reference: Any, mask: Mask, frames: Frames, runner: Runner
 ) -> xr.DataArray:
     values, tr = _reference_values(reference, data)
-    usable, space = usable_frames(values), space_of(data)
+    usable, space = usable_frames(values), scan_space(data)
     needed = FEWEST_FRAMES if frames is None or frames == "all" else int(frames)
     if len(usable) < needed:
         raise BrainlakeError(f"The reference has {len(usable):,} usable frames, not {needed:,}.")

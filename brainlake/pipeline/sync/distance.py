@@ -12,6 +12,7 @@ from brainlake.pipeline.derived import (
     combined_checksum,
     derived_measure,
     scan_checksums,
+    scan_space,
 )
 from brainlake.pipeline.runner import Runner
 from brainlake.pipeline.sync.atlas_result import AtlasLike, as_atlas
@@ -28,7 +29,6 @@ from brainlake.stats.brainsync.series import (
     unblocked,
 )
 from brainlake.store.measures import values_checksum
-from brainlake.store.spaces import space_of
 
 MEMBER_RULES = ("leave-out", "drop")
 
@@ -67,7 +67,7 @@ def sync_distance(
     if members not in MEMBER_RULES:
         raise BrainlakeError(unknown_name("rule for members", members, MEMBER_RULES))
     data, runner = ordered(data, series=True), Runner(memory, workers)
-    atlas, space = as_atlas(atlas, data), space_of(data)
+    atlas, space = as_atlas(atlas, data), scan_space(data)
     own, dropped = members_to_leave_out(data, atlas, members == "drop", runner)
     labels = data["subject"].values.astype(str)
     positions = np.flatnonzero(~np.isin(labels, list(dropped)))

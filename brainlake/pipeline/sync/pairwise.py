@@ -201,6 +201,7 @@ def _describe_null(test: PairTest, fit: PairFit, means: np.ndarray) -> dict[str,
         "exhaustive": shuffles.exhaustive,
         "fwe_threshold": five_percent_threshold(null, shuffles.exhaustive),
         "null_max": null.tolist(),
+        "null_statistic": "r",
         "overall_r": float(overall["r"][0]),
         "overall_p": float(overall["p"][0]),
     }
