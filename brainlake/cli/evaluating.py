@@ -47,9 +47,10 @@ def evaluate(args: options.Args, function: Callable[..., "xr.Dataset"], *names: 
     """Call `function` on MEASURE with the options of these names, then save and print."""
     study = open_for_result(args)
     chosen: dict[str, Any] = {name: getattr(args, name) for name in (*names, "mask", "seed")}
-    data = study.measure(args.measure, where=args.where)
+    scans = {"where": args.where, "include_failed": args.include_failed}
+    data = study.measure(args.measure, **scans)
     if chosen.get("versus") is not None:
-        chosen["versus"] = study.measure(args.versus, where=args.where)
+        chosen["versus"] = study.measure(args.versus, **scans)
     with options.resources(args) as resources:
         result = function(data, **chosen, **resources)
     save_and_say(args, study, result)
@@ -68,8 +69,12 @@ def save_and_say(args: options.Args, study: "Study", result: "xr.Dataset") -> No
     from brainlake.cli.console import say, say_table
     from brainlake.cli.result_text import say_dropped
     from brainlake.errors import listed
-    from brainlake.pipeline.evaluation.wording import findings, headline, summary_table
-    from brainlake.spaces.labelled import from_coords
+    from brainlake.pipeline.evaluation.wording import (
+        findings,
+        headline,
+        locations_used,
+        summary_table,
+    )
 
     study.save(args.name, result, overwrite=args.overwrite)
     attrs, counts = result.attrs, result.attrs["locations"]
@@ -79,7 +84,7 @@ def save_and_say(args: options.Args, study: "Study", result: "xr.Dataset") -> No
     say_dropped(attrs.get("dropped", {}))
     unused = [f"{count:,} {why}" for why, count in counts.items() if count and why != "tested"]
     rest = f"; not used: {listed(unused)}" if unused else ""
-    say(f"  {counts['tested']:,} {from_coords(result).plural} used{rest}.")
+    say(f"  {locations_used(result)} used{rest}.")
     for line in findings(result):
         say(f"  {line}")
     say()

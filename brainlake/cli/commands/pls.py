@@ -5,7 +5,14 @@ def register(commands: options.Commands) -> None:
     summary = "Relate a measure, or the QC metrics, to columns or ratings by partial least squares."
     parser = evaluating.add_evaluation(commands, "pls", run, summary)
     parser.add_argument(
-        "formula", metavar="FORMULA", help="columns, 'age + iq'; or one factor, 'C(rating)'"
+        "formula",
+        metavar="FORMULA",
+        help="columns, 'age + iq'; or one factor, 'C(rating)'; `verdict` holds the QC ratings",
+    )
+    parser.add_argument(
+        "--qc-metrics",
+        action="store_true",
+        help="use the scans' QC metrics in place of their values",
     )
     parser.add_argument(
         "--permutations",
@@ -19,5 +26,9 @@ def register(commands: options.Commands) -> None:
 
 def run(args: options.Args) -> None:
     from brainlake.pipeline.evaluation.pls import pls
+    from brainlake.pipeline.evaluation.quality import uses_ratings
 
-    evaluating.evaluate(args, pls, "formula", "permutations", "bootstraps")
+    everyone = evaluating.open_for_result(args).measure(args.measure, include_failed=True)
+    # Ratings cannot be compared without the scans that failed.
+    args.include_failed |= uses_ratings(everyone, args.formula)
+    evaluating.evaluate(args, pls, "formula", "qc_metrics", "permutations", "bootstraps")

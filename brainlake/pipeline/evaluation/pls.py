@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from brainlake.errors import ModelError, listed
+from brainlake.pipeline.evaluation.quality import metrics_of, uses_ratings, with_verdicts
 from brainlake.pipeline.evaluation.scans import (
     Scans,
     as_text,
@@ -38,6 +39,7 @@ def pls(
     data: xr.DataArray,
     formula: str,
     *,
+    qc_metrics: bool = False,
     mask: Mask = None,
     permutations: int = 1000,
     bootstraps: int = 500,
@@ -53,7 +55,10 @@ def pls(
         Dims (subject, location), one scan per participant. Each location is z-scored.
     formula
         Columns, such as ``"age + iq"``, whose correlations with the measure are decomposed; or
-        one factor, such as ``"group"`` or ``"C(rating)"``, whose class means are.
+        one factor, such as ``"group"`` or ``"C(rating)"``, whose class means are. The column
+        ``verdict`` holds the QC ratings, and needs ``study.measure(..., include_failed=True)``.
+    qc_metrics
+        Use the scans' QC metrics in place of their values.
     permutations, bootstraps
         Shuffles for ``p_component``, and resamples for ``bootstrap_ratio``. 0 leaves either out.
 
@@ -64,7 +69,14 @@ def pls(
         ``bootstrap_ratio`` per location; ``outcome_salience``; and each scan's ``score``.
     """
     check_resamples(seed, bootstraps, permutations)
-    runner, scans = Runner(memory, workers), Scans.of(data)
+    runner, rated = Runner(memory, workers), None
+    if qc_metrics:
+        if mask is not None:
+            raise ModelError("--mask chooses locations, so it does not apply to --qc-metrics.")
+        data = metrics_of(data, runner)
+    if uses_ratings(data, str(formula)):
+        data, rated = with_verdicts(data)
+    scans = Scans.of(data)
     scans.require_formula(formula)
     scans.check_one_each()
     scans.check_enough(_FEWEST)
@@ -115,9 +127,9 @@ def pls(
     result.attrs = scans.record(
         "pls",
         formula=text,
-        meaning="A location with a positive salience is higher where the outcomes with a positive "
-        "salience are.",
+        meaning="Saliences of the same sign rise together.",
         method="class means" if outcomes.are_classes else "correlations",
+        qc_metrics=bool(qc_metrics),
         mask=mask_record,
         locations=first.count_locations(),
         permutations=permutations,
@@ -126,6 +138,9 @@ def pls(
         bootstraps=bootstraps,
         seed=seed,
     )
+    if rated is not None:
+        for record in result.attrs["inputs"]:
+            record["verdicts"] = rated
     return result
 
 

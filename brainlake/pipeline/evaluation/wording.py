@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from brainlake.errors import counted, listed
-from brainlake.spaces.labelled import from_coords
+from brainlake.spaces.labelled import SPACES, from_coords, location_dim
 
 MODEL_NAMES = {"ridge": "ridge regression", "svr": "linear SVR", "cpm": "CPM"}
 TUNED = {"ridge": "alpha", "svr": "C", "cpm": "p threshold"}
@@ -44,8 +44,16 @@ def headline(result: xr.Dataset) -> str:
         case "predict":
             return f"{attrs['target']} from {measure} by {MODEL_NAMES[attrs['model']]} in {scans}"
         case "pls":
+            measure = f"the QC metrics of {measure}" if attrs["qc_metrics"] else measure
             return f"PLS of {measure} with {attrs['formula']} ({attrs['method']}) in {scans}"
     return f"agreement of {attrs['test']} between {listed(attrs['results'])}"
+
+
+def locations_used(result: xr.Dataset) -> str:
+    space, count = SPACES[location_dim(result)], result.attrs["locations"]["tested"]
+    if result.attrs.get("qc_metrics"):
+        return counted(count, "QC metric")
+    return counted(count, space.dim, space.plural)
 
 
 def findings(result: xr.Dataset) -> list[str]:
