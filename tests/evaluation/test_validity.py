@@ -71,7 +71,8 @@ def test_comparison_is_scipys_bca_bootstrap(covariates):
     # Some resamples miss the small site altogether.
     first = ageing(30).assign_coords(site=("subject", [0] * 14 + [1] * 14 + [2] * 2))
     second = first + np.random.default_rng(1).normal(size=first.shape)
-    result = validity(first, "age", covariates=covariates, versus=second[::-1], bootstraps=300)
+    with pytest.warns(BrainlakeWarning, match="too narrow"):
+        result = validity(first, "age", covariates=covariates, versus=second[::-1], bootstraps=300)
     nuisance = (
         np.column_stack([np.eye(3)[first.site], first.tiv]) if covariates else np.ones((30, 1))
     )

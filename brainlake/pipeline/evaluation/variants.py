@@ -17,6 +17,9 @@ from brainlake.spaces.base import ABSENT
 from brainlake.spaces.labelled import from_coords, location_dim
 from brainlake.stats.evaluation.bootstrap import Weighted, bca_interval, resampled_totals
 
+# benchmarks/bootstrap_coverage.py measures how often the intervals miss.
+_FEW_FOR_SQUARES = 50
+
 
 @dataclass(frozen=True)
 class Variant:
@@ -89,6 +92,11 @@ def add_comparison(
         first.scans.notes.append(
             "The difference has no interval, because all its resamples fall on one side of it. "
             f"{counted(counts.shape[1], 'participant')} may be too few."
+        )
+    elif squared and counts.shape[1] < _FEW_FOR_SQUARES:
+        first.scans.notes.append(
+            f"With under {_FEW_FOR_SQUARES} participants the interval of the difference is too "
+            "narrow: at 30, it parts equal variants about one time in ten."
         )
     result["bootstrap_difference"] = "resample", replicates
     return {
