@@ -11,7 +11,7 @@ import xarray as xr
 
 from benchmarks.measuring import CORES, best_seconds, report
 from benchmarks.simulated import grayordinates, noise, simulated_study
-from brainlake.pipeline.evaluation.reliability import reliability
+from brainlake import reliability
 
 PARTICIPANTS, PEER_LOCATIONS = 50, 40
 

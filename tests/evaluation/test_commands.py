@@ -4,15 +4,15 @@ import shutil
 
 import numpy as np
 import pytest
+from brainlake.pipeline.qc.assessment import qc
 from numpy.testing import assert_allclose
 
 import brainlake
+from brainlake import pls
 from brainlake.cli.main import main
 from brainlake.dashboards.figures.style import figure_bytes
 from brainlake.dashboards.kinds import addition
 from brainlake.errors import BrainlakeWarning, ModelError
-from brainlake.pipeline.evaluation.pls import pls
-from brainlake.pipeline.qc.assessment import qc
 from brainlake.store.identifiers import Entities
 from brainlake.store.ratings import Rating, add_ratings
 from tests.support.cohorts import cohort, store_scans

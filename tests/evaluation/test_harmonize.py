@@ -9,9 +9,9 @@ from neuroCombat import neuroCombat
 from numpy.testing import assert_allclose, assert_array_equal
 
 import brainlake
+from brainlake import harmonize
 from brainlake.errors import BrainlakeWarning, ModelError
 from brainlake.pipeline.derived import derivation_of
-from brainlake.pipeline.harmonize import harmonize
 from tests.support.cohorts import cohort, store_scans
 from tests.support.files import save_table
 
@@ -61,6 +61,17 @@ def test_gaps_stay_out_of_the_priors():
     assert "sub-007 (missing age)" in said and "in all: 2 locations" in said
     assert (found[:, 0] == 0).all() and found[:, 1:3].isnull().all()
     assert_allclose(found[:, 3:], reference(data.drop_sel(subject="sub-007")[:, 3:]), rtol=1e-7)
+
+
+def test_a_later_glm_needs_the_site_and_is_told_so():
+    random = np.random.default_rng(0)
+    site, group = np.repeat([0, 1], 30), np.repeat([0, 1, 0, 1], [25, 5, 5, 25])
+    values = random.normal(size=(60, 5000)) + random.normal(size=(2, 5000))[site]
+    found = harmonize(cohort(values, site=site, group=group), protect="group")
+    with pytest.warns(BrainlakeWarning, match=r"harmonised by site.*Add C\(site\)"):
+        assert (brainlake.glm(found, "group").p < 0.05).mean() > 0.1
+    valid = brainlake.glm(found, "group + C(site)", test="group")
+    assert (valid.p < 0.05).mean() == pytest.approx(0.05, abs=0.012) and not valid.attrs["notes"]
 
 
 def test_mistakes_are_explained():

@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 from sklearn.cross_decomposition import PLSSVD
 
+from brainlake import pls
 from brainlake.errors import BrainlakeWarning, ModelError
-from brainlake.pipeline.evaluation.pls import pls
 from brainlake.stats.evaluation.bootstrap import draw_counts
 from brainlake.stats.evaluation.pls import Outcomes, cross_products, standardised, step_down_p
 from brainlake.stats.shuffles import Shuffles

@@ -14,9 +14,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVR
 
+from brainlake import harmonize, predict
 from brainlake.errors import BrainlakeWarning, ModelError
-from brainlake.pipeline.evaluation.predict import predict
-from brainlake.pipeline.harmonize import harmonize
 from tests.support.cohorts import cohort
 from tests.support.retests import retest_cohort, retest_table
 

@@ -9,11 +9,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.spatial.distance import pdist, squareform
 
+from brainlake import reliability, sample_size
 from brainlake.errors import BrainlakeWarning, ModelError
-from brainlake.pipeline.evaluation.reliability import reliability
 from brainlake.spaces.regions import RegionSpace
 from brainlake.stats.evaluation.icc import icc_maps
-from brainlake.stats.evaluation.power import sample_size
 from tests.support.retests import retest_cohort, retest_table
 
 

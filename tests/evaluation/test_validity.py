@@ -6,9 +6,8 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from brainlake import agreement, glm, validity
 from brainlake.errors import BrainlakeWarning, GeometryError, ModelError
-from brainlake.pipeline.evaluation.agreement import agreement
-from brainlake.pipeline.evaluation.validity import validity
 from brainlake.spaces.regions import RegionSpace
 from tests.support.cohorts import cohort
 from tests.support.retests import retest_cohort, retest_table
@@ -48,6 +47,15 @@ def test_every_statistic_agrees_with_other_libraries():
     assert summary["d"]["mean"] == pytest.approx(abs(result.d).mean())
     assert summary["d"]["low"] == (abs(result.d) < 0.2).mean()
     assert summary["quadratic"]["preferred"] == (result.aic_gain > 0).mean()
+
+
+def test_the_glm_gives_the_same_numbers():
+    data = ageing()
+    result, groups = validity(data, "age", covariates="sex + tiv"), validity(data, "sex")
+    assert_allclose(result.r_partial, glm(data, "age + sex + tiv", test="age", effect_sizes=True).r)
+    assert_allclose(result.p_rho, glm(data, "age", spearman=True).p)
+    assert_allclose(groups.d, glm(data, "sex", effect_sizes=True).d)
+    assert_allclose(groups.p_welch, glm(data, "sex", variance_groups="sex").p)
 
 
 def test_every_p_holds_under_the_null():

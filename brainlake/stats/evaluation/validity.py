@@ -9,6 +9,7 @@ from scipy.stats import rankdata
 from brainlake.stats.distributions import t_to_p_and_z
 from brainlake.stats.evaluation.bootstrap import Weighted
 from brainlake.stats.glm import Model, fit_block
+from brainlake.stats.models.effect_sizes import partial_r
 
 # Below this share, a sum of squares is float64 rounding.
 _NOTHING = 1e-12
@@ -22,7 +23,7 @@ def _testing_last(*columns: np.ndarray) -> Model:
 def _correlation(model: Model, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The partial correlation of a model's tested column, and its p."""
     fit = fit_block(model, block)
-    return fit.statistic / np.sqrt(fit.statistic**2 + model.dof), fit.p
+    return partial_r(fit.statistic, np.array(model.dof))["r"], fit.p
 
 
 @dataclass(frozen=True)
