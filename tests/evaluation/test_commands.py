@@ -4,7 +4,6 @@ import shutil
 
 import numpy as np
 import pytest
-from brainlake.pipeline.qc.assessment import qc
 from numpy.testing import assert_allclose
 
 import brainlake
@@ -13,6 +12,7 @@ from brainlake.cli.main import main
 from brainlake.dashboards.figures.style import figure_bytes
 from brainlake.dashboards.kinds import addition
 from brainlake.errors import BrainlakeWarning, ModelError
+from brainlake.pipeline.qc.assessment import qc
 from brainlake.store.identifiers import Entities
 from brainlake.store.ratings import Rating, add_ratings
 from tests.support.cohorts import cohort, store_scans

@@ -19,7 +19,7 @@ def histogram(values: np.ndarray, label: str, cuts: Sequence[float], what: str) 
     figure, axes = new_figure()
     finite = values[np.isfinite(values)]
     span = (finite[0] - 0.5, finite[0] + 0.5) if len(finite) and np.ptp(finite) < 1e-9 else None
-    axes.hist(finite, int(np.clip(1.5 * len(finite) ** 0.5, 5, 60)), span, color=ACCENT)
+    axes.hist(finite, int(np.clip(1.5 * len(finite) ** 0.5, 5, 60)), range=span, color=ACCENT)
     for cut in cuts:
         axes.axvline(cut, color=INK, linestyle="--", linewidth=0.8)
     axes.set(xlabel=plain(label), ylabel=what)

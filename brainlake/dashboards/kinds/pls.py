@@ -63,12 +63,11 @@ def _bars(names: list[str], values: np.ndarray, label: str, cut: float = 0) -> F
     figure, axes = new_figure()
     colours = [LINE if abs(v) < cut else PALETTE[1] if v > 0 else ACCENT for v in values]
     short = [plain(name if len(name) <= 36 else f"{name[:17]}…{name[-18:]}") for name in names]
-    axes.barh(np.arange(len(names)), values, color=colours)
+    axes.barh(np.arange(len(names)), values, min(0.8, 0.15 * len(names)), color=colours)
     axes.set_yticks(np.arange(len(names)), short)
     for edge in {-cut, cut}:
         axes.axvline(edge, color=INK, linestyle="--" if cut else "-", linewidth=0.8)
-    axes.invert_yaxis()
-    axes.set(xlabel=label)
+    axes.set(xlabel=label, ylim=(len(names) - 0.4, -0.6))
     return figure
 
 

@@ -12,7 +12,7 @@ from brainlake.pipeline.evaluation.reliability import GOOD, MODERATE
 from brainlake.pipeline.evaluation.wording import locations_used
 from brainlake.stats.evaluation.icc import FORMS
 
-STATISTIC = "icc"
+STATISTIC, CORRECTION = "icc", "none"
 _MOST_RANKED = 400
 tables = evaluation.summary_tables
 

@@ -39,7 +39,7 @@ def metrics_of(data: xr.DataArray, runner: Runner) -> xr.DataArray:
         named = listed(f"{name} ({count:,})" for name, count in gaps.items())
         warn(f"Metrics that some scans lack are not used: {named}.")
     coords = {
-        key: coord.variable for key, coord in data.coords.items() if coord.dims == ("subject",)
+        str(key): coord.variable for key, coord in data.coords.items() if coord.dims == ("subject",)
     }
     coords |= as_coords(RegionSpace(tuple(metrics.columns)))
     return xr.DataArray(metrics.to_numpy(np.float64), coords, ("subject", "region"), data.name)

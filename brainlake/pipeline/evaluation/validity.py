@@ -98,6 +98,7 @@ def validity(
     result.attrs = scans.record(
         "validity",
         *others,
+        formula=column if column.isidentifier() else f"`{column}`",
         test=column,
         meaning=meaning,
         covariates=covariates,
