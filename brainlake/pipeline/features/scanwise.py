@@ -91,7 +91,7 @@ class _Compute:
     kernel: Kernel
 
     def __call__(self, position: int) -> np.ndarray:
-        return self.kernel(np.asarray(self.load(position), np.float32), position)
+        return self.kernel(np.ascontiguousarray(self.load(position), np.float32), position)
 
 
 @dataclass(frozen=True)
