@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from brainlake.errors import FormatError, listed
+from brainlake.errors import FormatError, listed, warn
 from brainlake.formats.cells import read_cells
 from brainlake.formats.hemispheres import SPELLINGS
 from brainlake.formats.numbers import to_number, to_numbers, uses_decimal_comma
@@ -79,6 +79,10 @@ def read_centres(path: Path) -> tuple[list[str], np.ndarray]:
         table = read_table(path)
         names = table.columns[table.find(_NAME_COLUMNS) or table.require("region")]
         axes = [table.numbers(table.require(axis))[0] for axis in "xyz"]
+    for note in cells.notes:
+        warn(f"{path}: {note}")
+    if not all(names):
+        raise FormatError(f"{path} has a row without a region's name, such as a row of units.")
     centres = np.column_stack(axes)
     if odd := [
         n for n, centre in zip(names, centres, strict=True) if not np.isfinite(centre).all()

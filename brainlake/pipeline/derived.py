@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from brainlake.errors import BrainlakeError
+from brainlake.pipeline.bands import BandLoader
 from brainlake.pipeline.blocks import BlockSource
 from brainlake.spaces.base import Space
 from brainlake.spaces.labelled import as_coords, location_coords
@@ -131,13 +132,21 @@ def scan_lengths(data: xr.DataArray) -> np.ndarray:
 def scan_loader(data: xr.DataArray) -> Callable[[int], np.ndarray]:
     """From a position to that scan without padding, for tasks. `data` must be `ordered`."""
     if reader := direct_reader(data):
-        return reader.scan
+        return BandLoader(reader) if reader.ndim == 2 else reader.scan
     if derivation := derivation_of(data):
         return derivation.compute
     source = BlockSource(data.data, np.arange(data.sizes["subject"]), 1)
     return (
         partial(_unpadded, source, scan_lengths(data)) if "time" in data.dims else source.read_scan
     )
+
+
+def loading_bytes(data: xr.DataArray) -> int:
+    """What a task needs for `scan_loader`, besides the scan itself."""
+    if reader := direct_reader(data):
+        return 4 * reader.chunk_shape[0] * reader.shape[-1] if reader.ndim == 2 else 0
+    derivation = derivation_of(data)
+    return derivation.task_bytes if derivation else 0
 
 
 def _unpadded(source: BlockSource, lengths: np.ndarray, position: int) -> np.ndarray:

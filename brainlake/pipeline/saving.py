@@ -19,7 +19,13 @@ from brainlake.pipeline.derived import (
     scan_loader,
 )
 from brainlake.pipeline.runner import Runner
-from brainlake.pipeline.saving_notes import failure, figure_notes, leftover_notes, remark_notes
+from brainlake.pipeline.saving_notes import (
+    failure,
+    figure_notes,
+    leftover_notes,
+    remark_notes,
+    warn_of_memory,
+)
 from brainlake.store import layout
 from brainlake.store.attachments.items import entities_in
 from brainlake.store.commit import drafting
@@ -66,6 +72,8 @@ def save_measure(
 
         report = IngestReport(name, derivation.space.describe())
         report.unchanged = [entities[n].label for n in sorted(set(range(len(rows))) - set(due))]
+        if due:
+            warn_of_memory(derivation, runner)
         checked = _check(derivation, due, runner)
         failed = {n: why for n, why in checked.items() if isinstance(why, str)}
         remarks: list[str | None] = []

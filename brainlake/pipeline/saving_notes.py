@@ -5,7 +5,10 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from brainlake.errors import BrainlakeError, counted, listed
+from brainlake.errors import BrainlakeError, counted, listed, warn
+from brainlake.pipeline.derived import Derivation
+from brainlake.pipeline.memory import INTERPRETER_BYTES
+from brainlake.pipeline.runner import Runner
 from brainlake.store.measures import StoredMeasure
 
 
@@ -18,6 +21,19 @@ def failure(reasons: dict[str, str], any_good: bool) -> BrainlakeError:
     return BrainlakeError(
         f"{counted(len(reasons), 'scan')} cannot be computed:{lines}\n{remedy}Nothing was written."
     )
+
+
+def warn_of_memory(derivation: Derivation, runner: Runner) -> None:
+    """A scan is computed whole, so the budget has a floor."""
+    result_bytes = (
+        4 * derivation.space.size * (1 if derivation.n_frames is None else max(derivation.n_frames))
+    )
+    needed = derivation.task_bytes + result_bytes
+    if needed > runner.spare_bytes():
+        warn(
+            f"One scan needs about {(needed + INTERPRETER_BYTES) / 1e9:.1f} GB, which is more "
+            f"than the {runner.memory / 1e9:.1f} GB of --memory. They are computed one at a time."
+        )
 
 
 def figure_notes(labels: Sequence[str], figures: Sequence[dict[str, float]]) -> list[str]:

@@ -6,7 +6,7 @@ from nilearn import signal
 from numpy.testing import assert_allclose, assert_array_equal
 
 import brainlake
-from brainlake.errors import BrainlakeError
+from brainlake.errors import BrainlakeError, BrainlakeWarning
 from brainlake.pipeline.features.clean import clean
 from brainlake.stats.signal.cleaning import projection, residuals
 from tests.support.cohorts import store_scans
@@ -131,6 +131,15 @@ def test_confounds_stay_aligned_after_frames_were_dropped(study):
     at_once = clean(rest, drop=7, confounds="csf", censor=0.5)
     for later in (study.measure("late"), clean(rest, drop=7), rest.isel(time=slice(7, None))):
         assert_allclose(clean(later, confounds="csf", censor=0.5), at_once, atol=ATOL)
+
+
+def test_frames_censored_earlier_stay_out_of_a_later_fit(study):
+    censored, kept = clean(study.measure("rest"), censor=0.5), ~np.isin(np.arange(205), JERKS)
+    expected = least_squares(SCANS[0], TABLES[0][["csf"]].to_numpy(), 1, (0.01, 0.1), kept)[0]
+    filtered = clean(censored, confounds="csf", detrend=1, band=(0.01, 0.1))
+    assert_allclose(filtered[0], expected, atol=ATOL)
+    with pytest.warns(BrainlakeWarning, match="puts other frequencies back"):
+        clean(filtered, confounds="white_matter")
 
 
 def test_gaps_and_constants_stay_where_they_are():

@@ -54,6 +54,7 @@ def own(tmp_path):
     return found | {"to_sphere": f"{tmp_path}/target.{{hemi}}.surf.gii"}
 
 
+@pytest.mark.slow
 def test_the_template_ribbon_matches_workbench(workbench, tmp_path):
     values, out = (
         np.float32(np.random.default_rng(0).normal(size=MNI.size)),
@@ -65,9 +66,9 @@ def test_the_template_ribbon_matches_workbench(workbench, tmp_path):
     )
     volume = as_file(tmp_path / "v.nii", values, MNI)
     workbench("-volume-to-surface-mapping", volume, middle, out, "-ribbon-constrained", white, pial)
-    with pytest.warns(BrainlakeWarning, match="template's surfaces stand in"):
+    with pytest.warns(BrainlakeWarning, match="template's surfaces stand in|cortex only") as said:
         found = project(one_scan(values, MNI))[0].compute()
-    assert found.size == 59_412 and np.isfinite(found).all()
+    assert len(said) == 2 and found.size == 59_412 and np.isfinite(found).all()
     right = found[found.structure == "CORTEX_RIGHT"]
     expected = load_gifti(out)[0][right.mesh_index]
     error = np.abs(right.values - expected)[expected != 0]
@@ -176,7 +177,7 @@ def test_changed_surfaces_compute_the_scan_again(own, cli, store, tmp_path):
 
 def test_stored_surface_data_move_to_another_mesh(own, cli, store, tmp_path):
     source = template_mesh(FSAVERAGE5, "left", "sphere").vertices
-    values, target = np.where(source[:, 0] < -70, np.nan, ramp(source)), simulated_sphere(700, 1)
+    values, target = np.where(source[:, 0] < -70, 0, ramp(source)), simulated_sphere(700, 1)
     store_scans(store, "m", [values], VertexSpace.whole({"left": FSAVERAGE5}))
     mesh = save_surface(tmp_path / "mid.surf.gii", Mesh(target.vertices / 2, target.triangles))
     cli(
@@ -190,6 +191,7 @@ def test_stored_surface_data_move_to_another_mesh(own, cli, store, tmp_path):
         own["to_sphere"],
         "--mesh",
         mesh,
+        "--zeros-missing",
     )
     found, x = brainlake.open(store).measure("p").values[0], target.vertices[:, 0]
     assert_allclose(found[x > -50], ramp(target.vertices)[x > -50], atol=5)
@@ -197,6 +199,30 @@ def test_stored_surface_data_move_to_another_mesh(own, cli, store, tmp_path):
     cli("derive", "smooth", store, "p", "--name", "s", "--fwhm", 10)
     said = cli.refuses("derive", "project", store, "m", "--name", "q", "--to-sphere", "fs_LR")
     assert "not in register" in said
+
+
+@pytest.mark.slow
+def test_native_maps_are_ingested_onto_a_standard_mesh(cli, store, tmp_path):
+    for number, name in enumerate(("sub-a", "sub-b")):
+        for hemi in ("lh", "rh"):
+            sphere = simulated_sphere(20_000 + 100 * number + (hemi == "rh"), number)
+            folder = save_surface(tmp_path / name / f"{hemi}.sphere.reg", sphere).parent
+            save_surface(folder / f"{hemi}.white", folded(sphere, 0.5))
+            nib.freesurfer.write_morph_data(
+                folder / f"{hemi}.thickness", ramp(sphere.vertices) + number
+            )
+    own = f"{tmp_path}/{{subject}}/{{hemi}}"
+    words = "ingest", store, f"{own}.thickness", "--name", "t", "--sphere"
+    assert "is no sphere" in cli.refuses(*words, f"{own}.white")
+    assert "not in register" in cli.refuses(*words, f"{own}.sphere.reg", "--to-sphere", "fs_LR")
+    words += f"{own}.sphere.reg", "--area-surface", f"{own}.white"
+    assert "2 scans added" in cli(*words)
+    standard = np.concatenate([template_mesh(FSAVERAGE5, s, "sphere").vertices for s in SIDES])
+    found = brainlake.open(store).measure("t")
+    assert_allclose(found, ramp(standard) + np.c_[[0, 1]], atol=2.5)
+    assert "2 unchanged" in cli(*words)
+    save_surface(tmp_path / "sub-b/rh.sphere.reg", simulated_sphere(500))
+    assert "has 500 vertices, not 20,101" in cli.refuses(*words)
 
 
 @pytest.mark.parametrize(

@@ -57,6 +57,7 @@ def test_a_masked_surface_matches_workbench(workbench, tmp_path, store):
     assert_allclose(found, np.where(inside, load_gifti(out)[0], np.nan), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_grayordinates_match_workbench(workbench, cli, tmp_path, store):
     axis = cifti2.BrainModelAxis.from_surface(np.arange(500, 32_492), 32_492, "CortexLeft")
     voxels = np.argwhere(np.ones(SHAPE))

@@ -18,6 +18,7 @@ from brainlake.pipeline.features.scanwise import (
     frame_seconds,
     known_tr,
     per_scan,
+    was_filtered,
 )
 from brainlake.spaces.anatomy import adjacency
 from brainlake.spaces.base import Space
@@ -40,8 +41,7 @@ def alff(
     the series must not be band-passed. ``zscore`` standardises each map over its locations.
     """
     data, edges = ordered(data, series=True), check_band(band)
-    steps = data.attrs.get("history", [])
-    if fractional and any(step.get("method") == "clean" and step.get("band") for step in steps):
+    if fractional and was_filtered(data):
         warn(
             "These series were band-passed, so fALFF has little outside the band to compare with. "
             "Clean them with --band 0 inf."

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from brainlake.errors import BrainlakeError, counted, unknown_name
+from brainlake.errors import BrainlakeError, counted, unknown_name, warn
 from brainlake.pipeline.blocks import ordered
 from brainlake.pipeline.derived import scan_lengths
 from brainlake.pipeline.features import strategies
@@ -20,6 +20,7 @@ from brainlake.pipeline.features.scanwise import (
     frame_seconds,
     known_tr,
     per_scan,
+    was_filtered,
 )
 from brainlake.pipeline.features.strategies import (
     DISPLACEMENT,
@@ -103,6 +104,11 @@ def clean(
             "--interpolate, --detrend, --band and --grand-mean."
         )
 
+    if settings.confounds and not settings.band and was_filtered(data):
+        warn(
+            "These series were band-passed, and regressing confounds now puts other frequencies "
+            "back. Clean the unfiltered series in one step."
+        )
     lengths = scan_lengths(data)
     tables = _tables(data, added) if settings.needs_table else [None] * len(lengths)
     # Row numbers in the confounds, which still have the frames that an earlier step dropped.

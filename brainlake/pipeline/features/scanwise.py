@@ -3,6 +3,7 @@
 import hashlib
 import threading
 import uuid
+import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
@@ -17,6 +18,7 @@ from brainlake.pipeline.derived import (
     combined_checksum,
     derivation_of,
     derived_measure,
+    loading_bytes,
     scan_checksums,
     scan_lengths,
     scan_loader,
@@ -74,7 +76,7 @@ def per_scan(
         _Compute(scan_loader(data), kernel),
         checksums,
         n_frames,
-        max(task_bytes, earlier.task_bytes if earlier else 0),
+        max(task_bytes, loading_bytes(data)) if earlier else task_bytes + loading_bytes(data),
         joint=bool(earlier and earlier.joint),
         attrs={"units": units} if units else {},
         check=_Checks(checks) if checks else None,
@@ -133,6 +135,11 @@ def band_record(band: tuple[float, float]) -> list[float | None]:
     return [edge if np.isfinite(edge) else None for edge in band]
 
 
+def was_filtered(data: xr.DataArray) -> bool:
+    steps = data.attrs.get("history", [])
+    return any(step.get("method") == "clean" and step.get("band") for step in steps)
+
+
 def usable_locations(values: np.ndarray, zeros_missing: bool = False) -> np.ndarray:
     """Not those that are 0 throughout a time series; nor those that are 0 in a map, if asked."""
     if values.ndim == 2:
@@ -157,10 +164,14 @@ class Shared(Generic[Built]):
     build: Callable[[], Built]
     key: str = field(default_factory=lambda: uuid.uuid4().hex)
 
+    def __post_init__(self) -> None:
+        # A worker gets a copy with every task, and unpickling does not come here.
+        weakref.finalize(self, _BUILT.pop, self.key, None)
+
     def get(self) -> Built:
         with _BUILDING:
             if self.key not in _BUILT:
                 if len(_BUILT) == _MOST_BUILT:
-                    del _BUILT[next(iter(_BUILT))]
+                    _BUILT.pop(list(_BUILT)[0], None)  # noqa: RUF015
                 _BUILT[self.key] = self.build()
             return _BUILT[self.key]

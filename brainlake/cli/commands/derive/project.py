@@ -31,6 +31,7 @@ def register(methods: options.Commands) -> None:
         action="append",
         help="the anatomical surface of the target, once per hemisphere, if it is not built in",
     )
+    deriving.add_zeros_missing(parser)
     add_spheres(parser)
 
 
@@ -40,4 +41,4 @@ def run(args: options.Args) -> None:
     with deriving.job(args) as job:
         own = deriving.chosen(args, "white", "pial", "subcortex", "segmentation", "keep_noisy")
         spheres = deriving.chosen(args, "sphere", "to_sphere", "area_surface", "mesh")
-        job.save(project(job.data, **own, **spheres))
+        job.save(project(job.data, zeros_missing=args.zeros_missing, **own, **spheres))
