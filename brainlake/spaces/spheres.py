@@ -40,7 +40,6 @@ def barycentric_weights(source: Mesh, target: Mesh) -> sparse.csr_array:
     shares[shares < _ON_EDGE] = 0
     places = np.repeat(np.arange(len(points)), 3), source.triangles[triangle].ravel()
     weights = sparse.csr_array((shares.ravel(), places), (len(points), len(source.vertices)))
-    weights.eliminate_zeros()
     return rows_to_one(weights)
 
 
@@ -52,7 +51,12 @@ def resampling_weights(source: Mesh, target: Mesh, anatomy: Mesh | None = None) 
     """
     forward = barycentric_weights(source, target)
     backward = barycentric_weights(target, source).T.tocsr()
-    coarser = np.diff(backward.indptr) > np.diff(backward.multiply(forward).tocsr().indptr)
+    backward.eliminate_zeros()
+    # With those of weight 0: a vertex on an edge is no sign of a coarser target.
+    corners = sparse.csr_array(
+        (np.ones(forward.nnz), forward.indices, forward.indptr), forward.shape
+    )
+    coarser = np.diff(backward.indptr) > np.diff(backward.multiply(corners).tocsr().indptr)
     weights = scaled_rows(backward, coarser) + scaled_rows(forward, ~coarser)
     moved = Mesh(forward @ anatomy.vertices, target.triangles) if anatomy else target
     weights = scaled_rows(weights, vertex_areas(moved))

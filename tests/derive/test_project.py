@@ -100,7 +100,7 @@ def test_own_native_surfaces_are_sampled_and_then_resampled(workbench, own, tmp_
         moved,
     )
     found = project(one_scan(values, SMALL), **own).values[0, :700]
-    assert np.quantile(np.abs(found - load_gifti(out)[0]), 0.98) < 0.005
+    assert np.abs(found - load_gifti(out)[0]).max() < 0.01
 
 
 def test_noisy_voxels_are_left_out_and_missing_ones_stay_missing(own):
@@ -201,11 +201,10 @@ def test_stored_surface_data_move_to_another_mesh(own, cli, store, tmp_path):
     assert "not in register" in said
 
 
-@pytest.mark.slow
 def test_native_maps_are_ingested_onto_a_standard_mesh(cli, store, tmp_path):
     for number, name in enumerate(("sub-a", "sub-b")):
         for hemi in ("lh", "rh"):
-            sphere = simulated_sphere(20_000 + 100 * number + (hemi == "rh"), number)
+            sphere = simulated_sphere(3000 + 100 * number + (hemi == "rh"), number)
             folder = save_surface(tmp_path / name / f"{hemi}.sphere.reg", sphere).parent
             save_surface(folder / f"{hemi}.white", folded(sphere, 0.5))
             nib.freesurfer.write_morph_data(
@@ -222,7 +221,7 @@ def test_native_maps_are_ingested_onto_a_standard_mesh(cli, store, tmp_path):
     assert_allclose(found, ramp(standard) + np.c_[[0, 1]], atol=2.5)
     assert "2 unchanged" in cli(*words)
     save_surface(tmp_path / "sub-b/rh.sphere.reg", simulated_sphere(500))
-    assert "has 500 vertices, not 20,101" in cli.refuses(*words)
+    assert "has 500 vertices, not 3,101" in cli.refuses(*words)
 
 
 @pytest.mark.parametrize(

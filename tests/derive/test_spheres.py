@@ -23,8 +23,7 @@ def test_resampling_matches_workbench(workbench, tmp_path, sizes):
         "-metric-resample", given, old, new, "ADAP_BARY_AREA", out, "-area-surfs", areas, moved
     )
     error = np.abs(resampling_weights(source, target, anatomy) @ values - load_gifti(out)[0])
-    # A vertex on a triangle's edge can tip the choice between the two kinds of weights.
-    assert np.quantile(error, 0.98) < 0.005 and error.mean() < 0.002
+    assert error.max() < 0.01 and error.mean() < 0.001
 
 
 def test_resampling_to_the_same_mesh_changes_nothing():
