@@ -1,6 +1,7 @@
 """Max-T at 419 x 91,282 with one effect and three covariates, beside nilearn."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -39,18 +40,21 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         study = simulated_study(Path(folder, "study.zarr"), N, grayordinates())
 
-        def run() -> None:
-            data = study.measure("m")
-            brainlake.glm(data, FORMULA, test="effect", permutations=SHUFFLES, workers=CORES)
+        def run(scheme: str) -> None:
+            options = {"permutations": SHUFFLES, "scheme": scheme, "workers": CORES}
+            brainlake.glm(study.measure("m"), FORMULA, test="effect", **options)
 
-        ours = best_seconds(run, 2) / SHUFFLES
+        smith = best_seconds(partial(run, "smith"), 2) / SHUFFLES
+        ours = best_seconds(partial(run, "freedman-lane"), 3) / SHUFFLES
         rate = sgemm_rate()
         peer = nilearn_seconds_per_shuffle(study.measure("m"))
     operations = 2 * len(COVARIATES) * N * grayordinates().size
     report("Freedman-Lane, from the store, all costs included", 1e3 * ours, "ms per shuffle")
+    report("Smith, likewise", 1e3 * smith, "ms per shuffle")
     report("nilearn permuted_ols", 1e3 * peer, "ms per shuffle")
     report("SGEMM", rate / 1e9, "GFLOP/s")
     report("Speed against nilearn", peer / ours, "x", at_least=10)
+    report("Speed against nilearn, Smith", peer / smith, "x", at_least=30)
     report("Share of the SGEMM rate", 100 * operations / ours / rate, "%", at_least=75)
 
 

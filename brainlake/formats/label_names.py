@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from xml.etree import ElementTree
 
-from brainlake.errors import FormatError
+from brainlake.errors import FormatError, warn
 from brainlake.formats.cells import read_cells
 from brainlake.formats.numbers import to_number
 from brainlake.formats.registry import check_present, naming
@@ -33,14 +33,17 @@ def _from_xml(path: Path) -> list[tuple[int, str]]:
 def _from_rows(path: Path) -> list[tuple[int, str]]:
     cells, found = read_cells(path), []
     number, name = 0, 1
+    for note in cells.notes:
+        warn(f"{path}: {note}")
     for line, row in zip(cells.lines, cells.rows, strict=True):
-        if row[0].startswith("#"):
+        # A table may begin its rows with a colour.
+        if row[0].startswith("#") and not (number and re.fullmatch(r"#[\da-fA-F]{3,8}", row[0])):
             continue
         if cells.delimiter == " " or re.match(r"\d+\s+\S", row[0]):
             row = _number_and_words(" ".join(row).split())
         key = to_number(row[number]) if len(row) > max(number, name) else None
         if key is not None and float(key).is_integer() and row[name]:
-            found.append((int(key), row[name]))
+            found.append((int(key), " ".join(row[name].split())))
         elif found or key is not None:
             raise FormatError(f"has no whole number and name on line {line}")
         else:
@@ -48,6 +51,8 @@ def _from_rows(path: Path) -> list[tuple[int, str]]:
             number = next((titles.index(t) for t in _NUMBER_COLUMNS if t in titles), 0)
             titles[number] = ""
             name = next((titles.index(t) for t in _NAME_COLUMNS if t in titles), number + 1)
+            if titles[name : name + 1] in (["color"], ["colour"]):
+                raise FormatError("has no column of names")
     return found
 
 

@@ -39,7 +39,8 @@ def extents(space: Space) -> np.ndarray:
     for side, part in space.surfaces().items():
         sizes[part.positions] = vertex_areas(required_mesh(side, part))[part.mesh_index]
     if volume := space.volume():
-        sizes[volume.positions] = abs(np.linalg.det(volume.grid.affine[:3, :3]))
+        a, b, c = volume.grid.affine[:3, :3]
+        sizes[volume.positions] = abs(a @ np.cross(b, c))
     return sizes
 
 
