@@ -18,7 +18,7 @@ from brainlake.stats.permutation import kernels
 from brainlake.stats.permutation.z_table import z_table
 from brainlake.stats.shuffles import BATCH, Shuffles
 
-_STACK_ROWS = 1024
+_STACK_ROWS = 2048
 _PRODUCT_VALUES = 2**21
 _DESIGN_BYTES = 2**26
 _CACHE_BYTES = 2**27
