@@ -1,5 +1,6 @@
 """Max-T at 419 x 91,282 with one effect and three covariates, beside nilearn."""
 
+import argparse
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -26,17 +27,21 @@ def nilearn_seconds_per_shuffle(data: xr.DataArray) -> float:
                 design = effect[:, None], values, np.column_stack(others)
                 permuted_ols(*design, n_perm=shuffles, n_jobs=jobs, random_state=0, verbose=0)
 
-        return best_seconds(run, 2)
+        return best_seconds(run, 1)
 
     stored = data.values
+    seconds(stored[:, :100], CORES, CORES)  # starts its worker processes
     return min(
-        (seconds(values, jobs, 110) - seconds(values, jobs, 10)) / 100
+        (seconds(values, jobs, 84) - seconds(values, jobs, 4)) / 80
         for values in (stored, stored.astype(np.float64))
         for jobs in (1, CORES)
     )
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--without-nilearn", action="store_true")
+    without_peer = parser.parse_args().without_nilearn
     with tempfile.TemporaryDirectory() as folder:
         study = simulated_study(Path(folder, "study.zarr"), N, grayordinates())
 
@@ -45,17 +50,18 @@ def main() -> None:
             brainlake.glm(study.measure("m"), FORMULA, test="effect", **options)
 
         smith = best_seconds(partial(run, "smith"), 2) / SHUFFLES
-        ours = best_seconds(partial(run, "freedman-lane"), 3) / SHUFFLES
-        rate = sgemm_rate()
+        ours = best_seconds(partial(run, "freedman-lane"), 2) / SHUFFLES
+        rate, operations = sgemm_rate(), 2 * len(COVARIATES) * N * grayordinates().size
+        report("Freedman-Lane, from the store, all costs included", 1e3 * ours, "ms per shuffle")
+        report("Smith, likewise", 1e3 * smith, "ms per shuffle")
+        report("SGEMM", rate / 1e9, "GFLOP/s")
+        report("Share of the SGEMM rate", 100 * operations / ours / rate, "%", at_least=75)
+        if without_peer:
+            return
         peer = nilearn_seconds_per_shuffle(study.measure("m"))
-    operations = 2 * len(COVARIATES) * N * grayordinates().size
-    report("Freedman-Lane, from the store, all costs included", 1e3 * ours, "ms per shuffle")
-    report("Smith, likewise", 1e3 * smith, "ms per shuffle")
     report("nilearn permuted_ols", 1e3 * peer, "ms per shuffle")
-    report("SGEMM", rate / 1e9, "GFLOP/s")
     report("Speed against nilearn", peer / ours, "x", at_least=10)
     report("Speed against nilearn, Smith", peer / smith, "x", at_least=30)
-    report("Share of the SGEMM rate", 100 * operations / ours / rate, "%", at_least=75)
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ from brainlake.pipeline.inference.options import Names, Options, as_list
 from brainlake.pipeline.inference.plan import make_plan
 from brainlake.pipeline.inference.result import as_dataset, count_locations, estimates
 from brainlake.pipeline.inference.spatial import shuffle_maps
+from brainlake.pipeline.inference.symmetry import skewness_notes
 from brainlake.pipeline.masks import Mask, resolve_mask
 from brainlake.pipeline.runner import Runner
 from brainlake.stats.formula import parse_formula
@@ -130,6 +131,9 @@ def glm(
     outcomes = Outcomes(source, zero_is_missing, paired is not None, spearman)
     found = fit_locations(plan, outcomes, inside, runner)
     counts, graphs = count_locations(plan, found, inside), []
+    for note in skewness_notes(plan, outcomes, found):
+        warn(note)
+        notes.append(note)
     if options.spatial:
         tested = np.logical_or.reduce([findings.tested for findings in found])
         graphs = graphs_of(space, tested, options.neighbours)

@@ -82,7 +82,6 @@ SCHEMES = {
     "tail": (confounded, "x + z", {"tail_approximation": True, "permutations": 300}),
     "sign flips": (symmetric, "1", {"test": "1", **SPATIAL}),
     "welch": (unequal, "x + z", {"variance_groups": "x"}),
-    "welch, smith": (unequal, "x + z", {"variance_groups": "x", "scheme": "smith"}),
     "site variances": (unequal_sites, "x + C(z)", {"variance_groups": "z", "blocks": "z"}),
     "within blocks": (sites, "x", {"blocks": "site"}),
     "nested blocks": (families, "x + z", {"blocks": "site", "whole_blocks": "family"}),

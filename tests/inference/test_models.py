@@ -149,6 +149,7 @@ def test_leaving_out_the_site_of_a_harmonised_measure_is_pointed_out(recwarn):
         ({"test": "age", "tfce": True}, "Add --permutations"),
         ({"test": "age", "permutations": 9, "cluster_threshold": 3.1}, "not a t or z"),
         ({"test": "age", "permutations": 9, "cluster_mass": True}, "needs --cluster-threshold"),
+        ({"test": "age", "scheme": "smith", "variance_groups": "group"}, "Leave out --scheme"),
         ({"test": "age", "scheme": "manly"}, "freedman-lane, smith"),
         ({"test": "group", "permutations": 9, "blocks": "group"}, "--whole-blocks group"),
         ({"test": "1", "permutations": 9, "blocks": "site"}, "flips signs"),

@@ -98,17 +98,21 @@ def plain_z(nuisance, effect, y, groups):
     )
 
 
-@pytest.mark.parametrize("scheme", ["freedman-lane", "smith"])
+ONE_VARIANCE = [
+    ("x", {}),
+    ("x", {"alternative": "less", "shuffle": "flip"}),
+    ("C(g)", {}),
+    ("x", {"min_coverage": 0.6, "alternative": "greater"}),
+    ("C(g)", {"min_coverage": 0.6, "shuffle": "flip"}),
+]
+
+
 @pytest.mark.parametrize(
-    ("test", "options"),
+    ("scheme", "test", "options"),
     [
-        ("x", {}),
-        ("x", {"alternative": "less", "shuffle": "flip"}),
-        ("C(g)", {}),
-        ("x", {"min_coverage": 0.6, "alternative": "greater"}),
-        ("C(g)", {"min_coverage": 0.6, "shuffle": "flip"}),
-        ("x", {"variance_groups": "g"}),
-        ("x", {"variance_groups": "g", "min_coverage": 0.6, "shuffle": "permute"}),
+        *((scheme, *case) for scheme in ("freedman-lane", "smith") for case in ONE_VARIANCE),
+        ("freedman-lane", "x", {"variance_groups": "g"}),
+        ("freedman-lane", "x", {"variance_groups": "g", "min_coverage": 0.6, "shuffle": "permute"}),
     ],
 )
 def test_every_scheme_matches_refitting_each_shuffle(scheme, test, options):
@@ -133,8 +137,7 @@ def test_every_scheme_matches_refitting_each_shuffle(scheme, test, options):
             model = nuisance, residual(nuisance, effect)[order] * signs
         else:
             model = nuisance[order] * signs, effect[order] * signs
-        who = groups if scheme == "smith" else groups[order]
-        null.append([plain_z(*model, values, who) for values in errors.T])
+        null.append([plain_z(*model, values, groups[order]) for values in errors.T])
     observed = np.array([plain_z(nuisance, effect, values, groups) for values in y.T])
     assert_allclose(fit.z, observed, rtol=1e-7)
     side = options.get("alternative", "two-sided" if test == "x" else "greater")
@@ -192,3 +195,13 @@ def test_a_fitted_tail_approaches_the_true_one_and_never_reaches_zero():
     lumps = np.repeat([1.0, 2, 3, 9], [300, 100, 60, 40])
     with pytest.warns(BrainlakeWarning, match="No Pareto tail fits"):
         assert tail_p(np.array([10.0]), lumps, np.array([1 / 501])) == 1 / 501
+
+
+def test_skewed_errors_are_pointed_out_only_where_they_defeat_sign_flips(recwarn):
+    random, options = np.random.default_rng(0), {"variance_groups": "x", "permutations": 9}
+    skewed, small = random.exponential(size=(48, 200)) - 1, np.arange(48) < 14
+    brainlake.glm(cohort(random.laplace(size=(12, 200))), "1", permutations=9)
+    brainlake.glm(cohort(skewed, x=np.arange(48) % 2), "x", **options)
+    assert not recwarn.list
+    with pytest.warns(BrainlakeWarning, match="skewed"):
+        brainlake.glm(cohort(skewed * (1 + 2 * small[:, None]), x=small), "x", **options)

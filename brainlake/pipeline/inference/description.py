@@ -94,6 +94,11 @@ def _shuffling(plan: Plan) -> list[str]:
     ]
     if len({test.hypothesis.model.rank for test in plan.tests}) > 1:
         said.append("Tests of different rank were combined by their smallest p.")
+    groups = plan.tests[0].hypothesis.groups
+    if groups is not None and not shuffles.flips and shuffles.blocks.can_change(groups):
+        said.append(
+            "Scans were permuted across variance groups, which holds in large samples only."
+        )
     if plan.only_shuffles_valid:
         said.append("Uncorrected p and the false discovery rate also came from the shuffles.")
     if options.tail_approximation and not shuffles.exhaustive:

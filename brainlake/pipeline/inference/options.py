@@ -76,6 +76,11 @@ class Options:
         for name, others in _REFINES.items():
             if getattr(self, name) and not any(getattr(self, other) for other in others):
                 raise ModelError(f"{_flag(name)} needs {' or '.join(map(_flag, others))}.")
+        if self.variance_groups and self.scheme == "smith":
+            raise ModelError(
+                "--scheme smith cannot be used with --variance-groups: its p would be too small, "
+                "and it would be no faster. Leave out --scheme."
+            )
         if self.spearman and self.min_coverage < 1:
             raise ModelError(
                 "--spearman cannot be used with --min-coverage: covariates are ranked once, over "

@@ -47,6 +47,8 @@ class Designs:
 class Null:
     def __init__(self, hypothesis: Hypothesis, shuffles: Shuffles, smith: bool) -> None:
         self.hypothesis, self.shuffles, self.smith = hypothesis, shuffles, smith
+        if smith and hypothesis.groups is not None:
+            raise ValueError("Smith's scheme does not hold its error rate with variance groups.")
         self.model = model = hypothesis.model
         n, p = model.basis.shape
         self.dtype = np.float64 if n <= _MOST_SUBJECTS_IN_FLOAT64 else np.float32
@@ -97,7 +99,7 @@ class Null:
             moved = self.shuffles.moved(drawn, wanted)
         if groups is None:
             groups = np.empty(0)
-        elif self.smith or self.shuffles.flips:
+        elif self.shuffles.flips:
             groups = np.tile(groups, (len(drawn), 1))
         else:
             groups = groups[drawn]
