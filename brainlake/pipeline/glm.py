@@ -21,7 +21,6 @@ from brainlake.pipeline.inference.symmetry import skewness_notes
 from brainlake.pipeline.masks import Mask, resolve_mask
 from brainlake.pipeline.runner import Runner
 from brainlake.stats.formula import parse_formula
-from brainlake.stats.shuffles import MAX_PERMUTATIONS as MAX_PERMUTATIONS
 from brainlake.store.provenance import describe_inputs, left_out_of, versions
 from brainlake.store.spaces import space_of
 

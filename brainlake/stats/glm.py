@@ -131,6 +131,15 @@ def unit_residuals(model: Model, block: np.ndarray, tested: np.ndarray, dtype: t
     return out
 
 
+def compacted(block: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """The `kept` columns of a C-ordered block, in the block's own memory."""
+    columns, step = np.flatnonzero(kept), max(1, _TILE_VALUES // max(len(kept), 1))
+    out = block.reshape(-1)[: len(block) * len(columns)].reshape(len(block), len(columns))
+    for start in range(0, len(block), step):
+        out[start : start + step] = np.take(block[start : start + step], columns, axis=1)
+    return out
+
+
 def _tiles(
     model: Model, block: np.ndarray
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:

@@ -64,12 +64,12 @@ def count_reaching(hypothesis: Hypothesis, z: np.ndarray, to_reach: np.ndarray) 
     return len(z) - below.sum(axis=0, dtype=np.int32)
 
 
-def block_copies(plan: Plan) -> float:
+def block_copies(plan: Plan, outcomes: Outcomes) -> float:
     """How many times its stored values a task holds."""
-    options = plan.options
-    extra = options.paired is not None, len(plan.nulls) > 1, options.zero_is_missing / 4
-    irregular = 0 if plan.tests[0].hypothesis.uniform else 3.5 if plan.nulls else 0.7
-    return (2.2 if plan.nulls else 1.3) + sum(extra) + irregular
+    narrowed = bool(plan.nulls) and (outcomes.paired or outcomes.source.dtype != np.float32)
+    extra = outcomes.paired, len(plan.nulls) > 1, outcomes.zero_is_missing / 4, narrowed / 2
+    irregular = 0 if plan.tests[0].hypothesis.uniform else 3 if plan.nulls else 0.7
+    return 1.3 + sum(extra) + irregular
 
 
 def held_bytes(plan: Plan, size: int) -> int:
@@ -95,7 +95,7 @@ def fit_locations(
     fields += ("dof",) * (sizes or not hypotheses[0].uniform) + ("se", "sigma") * sizes
     blocks = outcomes.source.blocks(
         runner,
-        copies=block_copies(plan) + (not nulls and not inside.all()),
+        copies=block_copies(plan, outcomes),
         work_bytes=max((null.work_bytes for null in nulls), default=0),
         held=held_bytes(plan, size),
     )

@@ -10,6 +10,7 @@ from brainlake.pipeline.blocks import BlockSource
 from brainlake.pipeline.inference.options import Options
 from brainlake.stats.design import Design, build_design, level_text
 from brainlake.stats.formula import ParsedFormula
+from brainlake.stats.glm import compacted
 
 _RANKED_AT_ONCE = 2**17
 
@@ -36,7 +37,7 @@ class Outcomes:
     def read(self, columns: slice, inside: np.ndarray | None) -> np.ndarray:
         block = self.source.read(columns)
         if inside is not None:
-            block = np.compress(inside, block, axis=1)
+            block = compacted(block, inside)
         if self.zero_is_missing:
             np.putmask(block, block == 0, np.nan)
         if self.paired:

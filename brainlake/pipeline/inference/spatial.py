@@ -96,7 +96,7 @@ def shuffle_maps(
     ends = np.linspace(0, count, n_runs + 1).round().astype(int).tolist()
     spans = list(map(slice, ends[:-1], ends[1:]))
     work_bytes = null.work_bytes + size * (4 * most + _TREE_BYTES_PER_LOCATION)
-    blocks = outcomes.source.blocks(runner, block_copies(plan), work_bytes, held)
+    blocks = outcomes.source.blocks(runner, block_copies(plan, outcomes), work_bytes, held)
     to_reach = null.z_to_reach(found.maps["z"]) if plan.counts_shuffles else None
     job = _MapJob(outcomes, null, tasks_over(blocks, tested), size, graphs, plan.options, to_reach)
     found.maps["reached"] = np.zeros(size, np.int32)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from brainlake.stats.glm import unit_residuals
+from brainlake.stats.glm import compacted, unit_residuals
 from brainlake.stats.models.hypothesis import Hypothesis
 from brainlake.stats.models.subsets import Subsets, subsets_of
 from brainlake.stats.models.welch import shuffled_roots
@@ -118,7 +118,7 @@ class Null:
         if plain.all() or (harmless and plain.mean() > 0.8):
             columns = np.arange(len(plain))
         else:
-            columns, block = np.flatnonzero(plain), np.compress(plain, block, axis=1)
+            columns, block = np.flatnonzero(plain), compacted(block, plain)
         complete = unit_residuals(self.model, block, plain[columns], self.dtype)
         return Residuals(columns, complete, pieces)
 
