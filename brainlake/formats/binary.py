@@ -6,16 +6,17 @@ from pathlib import Path
 from typing import BinaryIO, cast
 
 import numpy as np
-from isal import igzip
+from isal import igzip, isal_zlib
 
 from brainlake.errors import FormatError
 
+_GZIP_MAGIC = b"\x1f\x8b"
 _PIECE_BYTES = 32 * 2**20
 
 
 def is_gzipped(path: Path) -> bool:
     with path.open("rb") as file:
-        return file.read(2) == b"\x1f\x8b"
+        return file.read(2) == _GZIP_MAGIC
 
 
 def open_binary(path: Path) -> BinaryIO:
@@ -23,11 +24,24 @@ def open_binary(path: Path) -> BinaryIO:
     return cast(BinaryIO, igzip.open(path, "rb")) if is_gzipped(path) else path.open("rb")
 
 
+def read_start(path: Path, count: int) -> bytes:
+    """The first bytes, without the large buffers that a gzip reader fills."""
+    with path.open("rb", buffering=0) as file:
+        raw = file.read(count + 4096)
+    if not raw.startswith(_GZIP_MAGIC):
+        return raw[:count]
+    start = isal_zlib.decompressobj(wbits=31).decompress(raw, count)
+    if len(start) == count:
+        return start
+    with open_binary(path) as inflated:
+        return inflated.read(count)
+
+
 def check_length(path: Path, needed: int) -> None:
     """Refuse a file with fewer bytes than its header promises."""
-    with path.open("rb") as file:
-        length = file.seek(0, io.SEEK_END)
-        if is_gzipped(path):
+    with path.open("rb", buffering=0) as file:
+        magic, length = file.read(2), file.seek(0, io.SEEK_END)
+        if magic == _GZIP_MAGIC:
             file.seek(-4, io.SEEK_END)
             # A gzip trailer gives the length modulo 4 GiB. Only a surprise there (a footer,
             # several members, a cut) is worth inflating the whole file for.

@@ -3,6 +3,8 @@
 import io
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -38,25 +40,51 @@ def pair_of(path: Path) -> tuple[Path, Path] | None:
     return None
 
 
+@dataclass(frozen=True)
+class _Layout:
+    """What a header says, apart from the file that it stands in."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    offset: int
+    affine: np.ndarray
+    scale: tuple[float | None, float | None] = None, None
+    tr: float | None = None
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, header: Any, *rest: Any) -> "_Layout":
+        return cls(tuple(map(int, header.get_data_shape())), header.get_data_dtype(), *rest)
+
+    @cached_property
+    def voxels(self) -> VoxelSpace:
+        return VoxelSpace(Grid.of((*self.shape, 1, 1)[:3], self.affine))
+
+
 def open_nifti(path: Path, options: ReadOptions) -> Image:
     header_path, data_path = pair_of(path) or (path, path)
-    with binary.open_binary(header_path) as file:
-        block = file.read(540)
+    block = binary.read_start(header_path, 540)
+    is_single = header_path == data_path
     if nib.Nifti2Header.may_contain_header(block):
         header = nib.Nifti2Header(block, check=False)
         if cifti.is_cifti(header):
             return cifti.open_cifti(path, header)
-    elif nib.Nifti1Header.may_contain_header(block):
-        header = nib.Nifti1Header(block[:348], check=False)
-    elif header_path != data_path and nib.AnalyzeHeader.may_contain_header(block):
-        # Only the image class applies SPM's origin, scale factor and .mat file.
-        image = nib.load(header_path)
-        scale = image.dataobj.slope, image.dataobj.inter
-        layout = int(image.dataobj.offset), image.affine, scale
-        return _image(data_path, image.header, *layout, None, (_NO_ORIENTATION,), options)
-    else:
+        return _image(data_path, _nifti_layout(block, is_single), options)
+    if block[344:347] in (b"n+1", b"ni1"):
+        return _image(data_path, _nifti_layout(block[:348], is_single), options)
+    if is_single or not nib.AnalyzeHeader.may_contain_header(block):
         raise FormatError("has no NIfTI or Analyze header")
+    # Only the image class applies SPM's origin, scale factor and .mat file.
+    image = nib.load(header_path)
+    scale, offset = (image.dataobj.slope, image.dataobj.inter), int(image.dataobj.offset)
+    layout = _Layout.of(image.header, offset, image.affine, scale, None, (_NO_ORIENTATION,))
+    return _image(data_path, layout, options)
 
+
+@lru_cache(maxsize=256)
+def _nifti_layout(block: bytes, is_single: bool) -> _Layout:
+    """Cached, because a study's files often repeat one header, and each is opened twice."""
+    header = (nib.Nifti1Header if len(block) == 348 else nib.Nifti2Header)(block, check=False)
     if header["pixdim"][0] not in (-1, 1):
         header["pixdim"][0] = 1
     space_unit, time_unit = header.get_xyzt_units()
@@ -64,13 +92,10 @@ def open_nifti(path: Path, options: ReadOptions) -> Image:
     affine[:3] *= {"meter": 1e3, "micron": 1e-3}.get(space_unit, 1.0)
     tr = float(str(header["pixdim"][4])) * _SECONDS.get(time_unit, math.nan)
     notes = () if header["sform_code"] or header["qform_code"] else (_NO_ORIENTATION,)
-    offset = header.get_data_offset()
-    if header_path == data_path:
-        offset = max(offset, header.single_vox_offset)
+    offset = max(header.get_data_offset(), header.single_vox_offset if is_single else 0)
     # Writers that know no TR leave 1 and no unit.
     known_tr = None if time_unit == "unknown" and tr == 1 else tr
-    scale = header.get_slope_inter()
-    return _image(data_path, header, offset, affine, scale, known_tr, notes, options)
+    return _Layout.of(header, offset, affine, header.get_slope_inter(), known_tr, notes)
 
 
 def open_mgh(path: Path, options: ReadOptions) -> Image:
@@ -86,25 +111,17 @@ def open_mgh(path: Path, options: ReadOptions) -> Image:
             file.seek(header.get_data_size(), io.SEEK_CUR)
             footer = file.read(4)
             tr = float(np.frombuffer(footer, ">f4")[0]) / 1000 if len(footer) == 4 else None
-    return _image(path, header, DATA_OFFSET, header.get_affine(), (None, None), tr, (), options)
+    layout = _Layout.of(header, DATA_OFFSET, header.get_affine(), (None, None), tr)
+    return _image(path, layout, options)
 
 
-def _image(
-    path: Path,
-    header: Any,
-    offset: int,
-    affine: np.ndarray,
-    scale: tuple[float | None, float | None],
-    tr: float | None,
-    notes: tuple[str, ...],
-    options: ReadOptions,
-) -> Image:
-    shape = (*(int(n) for n in header.get_data_shape()), 1, 1, 1)
+def _image(path: Path, layout: _Layout, options: ReadOptions) -> Image:
+    shape, dtype, offset = (*layout.shape, 1, 1, 1), layout.dtype, layout.offset
+    scale, tr, notes = layout.scale, layout.tr, layout.notes
     n_locations, n_frames = math.prod(shape[:3]), shape[3]
     check_size(shape[:3], n_frames)
     if math.prod(shape[4:]) != 1:
         raise FormatError(f"has the shape {shape[:-3]}: vectors or tensors, not a map or a series")
-    dtype = header.get_data_dtype()
     binary.check_real(dtype)
     binary.check_length(path, offset + n_locations * n_frames * dtype.itemsize)
 
@@ -112,7 +129,7 @@ def _image(
     if max(shape[:3]) == n_locations > 1 or shape[:3] in _FOLDED_SURFACES:
         space, notes = vertex_space(path, n_locations, options.hemisphere), ()
     else:
-        space = VoxelSpace(Grid.of(shape[:3], affine))
+        space = layout.voxels
 
     def read() -> Iterator[np.ndarray]:
         for piece in binary.read_frames(path, offset, dtype, n_frames, n_locations):

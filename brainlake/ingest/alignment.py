@@ -42,7 +42,12 @@ class Aligner:
             signal = np.zeros(image.space.size, bool) if counting else None
             start = 0
             for piece in image.read():
-                values[start : start + len(piece)] = np.take(piece, positions, axis=1)
+                target = values[start : start + len(piece)]
+                if piece.dtype == target.dtype:
+                    # The default mode would go through a buffer. ABSENT is overwritten below.
+                    np.take(piece, positions, axis=1, out=target, mode="clip")
+                else:
+                    target[:] = np.take(piece, positions, axis=1)
                 start += len(piece)
                 if signal is not None:
                     signal |= image.space.signal(piece)
@@ -52,7 +57,7 @@ class Aligner:
             signal[np.delete(positions, absent)] = False
             outside = int(np.count_nonzero(signal))
             self.space.check_holds(image.space, outside)
-        blank = not any((np.abs(frame) > 0).any() for frame in values)
+        blank = not any((np.abs(part) > 0).any() for part in (values[0, ::64], *values))
         return Loaded(values, checksum, Fit(len(absent), outside, blank))
 
     def _mask_outside(self, scan: Scan) -> int:

@@ -3,11 +3,15 @@ import json
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 from nibabel import cifti2
 from numpy.testing import assert_allclose, assert_array_equal
 
 import brainlake
+from brainlake.pipeline.export import file_names, write_result
+from brainlake.spaces.labelled import as_coords
 from brainlake.spaces.regions import EdgeSpace, RegionSpace
 from brainlake.spaces.structures import VertexSpace
 from brainlake.store.identifiers import Entities
@@ -83,3 +87,21 @@ def test_text_stays_text_in_spreadsheets_and_file_names(cli, tmp_path, store):
     store_scans(store, "series", RANDOM.random((3, 4, 2)), entities=who)
     paths = brainlake.export(store, "series", tmp_path / "out")
     assert [path.name for path in paths] == ["1+1_series.tsv", "c_series.tsv", "up_series.tsv"]
+
+
+def test_series_and_variables_that_are_no_maps_are_exported_too(tmp_path):
+    variables = {
+        "atlas": (("time", "region"), np.arange(6.0).reshape(3, 2)),
+        "predicted": ("subject", [30.5, 41.0]),
+        "p": (("contrast", "region"), [[0.1, 0.2], [0.3, 0.4]]),
+        "error": 2.5,
+    }
+    coords = {"subject": ["a", "b"], "contrast": ["a - b", "a + b"]}
+    result = xr.Dataset(variables, coords | as_coords(RegionSpace(("x", "y"))))
+    write_result(result, tmp_path, "r")
+    tables = {path.name: pd.read_csv(path, sep="\t") for path in tmp_path.glob("*.tsv")}
+    assert tables["r_atlas.tsv"]["y"].tolist() == [1, 3, 5]
+    assert tables["r_subject.tsv"].values.tolist() == [["a", 30.5], ["b", 41]]
+    assert tables["r_summary.tsv"].values.tolist() == [[2.5]]
+    assert tables["r.tsv"]["p_a + b"].tolist() == [0.3, 0.4]
+    assert len(set(file_names(["t_a - b", "t_a + b", "t_a * b"]))) == 3
