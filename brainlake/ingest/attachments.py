@@ -143,14 +143,14 @@ def read_item(attachment: Attachment) -> Item | str:
             stamp, content = stamp_of(attachment.files), attachment.read()
     except BrainlakeError as error:
         return str(error)
-    if attachment.kind is CONFOUNDS:
+    if attachment.kind == CONFOUNDS:
         item = confounds_item(who, origin, content)
-    elif attachment.kind is PICTURES:
+    elif attachment.kind == PICTURES:
         raw, media_type = content
         item = picture_item(
             who, origin, name, raw, attachment.caption, media_type, attachment.stage
         )
-    elif attachment.kind is STAGES:
+    elif attachment.kind == STAGES:
         item = stages_item(who, origin, content)
     elif content:
         item = metrics_item(who, origin, name, content)

@@ -20,7 +20,7 @@ from brainlake.ingest.manifests import read_ids
 from brainlake.ingest.plans import LoadOptions, Plan
 from brainlake.ingest.report import IngestReport, OddFilesError, odd_files_error
 from brainlake.ingest.scans import Found
-from brainlake.pipeline.ingestion import Texts, as_texts, check_tr
+from brainlake.pipeline.ingestion import Texts, as_texts, check_shared_options
 from brainlake.pipeline.masks import PathLike, as_paths
 from brainlake.pipeline.runner import Runner
 from brainlake.spaces.voxels import VoxelSpace
@@ -68,7 +68,7 @@ def add_folder(
     seconds are passed over, and it is no error to find nothing yet. The other options are
     those of ``brainlake ingest``.
     """
-    check_tr(tr)
+    check_shared_options(tr, overwrite, participant_label)
     root, runner = layout.as_root(store), Runner(memory, workers)
     if not layout.is_vacant(root):
         layout.check_store(root)

@@ -75,7 +75,7 @@ def add_scans(
     texts = [
         os.fspath(s) for s in ([sources] if isinstance(sources, str | os.PathLike) else sources)
     ]
-    check_tr(tr)
+    check_shared_options(tr, overwrite, participant_label)
     if layout not in (None, *LAYOUTS):
         raise BrainlakeError(f"--layout must be one of {listed(LAYOUTS)}, not {layout!r}.")
     root, runner = as_root(store), Runner(memory, workers)
@@ -140,7 +140,12 @@ def as_texts(given: Texts) -> list[str]:
     return [given] if isinstance(given, str) else [str(text) for text in given]
 
 
-def check_tr(tr: float | None) -> None:
+def check_shared_options(tr: float | None, overwrite: bool, participant_label: Texts) -> None:
+    if overwrite and participant_label:
+        raise BrainlakeError(
+            "--overwrite would discard the scans of all other participants too. Leave it out: the "
+            "changed scans of --participant-label are replaced without it."
+        )
     if tr is not None and not 0 < tr < math.inf:
         raise BrainlakeError(f"--tr must be a positive number of seconds, not {tr}.")
 

@@ -12,6 +12,8 @@ import openpyxl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.io import savemat
+from scipy.sparse import csc_array
 
 from brainlake.errors import FormatError
 from brainlake.formats import cells, tvb_zip
@@ -52,6 +54,13 @@ def test_a_whole_file_is_read_and_any_part_of_it_is_refused(tmp_path, name):
         path.write_bytes(content)
         with pytest.raises(FormatError, match=r"empty|cut short|no \w+ header|no known|truncated"):
             open_image(path)
+
+
+def test_matlab_version_4_and_sparse_matrices(tmp_path):
+    savemat(tmp_path / "old.mat", {"x": np.eye(3)}, format="4")
+    savemat(tmp_path / "sparse.mat", {"x": csc_array(np.eye(3))})
+    for path in tmp_path.iterdir():
+        np.testing.assert_array_equal(open_image(path).values(), [np.eye(3).ravel()])
 
 
 def test_declared_sizes_are_refused_before_anything_is_allocated(tmp_path):

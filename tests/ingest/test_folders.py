@@ -80,6 +80,7 @@ def test_choices_narrow_and_mistyped_ones_list_what_there_is(cli, store, out):
     assert "Did you mean 'faces'" in cli.refuses("ingest", store, out, "--task", "face")
     assert "no measure 'fa'" in cli("ingest", store, out, "--measure", "fa", "gm*", "--dry-run")
     assert "no participant '7'" in cli.refuses("ingest", store, out, "--participant-label", 7)
+    assert "all other" in cli.refuses("ingest", store, out, "--participant-label", 1, "--overwrite")
     assert "the folder has 5" in cli.refuses("ingest", store, out, "--name", "gm")
     assert "--units does not apply" in cli.refuses("ingest", store, out, "--units", "mm")
 

@@ -55,12 +55,12 @@ def register(commands: options.Commands) -> None:
     )
     _add_file_options(parser.add_argument_group("patterns"))
     add_spheres(parser)
-    tables: Any = parser.add_argument_group("tables")
+    tables = parser.add_argument_group("tables")
     tables.add_argument(
         "--columns", metavar="GLOB", help="those that are regions, such as '*_thickness'", **_MANY
     )
     tables.add_argument("--path-column", metavar="COL", help="in a table of files, their paths")
-    options.add_table_options(tables)
+    options.add_table_options(parser)
     tables.add_argument("--encoding", help="of a table that is not UTF-8, such as cp1251")
     options.add_resources(parser)
 
