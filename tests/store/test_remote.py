@@ -7,6 +7,7 @@ from moto.server import ThreadedMotoServer
 from numpy.testing import assert_array_equal
 
 import brainlake
+from tests.support.browser import Visitor, chromium, serving
 from tests.support.cohorts import store_scans
 from tests.support.jobs import voxel_study
 
@@ -82,3 +83,11 @@ def test_changing_a_linked_measure_leaves_the_base_alone(cli, tmp_path, store):
     assert_array_equal(base.measure("rest"), before)
     shutil.rmtree(base.path)
     assert "base.zarr" in cli.refuses("info", store)
+
+
+def test_a_store_on_s3_is_served(bucket, find_tool):
+    with serving(ADDRESS) as served, chromium(find_tool("chromium")) as browser:
+        visitor = Visitor.of(browser, served.base)
+        visitor.page.goto(served.url("results", result="age"))
+        visitor.page.get_by_text("values rise with age").first.wait_for()
+        assert not visitor.faults
