@@ -45,7 +45,7 @@ def run_specification(
 
 
 def _ingest(store: str, folder: str, analysis: Analysis, resources: dict[str, Any]) -> None:
-    ingested = add_folder(store, folder, measure=analysis.measures, settle=1e-9, **resources)
+    ingested = add_folder(store, folder, measure=analysis.measures, **resources)
     say_skipped(ingested.skipped, ingested.notes)
     for measure in ingested.measures:
         note(f"{measure.measure}: {counted(len(measure.added), 'scan')} added from {folder}.")

@@ -13,7 +13,7 @@ from brainlake.formats.tables import write_table
 from brainlake.formats.volume import write_nifti
 from brainlake.formats.writers import write_as_dfs
 from brainlake.ingest.folders.descriptions import named, smoothed
-from brainlake.ingest.producers.brainsuite import _ATLASES as ATLASES
+from brainlake.ingest.producers.brainsuite import ATLASES
 from brainlake.pipeline.brainsuite.analysis import Analysis
 from brainlake.pipeline.brainsuite.cohort import find_measure_like, kept_by, quoted
 from brainlake.pipeline.brainsuite.spec import Block
