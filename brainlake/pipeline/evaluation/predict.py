@@ -6,11 +6,11 @@ from importlib.metadata import version
 
 import numpy as np
 import xarray as xr
-from sklearn.model_selection import GroupKFold
 
-from brainlake.errors import ModelError, counted, listed, unknown_name
+from brainlake.errors import ModelError, listed, unknown_name
 from brainlake.pipeline.blocks import BlockSource
-from brainlake.pipeline.evaluation.scans import Scans, as_text, check_resamples, text_array
+from brainlake.pipeline.evaluation.folds import nested_folds
+from brainlake.pipeline.evaluation.scans import Scans, check_resamples, text_array
 from brainlake.pipeline.evaluation.sweep import sweep
 from brainlake.pipeline.evaluation.wording import TUNED
 from brainlake.pipeline.harmonize import site_design
@@ -27,9 +27,8 @@ from brainlake.stats.evaluation.prediction import (
     uses_gram,
 )
 
-INNER_FOLDS = 10
 MAX_GRID = 100
-_FEWEST, _FEWEST_TRAINING = 10, 6
+_FEWEST = 10
 # Of the Gram or feature matrix: itself, a fold's part of it, and the solver's copies.
 _MATRIX_COPIES = 4
 _BLOCK_COPIES = 10
@@ -80,7 +79,9 @@ def predict(
     sites = _site_design(scans, target, harmonize, protect)
     scans.check_enough(_FEWEST)
     observed = scans.numbers(target)
-    names, outer = _folds(scans, observed, folds, seed, tuned=values is None or len(values) > 1)
+    names, outer = nested_folds(
+        scans, observed, folds, seed, tuned=values is None or len(values) > 1
+    )
     _note_leaks(scans, target, sites, outer)
 
     inside, mask_record = resolve_mask(mask, scans.data)
@@ -161,51 +162,6 @@ def _site_design(
             "would read it back. Take it out of --protect and --harmonize."
         )
     return site_design(scans, site, protect)
-
-
-def _folds(
-    scans: Scans, observed: np.ndarray, folds: int | str, seed: int, tuned: bool
-) -> tuple[list[str], list[Fold]]:
-    people = scans.participants
-    groups = people.to_numpy(str)
-
-    def split(labels: np.ndarray, count: int) -> list[tuple[np.ndarray, np.ndarray]]:
-        splitter = GroupKFold(min(count, len(set(labels))), shuffle=True, random_state=seed)
-        return list(splitter.split(labels, groups=labels))
-
-    if isinstance(folds, str):
-        levels = as_text(scans.table[folds])
-        spread = levels.groupby(people).nunique()
-        if len(divided := spread.index[spread > 1]):
-            raise ModelError(
-                f"Some participants have scans in more than one {folds} ({listed(divided, 5)}), "
-                "so they would be both trained on and tested. Leave scans out with --where."
-            )
-        names = sorted(levels.unique())
-        if len(names) < 2:
-            raise ModelError(f"{folds} is {names[0]} for every scan, so none would train.")
-        outer = [(np.flatnonzero(levels != n), np.flatnonzero(levels == n)) for n in names]
-        # Tuned for what is asked, a new site, where enough sites remain to do so.
-        groups = levels.to_numpy(str) if len(names) > 3 else groups
-    elif not 2 <= folds <= people.nunique():
-        raise ModelError(
-            f"--folds must be a column, or from 2 to the {people.nunique():,} participants, "
-            f"not {folds}."
-        )
-    else:
-        names, outer = [str(number + 1) for number in range(folds)], split(groups, folds)
-    for name, (train, _) in zip(names, outer, strict=True):
-        if (found := people.iloc[train].nunique()) < _FEWEST_TRAINING or not np.ptp(
-            observed[train]
-        ):
-            raise ModelError(
-                f"Leaving out fold {name} leaves {counted(found, 'participant')} to train on. It "
-                f"takes {_FEWEST_TRAINING} or more, who differ in the target. Change --folds."
-            )
-    return names, [
-        Fold(train, test, observed[train], split(groups[train], INNER_FOLDS) if tuned else [])
-        for train, test in outer
-    ]
 
 
 def _note_leaks(
