@@ -9,19 +9,18 @@ import numpy as np
 import xarray as xr
 
 from brainlake.errors import ModelError, counted, listed, warn
-from brainlake.pipeline.bands import BandLoader
 from brainlake.pipeline.blocks import BlockSource
 from brainlake.pipeline.derived import (
     Derivation,
     combined_checksum,
     derived_measure,
+    loading_bytes,
     scan_checksums,
     scan_loader,
 )
 from brainlake.pipeline.evaluation.scans import Scans, as_text
 from brainlake.pipeline.runner import Runner
 from brainlake.stats.combat import SiteEffects, SiteModel
-from brainlake.store.lazy import direct_reader
 from brainlake.store.spaces import space_of
 
 MAX_SITES = 1000
@@ -80,15 +79,13 @@ def harmonize(
     rows, own = scans.rows, np.array(scan_checksums(scans.data))[scans.rows]
     design = hashlib.sha256(sites.astype("<i8").tobytes() + covariates.astype("<f8").tobytes())
     cohort = combined_checksum(design.hexdigest(), *own)
-    reader = direct_reader(scans.data)
-    load = BandLoader(reader) if reader else scan_loader(scans.data)
     derivation = Derivation(
         "harmonize",
         {"site": site, "protect": protect, "empirical_bayes": bool(empirical_bayes)},
         space_of(scans.data),
-        _Harmoniser(load, rows, model, effects, incomplete),
+        _Harmoniser(scan_loader(scans.data), rows, model, effects, incomplete),
         [combined_checksum(cohort, checksum) for checksum in own],
-        task_bytes=(48 + 2 * 4 * 32) * size,
+        task_bytes=48 * size + loading_bytes(scans.data),
         joint=True,
         attrs={key: value for key, value in scans.data.attrs.items() if key == "units"},
     )

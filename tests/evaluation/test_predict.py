@@ -145,6 +145,12 @@ def test_gaps_are_left_out():
     assert result.attrs["summary"]["r"] > 0.7
 
 
+def test_cpm_says_when_it_selects_nothing():
+    with pytest.warns(BrainlakeWarning, match="No location was selected in 2 folds of 2"):
+        result = predict(ageing(), "age", model="cpm", folds=2, grid=1e-30)
+    assert result.attrs["summary"]["mae"] == pytest.approx(result.attrs["summary"]["baseline_mae"])
+
+
 def test_a_measure_harmonised_beforehand_is_warned_about():
     with pytest.warns(BrainlakeWarning, match="harmonised on all scans at once"):
         predict(harmonize(ageing(), protect="age"), "age", grid=1, folds=2)

@@ -11,7 +11,7 @@ def register(commands: options.Commands) -> None:
     parser.add_argument(
         "--folds",
         metavar="N|COL",
-        type=lambda text: int(text) if text.isdecimal() else text,
+        type=lambda text: int(text) if text.removeprefix("-").isdecimal() else text,
         default=10,
         help="how many random folds, or a column such as site to leave out in turn (default: 10)",
     )

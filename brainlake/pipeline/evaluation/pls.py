@@ -170,8 +170,8 @@ def _outcomes(scans: Scans, formula: str) -> tuple[list[str], Outcomes, str]:
         )
     if small := [level for level, size in sizes.items() if size < _SMALL_CLASS]:
         scans.notes.append(
-            f"Classes of under {_SMALL_CLASS} scans make bootstrap ratios too large: "
-            f"{column} {listed(small)}."
+            f"Classes of under {_SMALL_CLASS} scans give unstable means, and bootstrap ratios "
+            f"that are too large: {column} {listed(small)}."
         )
     return [f"{column} {level}" for level in levels], Outcomes(indicators, True), text
 

@@ -7,7 +7,7 @@ from importlib.metadata import version
 import numpy as np
 import xarray as xr
 
-from brainlake.errors import ModelError, listed, unknown_name
+from brainlake.errors import ModelError, counted, listed, unknown_name
 from brainlake.pipeline.blocks import BlockSource
 from brainlake.pipeline.evaluation.folds import nested_folds
 from brainlake.pipeline.evaluation.scans import Scans, check_resamples, text_array
@@ -97,6 +97,7 @@ def predict(
     predicted, baseline, fold_of = *np.empty((2, len(observed))), np.empty(len(observed), object)
     weight, selected = np.zeros((2, len(inside))) + np.where(survey.usable, 0, np.nan)
     chosen, errors = np.empty((2, len(outer)))
+    empty: list[int] = []
 
     def gather(position: int, fit: FoldFit) -> None:
         test = outer[position].test
@@ -105,8 +106,15 @@ def predict(
         errors[position] = np.abs(fit.predicted - observed[test]).mean()
         weight[survey.usable] += fit.weight
         selected[survey.usable] += fit.weight != 0
+        if not fit.weight.any():
+            empty.append(position)
 
     runner.each(job, outer, gather, "Cross-validating", task_bytes, resumable=True)
+    if empty:
+        scans.notes.append(
+            f"No location was selected in {counted(len(empty), 'fold')} of {len(outer):,}, so the "
+            "training mean was predicted there."
+        )
     dim = scans.data.dims[-1]
     variables = {
         "weight": (dim, weight / len(outer)),

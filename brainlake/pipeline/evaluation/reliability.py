@@ -127,7 +127,8 @@ def _arrange(scans: Scans, repeats: str) -> list[str]:
     if not scans.participants.duplicated().any():
         raise ModelError(
             f"Every participant has one scan of {scans.name}, but reliability needs two or more. "
-            "Ingest them with {session} in the pattern, or with --session-column for a table."
+            "Check that --where keeps them, and that they were ingested with {session} in the "
+            "pattern, or with --session-column for a table."
         )
     # What else tells a participant's scans apart, to suggest it.
     varying = [

@@ -75,9 +75,9 @@ def sweep(
     work_bytes: int = 0,
     resumable: bool = False,
 ) -> Swept:
-    """The kernel may hold five float64 copies of its block, and `work_bytes` more."""
+    """The kernel may hold eight float64 copies of its block, and `work_bytes` more."""
     size = len(inside)
-    blocks = source.blocks(runner, 12, work_bytes, _HELD_PER_LOCATION * size)
+    blocks = source.blocks(runner, 18, work_bytes, _HELD_PER_LOCATION * size)
     tasks = [(columns, inside[columns]) for columns in blocks if inside[columns].any()]
     n, usable = np.zeros(size, np.int32), np.zeros(size, bool)
     whole = Swept(n=n, usable=usable, inside=inside, n_scans=source.shape[0])

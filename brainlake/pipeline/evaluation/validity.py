@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from brainlake.errors import ModelError, listed
@@ -124,7 +125,7 @@ def _predictor(
         upper = (as_text(values) == levels[1]).to_numpy(bool)
         x, names = upper.astype(np.float64), [f"{column} {level}" for level in levels]
         meaning = f"Positive r and d: {names[1]} is above {names[0]}."
-    elif split is None and all(not any(map(str.isdigit, level)) for level in levels):
+    elif split is None and pd.to_numeric(values, errors="coerce").isna().all():
         raise ModelError(
             f"{column} must hold numbers or two groups, but has {listed(levels)}. Keep two with "
             "--where, or test them all with `brainlake glm`."

@@ -134,7 +134,7 @@ def _predict(result: xr.Dataset) -> list[str]:
 
 def _pls(result: xr.Dataset) -> list[str]:
     first, space = result.isel(component=0), from_coords(result)
-    saliences = first["outcome_salience"].to_series()
+    saliences = first["outcome_salience"].to_series().sort_values(key=abs, ascending=False)
     lines = [f"Component 1: {listed(f'{name} {value:+.2f}' for name, value in saliences.items())}."]
     if "bootstrap_ratio" in result and first["bootstrap_ratio"].notnull().any():
         ratios = first["bootstrap_ratio"].values

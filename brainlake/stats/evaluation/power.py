@@ -31,7 +31,9 @@ def sample_size(
     if not 0 < alpha < power < 1:
         raise ModelError(f"Expected 0 < alpha < power < 1, not alpha {alpha} and power {power}.")
     if not np.all((np.abs(effect) > 0) & (np.abs(effect) < 1)):
-        raise ModelError(f"The effect is a correlation, between -1 and 1 but not 0, not {effect}.")
+        raise ModelError(
+            f"The effect is a correlation between -1 and 1, other than 0. Found {effect}."
+        )
     if np.any(np.greater(icc, 1)) or np.any(np.greater(outcome_icc, 1)):
         raise ModelError("An ICC cannot be above 1. Write 60% as 0.6.")
     observed = np.abs(effect) * np.sqrt(np.maximum(icc, 0) * np.maximum(outcome_icc, 0))
