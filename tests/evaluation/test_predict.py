@@ -96,10 +96,12 @@ def test_harmonising_is_neurocombat_fitted_on_the_training_scans():
     assert_allclose(result.predicted[test], ridge.predict(features[test]))
 
 
+@pytest.mark.filterwarnings("ignore:No location was selected")
 @pytest.mark.parametrize("model", ["ridge", "svr", "cpm"])
 def test_a_held_out_scan_has_no_say_in_its_fold(model):
     data, options = ageing(size=80), {"model": model, "folds": 2, "harmonize": "site"}
     before = predict(data, "age", **options)
+    assert not before.attrs["notes"]
     held = np.flatnonzero(before.held_out_in == "1")
     data["age"].values[held] *= -1
     data[held[0]] *= 50
