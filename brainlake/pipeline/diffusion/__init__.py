@@ -1,0 +1,1 @@
+"""From preprocessed DWI to tensor maps, connectomes and their QC."""
