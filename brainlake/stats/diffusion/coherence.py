@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 _MIN_FA = 0.3
-_MOST_VOXELS = 30_000
+_FEWEST_VOXELS, _MOST_VOXELS = 1000, 30_000
 _STEPS = (-3, -1.5, 1.5, 3)  # in voxels
 _MIN_GAIN, _MIN_Z = 1.02, 5.0
 
@@ -23,7 +23,7 @@ def check_coherence(fa: np.ndarray, direction: np.ndarray, voxel_mm: np.ndarray)
     strong = fa > _MIN_FA
     starts = np.argwhere(strong)
     starts = starts[:: 1 + len(starts) // _MOST_VOXELS]
-    if len(starts) < 30:
+    if len(starts) < _FEWEST_VOXELS:
         return Coherence(np.nan, False, "")
     weights = np.where(strong, fa, 0)
     own = direction[tuple(starts.T)]
