@@ -23,6 +23,7 @@ class Progress:
     state: str = "queued"
     step: str = ""  # the app's name, "ingest" or "dwi"
     attempts: int = 0
+    cut_off: int = 0  # times that its job ended under it
     host: str = ""
     started: float = 0.0
     ended: float = 0.0

@@ -1,0 +1,21 @@
+"""Gives each participant a queue's whole job."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import dask.config
+
+from brainlake.pipeline.job_queues import JobOptions, _cluster_class, _job_keywords
+
+
+@contextmanager
+def one_participant_a_job(kind: str, job_options: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """Jobs that start inside take one task at a time. Yields their `cores` and `memory`."""
+    _cluster_class(kind)  # loads the configuration's defaults
+    keywords = _job_keywords(kind, JobOptions(**job_options), Path("logs"))
+    key = f"jobqueue.{kind}.worker-extra-args"
+    flags = [*(dask.config.get(key, None) or ()), "--nthreads", "1"]
+    with dask.config.set({key: flags, f"jobqueue.{kind}.processes": 1}):
+        yield {"cores": keywords["cores"], "memory": keywords["memory"]}
