@@ -35,7 +35,9 @@ def check_transform(path: Path) -> None:
         check_present(path)
         if _is_warp(path):
             header = nib.load(path).header
-            known = header.get_data_shape()[3:] == (1, 3) and header["intent_code"] == _VECTOR_INTENT
+            known = (
+                header.get_data_shape()[3:] == (1, 3) and header["intent_code"] == _VECTOR_INTENT
+            )
         else:
             with path.open("rb") as file:
                 known = path.suffix in _STARTS and _STARTS[path.suffix] in file.read(100)

@@ -54,7 +54,9 @@ def find_images(source: str) -> Found:
                     pairs = dict(re.findall(r"_([a-z]+)-([^_]+)", match[2] or ""))
                     files.append((bids_entities(match[1], pairs), None, path))
     if not files:
-        found = "holds no sub-*/dwi/*_desc-preproc_dwi.nii.gz" if folder.is_dir() else "is no folder"
+        found = (
+            "holds no sub-*/dwi/*_desc-preproc_dwi.nii.gz" if folder.is_dir() else "is no folder"
+        )
         raise BrainlakeError(
             f"{source} {found}. Give QSIPrep's output folder, or a quoted pattern such as "
             "'dwi/{subject}_dwi.nii.gz'."

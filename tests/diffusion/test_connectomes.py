@@ -41,13 +41,19 @@ def assert_the_phantoms_connectome(store, scan=0):
 
 def track(store, folder, **options):
     regions = {"parcellation": folder / "{subject}_labels.nii", "labels": names_table(folder)}
-    return add_diffusion(store, folder / "{subject}_dwi.nii", **regions | {"streamlines": 200} | options)
+    return add_diffusion(
+        store, folder / "{subject}_dwi.nii", **regions | {"streamlines": 200} | options
+    )
 
 
 def test_bundles_and_their_lengths_are_found_however_the_scan_is_stored(tmp_path, store):
     phantoms.save_phantom(tmp_path / "sub-01")
-    sagittal = phantoms.grid_affine((16, 60, 30), (2, 1, 2), np.array([[0, 0, 1], [0, 1, 0], [1, 0, 0]]))
-    phantoms.save_phantom(tmp_path / "sub-02", (16, 60, 30), sagittal, shells=[(700, 8), (2000, 45)])
+    sagittal = phantoms.grid_affine(
+        (16, 60, 30), (2, 1, 2), np.array([[0, 0, 1], [0, 1, 0], [1, 0, 0]])
+    )
+    phantoms.save_phantom(
+        tmp_path / "sub-02", (16, 60, 30), sagittal, shells=[(700, 8), (2000, 45)]
+    )
     first, _ = track(store, tmp_path)
     for scan in (0, 1):
         assert_the_phantoms_connectome(store, scan)
@@ -56,7 +62,9 @@ def test_bundles_and_their_lengths_are_found_however_the_scan_is_stored(tmp_path
 
     pictures = list_pictures(store).set_index(["subject", "name"])
     for who in ("sub-01", "sub-02"):
-        sheet = np.asarray(Image.open(io.BytesIO(read_picture(store, pictures.loc[who, "colour_fa"]))))
+        sheet = np.asarray(
+            Image.open(io.BytesIO(read_picture(store, pictures.loc[who, "colour_fa"])))
+        )
         # In the lowest axial tile, the bundle at the left is red, and the one at the top green.
         assert (sheet[110, 50].argmax(), sheet[50, 110].argmax()) == (0, 1)
 
@@ -89,7 +97,9 @@ def test_a_region_that_a_scan_lacks_is_nan_and_a_new_one_is_refused(cli, tmp_pat
     weights = by_pair(store, "dwi_weights")
     assert np.isnan(weights["west", "east"]) and weights["south", "north"] > 0.8
     save_volume(tmp_path / "sub-02_labels.nii", np.where(labels == 7, 9, labels), image.affine)
-    with pytest.raises(brainlake.BrainlakeError, match="regions that the stored connectomes lack: 9"):
+    with pytest.raises(
+        brainlake.BrainlakeError, match="regions that the stored connectomes lack: 9"
+    ):
         track(store, tmp_path, streamlines=40)
 
 
@@ -118,7 +128,7 @@ def test_only_new_and_changed_scans_are_computed_and_no_work_is_lost(tmp_path, s
     save_volume(tmp_path / "template.nii", np.ones((8, 8, 8)), phantoms.grid_affine((8, 8, 8)))
     assert len(run(dry_run=True).added) == 3 and not computed and not store.exists()
     save_volume(images[2], np.zeros((8, 8, 8, 34)), phantoms.grid_affine((8, 8, 8)))
-    with pytest.raises(brainlake.BrainlakeError, match="sub-03_dwi.nii has no signal"):
+    with pytest.raises(brainlake.BrainlakeError, match=r"sub-03_dwi\.nii has no signal"):
         run()
     assert run(skip_bad=True).added == ["sub-01", "sub-02"] and computed == ["sub-03"]
     before = brainlake.open(store).measure("dwi_md").values
@@ -143,7 +153,9 @@ def test_from_registration_on_a_cluster_to_region_means_and_tvb(cli, tmp_path, s
     for n, shift in enumerate(([6, -4, 2], [-10, 0, 4]), 1):
         affine = phantoms.grid_affine()
         affine[:3, 3] += shift
-        phantoms.save_phantom(tmp_path / f"sub-0{n}", affine=affine, to_phantom=lambda mm, s=shift: mm - s)
+        phantoms.save_phantom(
+            tmp_path / f"sub-0{n}", affine=affine, to_phantom=lambda mm, s=shift: mm - s
+        )
     affine = phantoms.grid_affine()
     mm = phantoms.places((30, 30, 16), affine)
     template = save_volume(tmp_path / "fa.nii", phantoms.true_fa(mm), affine)

@@ -42,7 +42,9 @@ def changed(values, index, value):
         ("bval", lambda b: changed(b, 7, 0), "does not fit the image: volume 8"),
     ],
 )
-def test_a_table_that_does_not_fit_is_refused_by_name(cli, tmp_path, store, suffix, change, message):
+def test_a_table_that_does_not_fit_is_refused_by_name(
+    cli, tmp_path, store, suffix, change, message
+):
     for who in ("sub-01", "sub-02"):
         table = phantoms.save_phantom(tmp_path / who, SMALL).with_suffix(f".{suffix}")
     np.savetxt(table, np.atleast_2d(change(np.loadtxt(table))))
@@ -64,7 +66,10 @@ def test_a_table_that_does_not_fit_is_refused_by_name(cli, tmp_path, store, suff
 )
 def test_tables_are_read_however_they_were_saved(tmp_path, rewrite):
     image = phantoms.save_phantom(tmp_path / "sub-01", SMALL)
-    files, grid = (image.with_suffix(".bval"), image.with_suffix(".bvec")), Grid.of(SMALL, np.eye(4))
+    files, grid = (
+        (image.with_suffix(".bval"), image.with_suffix(".bvec")),
+        Grid.of(SMALL, np.eye(4)),
+    )
     expected = read_gradients(files, grid, 34, 100)
     for path in files:
         path.write_bytes(rewrite([line.split() for line in path.read_text().splitlines()]))
@@ -96,11 +101,15 @@ def test_each_wrong_order_and_sign_is_flagged_with_its_remedy_and_the_right_one_
         direction = fit.direction.reshape(*shape, 3)
         right = check_coherence(fa, direction, np.full(3, 2.0))
         assert right.gain < 1 and not right.flipped
-    _, *wrong = itertools.product(itertools.permutations(range(3)), [np.ones(3), *1 - 2 * np.eye(3)])
+    _, *wrong = itertools.product(
+        itertools.permutations(range(3)), [np.ones(3), *1 - 2 * np.eye(3)]
+    )
     for order, signs in wrong:
         spoilt = np.eye(3)[:, order] * signs
         found = check_coherence(fa, direction @ spoilt, np.full(3, 2.0))
-        remedy = [np.eye(3)["xyz".index(a[-1])] * (3 - 2 * len(a)) for a in found.better.split(", ")]
+        remedy = [
+            np.eye(3)["xyz".index(a[-1])] * (3 - 2 * len(a)) for a in found.better.split(", ")
+        ]
         assert found.flipped and abs(np.trace(spoilt @ np.transpose(remedy))) == 3
 
 

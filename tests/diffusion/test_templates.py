@@ -27,16 +27,20 @@ FixedParameters: 1 -4 2
 
 def test_an_itk_affine_moves_a_map_as_in_mrtrix(tmp_path, mrtrix):
     (tmp_path / "t.txt").write_text(ITK_TEXT)
-    scan = Grid.of((40, 30, 24), phantoms.grid_affine((40, 30, 24), (2, 3, 2), np.diag([-1, -1, 1])))
+    scan = Grid.of(
+        (40, 30, 24), phantoms.grid_affine((40, 30, 24), (2, 3, 2), np.diag([-1, -1, 1]))
+    )
     values = np.random.default_rng(0).random(scan.shape).astype(np.float32)
     save_volume(tmp_path / "scan.nii", values, scan.affine)
     save_volume(tmp_path / "template.nii", np.ones(SHAPE), GRID.affine)
     mrtrix("transformconvert", "t.txt", "itk_import", "m.txt")
     how = "-linear", "m.txt", "-template", "template.nii", "-interp", "linear", "-oversample", 1
-    mrtrix("mrtransform", "scan.nii", "moved.nii", *how)
+    mrtrix("mrtransform", "scan.nii", "moved.nii", *how, "-strides", "1,2,3")
     warp = Warp(GRID, scan, read_displacements([tmp_path / "t.txt"], GRID))
     expected = nib.load(tmp_path / "moved.nii").get_fdata().ravel("F")
-    np.testing.assert_allclose(warp.to_template([values], np.arange(GRID.size))[0], expected, atol=1e-4)
+    np.testing.assert_allclose(
+        warp.to_template([values], np.arange(GRID.size))[0], expected, atol=1e-4
+    )
 
 
 def test_a_warp_and_an_affine_are_chained_as_ants_lists_them(tmp_path):
@@ -74,17 +78,20 @@ def test_registration_finds_a_known_deformation_and_syn_does_better_than_affine(
     errors = []
     for nonlinear in (False, True):
         warp = register(phantoms.true_fa(in_scan), scan, fixed, GRID, nonlinear)
-        errors.append(np.linalg.norm(bent(MM + warp.displacements) - MM, axis=-1)[fixed > 0.3].mean())
+        errors.append(
+            np.linalg.norm(bent(MM + warp.displacements) - MM, axis=-1)[fixed > 0.3].mean()
+        )
     assert errors[1] < 1 < errors[0] < 2  # mm, where a voxel has 2
 
 
 def test_an_atlas_comes_back_through_a_warp_without_its_inverse():
-    fine = Grid.of((60, 60, 32), phantoms.grid_affine((60, 60, 32), (1, 1, 1)))
+    fine = Grid.of((60, 60, 32), phantoms.grid_affine((60, 60, 32), (1.1, 1.1, 1.1)))
     labels = phantoms.anatomy(phantoms.places(fine.shape, fine.affine))[0]
     forward = MM * [1.1, 1, 1] + np.sin(MM[..., :1] / 8) * [0, 3, 0]
     back = MM / [1.1, 1, 1] - np.sin(MM[..., :1] / 8.8) * [0, 3, 0]
     found = Warp(GRID, GRID, forward - MM).labels_to_scan(labels, fine, np.arange(GRID.size))
-    expected = phantoms.anatomy(back)[0].ravel("F")
+    ijk = np.rint(nib.affines.apply_affine(np.linalg.inv(fine.affine), back)).astype(int)
+    expected = labels[tuple(np.moveaxis(ijk.clip(0, [59, 59, 31]), -1, 0))].ravel("F")
     assert (found != expected).sum() < 0.05 * (expected > 0).sum()
 
 
@@ -102,11 +109,14 @@ def qsiprep(tmp_path):
         np.savetxt(image.with_suffix(".bvec"), (vectors * [-1, -1, 1]).T)
         np.savetxt(image.with_suffix(".b"), np.column_stack([vectors, b]))
         field = sitk.Image(4, 4, 4, sitk.sitkVectorFloat64)
-        parts = [sitk.TranslationTransform(3, shift * [-1, -1, 1]), sitk.DisplacementFieldTransform(field)]
+        parts = [
+            sitk.TranslationTransform(3, shift * [-1, -1, 1]),
+            sitk.DisplacementFieldTransform(field),
+        ]
         name = f"{anat.replace('/', '_')}_from-ACPC_to-MNI152NLin2009cAsym_mode-image_xfm.h5"
         (folder / anat / "anat").mkdir()
         sitk.WriteTransform(sitk.CompositeTransform(parts), str(folder / anat / "anat" / name))
-        shift = shift + [0, 0, 2]
+        shift[2] += 2
         affine[2, 3] += 2
     return folder
 

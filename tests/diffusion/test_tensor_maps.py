@@ -33,14 +33,20 @@ def real(tmp_path):
     return tmp_path
 
 
+def all_positive(path):
+    return (nib.load(path).get_fdata() > 0).all(axis=3)
+
+
 def test_stored_maps_of_a_real_scan_are_mrtrixs(real, store, mrtrix):
     mask = real / "sub-01_mask.nii"
     add_diffusion(store, real / "{subject}_dwi.nii", template=mask, register="none")
-    mrtrix("dwi2tensor", "sub-01_dwi.nii", "t.mif", "-fslgrad", "sub-01_dwi.bvec", "sub-01_dwi.bval")
+    mrtrix(
+        "dwi2tensor", "sub-01_dwi.nii", "t.mif", "-fslgrad", "sub-01_dwi.bvec", "sub-01_dwi.bval"
+    )
     maps = [word for kind in ("fa", "adc", "ad", "rd") for word in (f"-{kind}", f"{kind}.nii")]
-    mrtrix("tensor2metric", "t.mif", *maps, "-value", "least.nii", "-num", 3)
+    mrtrix("tensor2metric", "t.mif", *maps, "-value", "all.nii", "-num", "1,2,3")
     # MRtrix keeps negative eigenvalues, which we raise to 0.
-    valid = (nib.load(real / "least.nii").get_fdata() > 0) & (nib.load(mask).get_fdata() > 0)
+    valid = all_positive(real / "all.nii") & (nib.load(mask).get_fdata() > 0)
     assert valid.sum() > 900
     for ours, theirs in {"fa": "fa", "md": "adc", "ad": "ad", "rd": "rd"}.items():
         found = as_volume(brainlake.open(store).measure(f"dwi_{ours}")[0], valid.shape)
@@ -59,7 +65,9 @@ def test_directions_in_ras_are_mrtrixs_for_either_table(real, mrtrix, mirror):
     mrtrix("mrconvert", "o.nii", "o.mif", "-fslgrad", *fsl[::-1], "-export_grad_mrtrix", "o.b")
     mrtrix("dwi2tensor", "o.mif", "t.mif")
     mrtrix("tensor2metric", "t.mif", "-vector", "v.nii", "-modulate", "none")
-    expected, positive = nib.load(real / "v.nii").get_fdata(), (values > 0).all(axis=3)
+    mrtrix("tensor2metric", "t.mif", "-value", "all.nii", "-num", "1,2,3")
+    expected = nib.load(real / "v.nii").get_fdata()
+    positive = all_positive(real / "o.nii") & all_positive(real / "all.nii")
     for files in (fsl, (real / "o.b",)):
         shell, _ = choose_shells(*read_gradients(files, grid, 65, 100), None)
         found = fit_tensors(values[positive].T, shell).direction @ voxel_axes(grid).T
@@ -104,7 +112,11 @@ def test_gfa_is_that_of_the_funk_radon_transform_done_by_hand():
     normals = HemiSphere(xyz=phantoms.scheme([(1, 1500)])[1][2:]).vertices
     first = np.cross(normals, [0.3, 0.5, 0.8])
     first /= np.linalg.norm(first, axis=1, keepdims=True)
-    circle = (np.cos(a) * first + np.sin(a) * np.cross(normals, first) for a in np.arange(60) * np.pi / 60)
+    circle = (
+        np.cos(a) * first + np.sin(a) * np.cross(normals, first) for a in np.arange(60) * np.pi / 60
+    )
     odf = sum(signal_of(1000, points, truth) for points in circle)
-    found = generalised_fa(np.hstack([signal_of(b, vectors, e) for e in (truth, [1e-3] * 3)]), shell)
+    found = generalised_fa(
+        np.hstack([signal_of(b, vectors, e) for e in (truth, [1e-3] * 3)]), shell
+    )
     np.testing.assert_allclose(found, [odf.std() / np.sqrt((odf**2).mean()), 0], 0.03, 1e-4)

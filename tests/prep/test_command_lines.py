@@ -57,8 +57,9 @@ def test_a_container_engine_gets_the_mounts_and_the_app_its_words(
     licence.touch()
     stand_in.write_text(
         f"#!{sys.executable}\nimport os, sys\n"
-        f"open('engine.txt', 'w').write(chr(10).join(sys.argv[1 : sys.argv.index({str(image)!r})]))\n"
-        f"rest = sys.argv[sys.argv.index({str(image)!r}) + 1 :]\n"
+        f"at = sys.argv.index({str(image)!r})\n"
+        "with open('engine.txt', 'w') as file: file.write(chr(10).join(sys.argv[1:at]))\n"
+        "rest = sys.argv[at + 1 :]\n"
         f"os.execv(sys.executable, [sys.executable, {bids_app.__file__!r}, *rest])\n"
     )
     stand_in.chmod(0o755)
@@ -79,7 +80,8 @@ def test_a_container_engine_gets_the_mounts_and_the_app_its_words(
 def test_arguments_reach_the_app_as_they_are_and_never_a_shell(cli, site, tmp_path):
     odd = ["--note", "a b; touch made", "$(touch made)", "*", "`touch made`", "--memory", ""]
     table = save_table(
-        tmp_path / "o.tsv", {"participant_id": [2, 3], "options": ["--own 'x y' $HOME >made", "n/a"]}
+        tmp_path / "o.tsv",
+        {"participant_id": [2, 3], "options": ["--own 'x y' $HOME >made", "n/a"]},
     )
     cli(*site.command, "--no-ingest", "--options", table, "--app-args", *odd)
     assert site.calls(3)[0]["argv"][5:] == odd

@@ -103,7 +103,9 @@ def test_stopping_the_command_ends_the_app_and_its_children(cli, site, flags):
 
 @pytest.mark.slow
 @pytest.mark.xdist_group("slurm")
-def test_on_slurm_each_job_runs_one_participant_and_a_lost_job_is_made_up(site, tmp_path, find_tool):
+def test_on_slurm_each_job_runs_one_participant_and_a_lost_job_is_made_up(
+    site, tmp_path, find_tool
+):
     site.script(1, "wait ok")
     site.script(2, "wait")
     site.script(3, "fail")

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from brainlake.pipeline.prep.job import PrepReport
 
 _PASSED_ON = (
+    *("store", "bids_dir", "out_dir"),
     *("app", "app_args", "options", "participant_label", "docker", "apptainer", "bind"),
     *("container_args", "work_dir", "retries", "overwrite"),
 )
@@ -58,7 +59,11 @@ def register(commands: options.Commands) -> None:
     containers.add_argument("--apptainer", metavar="IMAGE", help="a .sif file")
     containers.add_argument("--docker", metavar="IMAGE")
     containers.add_argument(
-        "--bind", metavar="PATH", action="append", default=[], help="mount this too, at its own path"
+        "--bind",
+        metavar="PATH",
+        action="append",
+        default=[],
+        help="mount this too, at its own path",
     )
     containers.add_argument(
         "--container-args", metavar="WORDS", default="", help="as in --container-args='--gpus all'"
@@ -75,7 +80,6 @@ def run(args: options.Args) -> int:
     from brainlake.pipeline.prep.job import prep
     from brainlake.pipeline.prep.queues import one_participant_a_job
 
-    folders = args.store, args.bids_dir, args.out_dir
     chosen = {name: getattr(args, name) for name in _PASSED_ON}
     chosen["then"] = [] if args.no_ingest else args.then
     args.workers = 1 if args.workers is None else args.workers
@@ -85,13 +89,13 @@ def run(args: options.Args) -> int:
             each = stack.enter_context(one_participant_a_job(args.cluster, for_jobs))
         # Mistakes should show now, and not once the jobs have started or the app has finished.
         with _quietly(not args.dry_run):
-            report = prep(*folders, **chosen, **each, dry_run=True)
+            report = prep(**chosen, **each, dry_run=True)
         _check_readers(report)
         if args.dry_run:
             return _say_commands(report)
         if report.commands or args.show_job_script:
             stack.enter_context(options.resources(args))
-        report = prep(*folders, **chosen, **each)
+        report = prep(**chosen, **each)
     return _say_outcome(report)
 
 

@@ -62,7 +62,8 @@ class Settings:
     def recipes(self) -> dict[str, str]:
         """By kind of measure: everything but a scan's files that its values depend on."""
         common: dict[str, Any] = {"method": "dwi", "shell": self.shell}
-        placed, found = common, {}
+        placed = common
+        found: dict[str, dict[str, Any]] = {}
         if self.template:
             digest = _digest(self.template.values, self.template.space.key)
             placed = common | {"alignment": self.alignment, "template": digest}
@@ -81,7 +82,9 @@ def _digest(values: np.ndarray, description: object) -> str:
     return hashlib.sha256(values.tobytes() + repr(description).encode()).hexdigest()[:16]
 
 
-def as_volume(grid: Grid, index: np.ndarray, values: np.ndarray, fill: float = np.nan) -> np.ndarray:
+def as_volume(
+    grid: Grid, index: np.ndarray, values: np.ndarray, fill: float = np.nan
+) -> np.ndarray:
     """(voxels, ...) values as (i, j, k, ...)."""
     volume = np.full((*grid.shape, *values.shape[1:]), fill, values.dtype)
     volume[grid.ijk(index)] = values

@@ -84,7 +84,9 @@ class Batch:
         scans = [replace(s, entities=like.entities) for s, like in zip(scans, seen, strict=True)]
 
         measures, reports = zip(*self._compare(scans), strict=True)
-        tasks = {n: _task(scans[n], n, measures) for n in sorted({n for m in measures for n in m.due})}
+        tasks = {
+            n: _task(scans[n], n, measures) for n in sorted({n for m in measures for n in m.due})
+        }
         notes: list[str] = []
         if not self.dry_run:
             layout.create_store(self.root)
@@ -150,7 +152,8 @@ class Batch:
         """Before the measures, so that no stored scan is without its QC."""
         if not tasks:
             return []
-        metrics, notes = [], []
+        metrics: list[Item] = []
+        notes: list[str] = []
 
         def pictures() -> Iterator[Item]:
             for task in tasks:

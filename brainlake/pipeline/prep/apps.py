@@ -133,7 +133,9 @@ class App:
             )
         memory = self.memory and max(1, self.memory // dialect.memory_unit)
         settings = (dialect.cores, self.cores), (dialect.memory, memory), (dialect.work, work)
-        ours = [(f[0], str(value)) for f, value in settings if f and value and not has_flag(given, f)]
+        ours = [
+            (f[0], str(value)) for f, value in settings if f and value and not has_flag(given, f)
+        ]
         if isinstance(self.launcher, Container):
             start = self.launcher.prefix(self.bids, [self.out, *filter(None, [work])])
         else:
@@ -156,7 +158,7 @@ def identify(app: Words, container: Container | None) -> tuple[str, Dialect, tup
             raise BrainlakeError(f"{name} runs in a container. Give --apptainer or --docker IMAGE.")
         return name, KNOWN[name], (program or name,)
     for name, dialect in KNOWN.items():
-        if dialect.program in (Path(word).name for word in words):
+        if any(Path(word).name == dialect.program for word in words):
             return name, dialect, words
     # Of `python3 run.py --fast`, the script says most.
     plain = [word for word in words if not word.startswith("-")]

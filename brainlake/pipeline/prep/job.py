@@ -146,7 +146,9 @@ def _readers(then: str | Sequence[Words] | None, app: App) -> tuple[tuple[str, .
                 f"'ingest {app.out}', not {shlex.join(words)!r}."
             )
         if barred := [flag for flag in _NOT_FOR_READERS if has_flag(words, [flag])]:
-            raise BrainlakeError(f"--then runs once per participant, so it cannot take {barred[0]}.")
+            raise BrainlakeError(
+                f"--then runs once per participant, so it cannot take {barred[0]}."
+            )
         if words[0] == "dwi":
             require_extra()
     return readers

@@ -57,7 +57,10 @@ class Plan:
         return json.dumps(self.readers)
 
     def reader_command(self, words: Sequence[str], participant: str) -> list[str]:
-        limits = {"--workers": self.app.cores, "--memory": self.app.memory and f"{self.app.memory}B"}
+        limits = {
+            "--workers": self.app.cores,
+            "--memory": self.app.memory and f"{self.app.memory}B",
+        }
         ours = [f"{flag}={value}" for flag, value in limits.items() if value]
         label = "--participant-label", participant
         return [words[0], *ours, str(self.root), *words[1:], *label]

@@ -73,7 +73,9 @@ def _solve(packed: np.ndarray, targets: np.ndarray) -> np.ndarray:
                 if j < i:
                     lower[i, j] = rest * lower[j, j]
                 else:  # The diagonal holds reciprocals.
-                    lower[i, i] = 1 / np.sqrt(rest) if rest > 1e-11 * packed[voxel, cell] else np.nan
+                    lower[i, i] = (
+                        1 / np.sqrt(rest) if rest > 1e-11 * packed[voxel, cell] else np.nan
+                    )
                 cell += 1
             rest = targets[voxel, i]
             for k in range(i):

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from dipy.align import VerbosityLevels, imaffine, transforms
+from dipy.align import imaffine, transforms
 from dipy.align.imwarp import SymmetricDiffeomorphicRegistration
 from dipy.align.metrics import CCMetric
 from nibabel.affines import apply_affine
@@ -14,6 +14,7 @@ from brainlake.errors import GeometryError
 from brainlake.spaces.grid import Grid
 
 _RADIUS = 2  # of the windows that SyN correlates, in voxels
+_SILENT = 0
 _SMALLEST = 2 * _RADIUS + 2
 
 
@@ -68,7 +69,7 @@ def register(
         level_iters=[1000, 100, 10][:levels],
         sigmas=[3.0, 1.0, 0.0][-levels:],
         factors=[4, 2, 1][-levels:],
-        verbosity=VerbosityLevels.NONE,
+        verbosity=_SILENT,
     )
     affine = imaffine.transform_centers_of_mass(fixed, template.affine, moving, scan.affine).affine
     for kind in (transforms.RigidTransform3D(), transforms.AffineTransform3D()):
@@ -79,7 +80,7 @@ def register(
     syn = SymmetricDiffeomorphicRegistration(
         CCMetric(3, radius=_RADIUS), level_iters=[60, 30, 10][:levels]
     )
-    syn.verbosity = VerbosityLevels.NONE
+    syn.verbosity = _SILENT
     mapping = syn.optimize(fixed, moving, prealign=affine, **grids)
     moved = mapping.transform_points(places.reshape(-1, 3)).reshape(places.shape)
     return Warp(template, scan, moved - places)
