@@ -81,9 +81,10 @@ def tensor(folder: Path) -> None:
 
 def whole_scan(folder: Path) -> None:
     command = "-m", "brainlake", "dwi", folder / "s.zarr", folder / "{subject}_dwi.nii"
+    labels = folder / "{subject}_labels.nii"
     runs = {
         "Five maps and QC": ("--template", folder / "sub-01_fa.nii", "--register", "none"),
-        f"A connectome of {REGIONS} regions": ("--parcellation", folder / "{subject}_labels.nii"),
+        f"{REGIONS} regions x 200 streamlines": ("--parcellation", labels, "--streamlines", 200),
     }
     for what, flags in runs.items():
         seconds, peak = run_python(*command, *flags, "--workers", 1)

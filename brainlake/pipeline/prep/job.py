@@ -235,10 +235,16 @@ def _see_through(plan: Plan, due: Sequence[Item], runner: Runner, report: PrepRe
             warn(text)
 
     finished: Future[None] = Future()
+    waiting = iter(due)
+
+    def in_order(_: Item) -> Progress:
+        """Dask's threads take tasks in an order of their own."""
+        return run_participant(plan, next(waiting))
 
     def work() -> None:
         try:
-            runner.each(partial(run_participant, plan), due, record, f"Running {plan.app.name}")
+            task = partial(run_participant, plan) if runner.client else in_order
+            runner.each(task, due, record, f"Running {plan.app.name}")
             finished.set_result(None)
         except BaseException as error:
             finished.set_exception(error)

@@ -72,7 +72,8 @@ def run_participant(plan: Plan, item: tuple[str, tuple[str, ...]]) -> Progress:
     path, log = plan.status(participant), plan.log(participant)
     progress = Progress(plan.app.name, participant, str(log), plan.run, "stopped")
     with suppress(_Stopped), _turn(plan, path.with_suffix(".lock")) as lock:
-        progress = read_progress(path) or progress
+        if (earlier := read_progress(path)) and earlier.run == plan.run:
+            progress = earlier
         if progress.state in ("done", "failed"):
             return progress
         progress.cut_off += bool(progress.started)

@@ -6,7 +6,6 @@ import numpy as np
 from dipy.align import imaffine, transforms
 from dipy.align.imwarp import SymmetricDiffeomorphicRegistration
 from dipy.align.metrics import CCMetric
-from nibabel.affines import apply_affine
 from scipy import ndimage
 from scipy.spatial import KDTree
 
@@ -27,7 +26,7 @@ class Warp:
     def to_template(self, volumes: list[np.ndarray], index: np.ndarray) -> list[np.ndarray]:
         """Trilinear values at some voxels of the template, from the neighbours that are not NaN."""
         places = self.template.millimetres(index) + self.displacements[self.template.ijk(index)]
-        ijk = apply_affine(np.linalg.inv(self.scan.affine), places).T
+        ijk = _moved(np.linalg.inv(self.scan.affine), places).T
 
         def sampled(volume: np.ndarray) -> np.ndarray:
             return ndimage.map_coordinates(volume, ijk, np.float64, order=1, mode="grid-constant")
@@ -43,8 +42,8 @@ class Warp:
         padded = np.pad(labels, 1)
         # A rim of background keeps regions from reaching outwards.
         near = ndimage.maximum_filter(padded > 0, 3)
-        places = apply_affine(grid.affine, np.argwhere(near) - 1)
-        ijk = apply_affine(np.linalg.inv(self.template.affine), places).T
+        places = _moved(grid.affine, np.argwhere(near) - 1)
+        ijk = _moved(np.linalg.inv(self.template.affine), places).T
         for axis in range(3):
             field = self.displacements[..., axis]
             places[:, axis] += ndimage.map_coordinates(field, ijk, order=1, mode="nearest")
@@ -74,9 +73,9 @@ def register(
     affine = imaffine.transform_centers_of_mass(fixed, template.affine, moving, scan.affine).affine
     for kind in (transforms.RigidTransform3D(), transforms.AffineTransform3D()):
         affine = linear.optimize(fixed, moving, kind, None, starting_affine=affine, **grids).affine
-    places = apply_affine(template.affine, np.moveaxis(np.indices(template.shape), 0, -1))
+    places = _moved(template.affine, np.moveaxis(np.indices(template.shape), 0, -1))
     if not nonlinear:
-        return Warp(template, scan, apply_affine(affine, places) - places)
+        return Warp(template, scan, _moved(affine, places) - places)
     syn = SymmetricDiffeomorphicRegistration(
         CCMetric(3, radius=_RADIUS), level_iters=[60, 30, 10][:levels]
     )
@@ -84,3 +83,7 @@ def register(
     mapping = syn.optimize(fixed, moving, prealign=affine, **grids)
     moved = mapping.transform_points(places.reshape(-1, 3)).reshape(places.shape)
     return Warp(template, scan, moved - places)
+
+
+def _moved(affine: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return points @ affine[:3, :3].T + affine[:3, 3]
