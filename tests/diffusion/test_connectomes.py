@@ -76,6 +76,7 @@ def test_weights_and_lengths_follow_tvb_ukbbs_rules():
     np.testing.assert_equal(found.lengths()[0], [np.nan, 55, np.nan, np.nan])
 
 
+@pytest.mark.slow
 def test_the_seed_alone_decides_the_streamlines(tmp_path):
     for who in ("sub-01", "sub-02"):
         phantoms.save_phantom(tmp_path / who)
@@ -111,6 +112,7 @@ def test_labelled_white_matter_is_explained(tmp_path, store):
         track(store, tmp_path)
 
 
+@pytest.mark.slow
 def test_only_new_and_changed_scans_are_computed_and_no_work_is_lost(tmp_path, store, monkeypatch):
     computed, compute = [], storing.compute_features
 

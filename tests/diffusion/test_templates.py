@@ -70,6 +70,7 @@ def bent(mm):
     return moved
 
 
+@pytest.mark.slow
 def test_registration_finds_a_known_deformation_and_syn_does_better_than_affine():
     affine = phantoms.grid_affine((34, 32, 18), axes=np.diag([-1, 1, 1]))
     affine[0, 3] += 30
@@ -137,6 +138,7 @@ def test_qsipreps_files_are_found_and_its_own_transforms_and_table_used(cli, qsi
     assert "needs QSIPrep's" in cli.refuses("dwi", store, qsiprep, "--template", template)
 
 
+@pytest.mark.slow
 def test_qsiprep_needs_no_option_at_all(cli, qsiprep, store):
     assert "97x115x97 voxels" in cli("dwi", store, qsiprep, "--participant-label", "01")
     fa = brainlake.open(store).measure("dwi_fa")[0]

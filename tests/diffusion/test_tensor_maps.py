@@ -2,6 +2,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from dipy.core.sphere import HemiSphere
+from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel, response_from_mask_ssst
 from dipy.reconst.dti import TensorModel
 from scipy.spatial.transform import Rotation
 
@@ -10,7 +11,7 @@ from brainlake.errors import BrainlakeError
 from brainlake.formats.gradients import read_gradients, voxel_axes
 from brainlake.pipeline.diffusion.job import add_diffusion
 from brainlake.spaces.grid import Grid
-from brainlake.stats.diffusion.orientations import generalised_fa
+from brainlake.stats.diffusion.orientations import fibre_orientations, generalised_fa
 from brainlake.stats.diffusion.shells import choose_shells
 from brainlake.stats.diffusion.tensors import fit_tensors
 from tests.support import phantoms
@@ -120,3 +121,13 @@ def test_gfa_is_that_of_the_funk_radon_transform_done_by_hand():
         np.hstack([signal_of(b, vectors, e) for e in (truth, [1e-3] * 3)]), shell
     )
     np.testing.assert_allclose(found, [odf.std() / np.sqrt((odf**2).mean()), 0], 0.03, 1e-4)
+
+
+def test_fibre_orientations_are_those_of_dipys_model():
+    b, vectors = phantoms.scheme([(2000, 50)])
+    shell, random = choose_shells(b, vectors, None)[0], np.random.default_rng(0)
+    signal = signal_of(b, vectors, [1.7e-3, 0.3e-3, 0.3e-3]) + random.uniform(0, 20, (len(b), 10))
+    response, _ = response_from_mask_ssst(shell.table(), signal.T[-1:], np.ones(1))
+    expected = ConstrainedSphericalDeconvModel(shell.table(), response).fit(signal.T).shm_coeff
+    found = fibre_orientations(signal, shell, np.linspace(0.5, 0.8, 10))
+    np.testing.assert_allclose(found, expected, atol=1e-9)

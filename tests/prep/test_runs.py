@@ -58,6 +58,7 @@ def test_done_goes_with_the_output_and_changed_options_run_again(cli, site, tmp_
     assert "3 participants done" in cli(*command)
 
 
+@pytest.mark.slow
 def test_each_participant_is_ingested_as_they_finish_and_shown_live(cli, site):
     site.script(2, "wait")
     command = start(*site.command, "--participant-label", 1, 2, "--app-args", "--scale", 10)

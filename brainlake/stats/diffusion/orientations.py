@@ -1,7 +1,9 @@
 """Orientation distributions: Q-ball for GFA, and spherical deconvolution for tracking."""
 
+import inspect
+
 import numpy as np
-from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel, response_from_mask_ssst
+from dipy.reconst.csdeconv import ConstrainedSphericalDeconvModel, csdeconv, response_from_mask_ssst
 from dipy.reconst.shm import QballModel
 
 from brainlake.stats.diffusion.shells import Shell
@@ -32,7 +34,10 @@ def fibre_orientations(signal: np.ndarray, shell: Shell, fa: np.ndarray) -> np.n
     response, _ = response_from_mask_ssst(table, single, np.ones(len(single)))
     order = shell.harmonic_order(8)
     model = ConstrainedSphericalDeconvModel(table, response, sh_order_max=order)
-    harmonics = np.empty((len(voxels), (order + 1) * (order + 2) // 2))
-    for start in range(0, len(voxels), _BLOCK):
-        harmonics[start : start + _BLOCK] = model.fit(voxels[start : start + _BLOCK]).shm_coeff
+    # What `model.fit` does, less the wrappers that take as long again for each voxel.
+    deconvolve, design = inspect.unwrap(csdeconv), model.B_dwi * model.R.diagonal()
+    how = {"tau": model.tau, "convergence": model.convergence, "P": design.T @ design}
+    harmonics = np.empty((len(voxels), design.shape[1]))
+    for row, values in zip(harmonics, voxels[:, shell.weighted], strict=True):
+        row[:] = deconvolve(values, design, model.B_reg, **how)[0]
     return harmonics
