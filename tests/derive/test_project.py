@@ -201,10 +201,11 @@ def test_stored_surface_data_move_to_another_mesh(own, cli, store, tmp_path):
     assert "not in register" in said
 
 
+@pytest.mark.slow
 def test_native_maps_are_ingested_onto_a_standard_mesh(cli, store, tmp_path):
     for number, name in enumerate(("sub-a", "sub-b")):
         for hemi in ("lh", "rh"):
-            sphere = simulated_sphere(3000 + 100 * number + (hemi == "rh"), number)
+            sphere = simulated_sphere(20_000 + 100 * number + (hemi == "rh"), number)
             folder = save_surface(tmp_path / name / f"{hemi}.sphere.reg", sphere).parent
             save_surface(folder / f"{hemi}.white", folded(sphere, 0.5))
             nib.freesurfer.write_morph_data(
@@ -221,7 +222,7 @@ def test_native_maps_are_ingested_onto_a_standard_mesh(cli, store, tmp_path):
     assert_allclose(found, ramp(standard) + np.c_[[0, 1]], atol=2.5)
     assert "2 unchanged" in cli(*words)
     save_surface(tmp_path / "sub-b/rh.sphere.reg", simulated_sphere(500))
-    assert "has 500 vertices, not 3,101" in cli.refuses(*words)
+    assert "has 500 vertices, not 20,101" in cli.refuses(*words)
 
 
 @pytest.mark.parametrize(
