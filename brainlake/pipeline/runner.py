@@ -55,6 +55,9 @@ class Runner:
             return self.workers
         return max(1, min(self.workers, self.spare_bytes() // max(task_bytes, 1)))
 
+    def threads_within(self, n_tasks: int, task_bytes: int) -> int:
+        return 1 if self.client else max(1, self.concurrency(task_bytes) // max(n_tasks, 1))
+
     def each(
         self,
         work: Callable[[Item], Outcome],
@@ -94,7 +97,9 @@ class Runner:
         if len(due) < len(items):
             warn(f"{label}: resuming after {len(items) - len(due):,} of {len(items):,} tasks.")
         if self.client:
-            self._on_cluster(work, {position: items[position] for position in due}, finish)
+            self._on_cluster(
+                work, {position: items[position] for position in due}, finish, task_bytes
+            )
             return
 
         def task(position: int) -> None:
@@ -122,6 +127,7 @@ class Runner:
         work: Callable[[Item], Outcome],
         items: dict[int, Item],
         finish: Callable[[int, Outcome, float], None],
+        task_bytes: int,
     ) -> None:
         from distributed import KilledWorker, as_completed
 
@@ -130,10 +136,14 @@ class Runner:
         waiting, running = iter(items), {}
         completed = as_completed(loop=self.client.loop)
 
+        room = shared.key, max(1, self.spare_bytes() // max(task_bytes, 1))
+
         def submit(count: int) -> None:
             for position in islice(waiting, count):
                 item = _Wrapped(items[position])
-                future = self.client.submit(_run_on_worker, shared, item, pure=False)
+                future = self.client.submit(
+                    _run_on_worker, shared, item, _Wrapped(room), pure=False
+                )
                 running[future] = position
                 completed.add(future)
 
@@ -175,9 +185,18 @@ def _timed(work: Callable[[Item], Outcome], item: Item) -> tuple[Outcome, float]
     return work(item), time.monotonic() - started
 
 
-def _run_on_worker(work: Callable[[Item], Outcome], item: _Wrapped) -> tuple[Outcome, float]:
+def _run_on_worker(
+    work: Callable[[Item], Outcome], item: _Wrapped, room: _Wrapped
+) -> tuple[Outcome, float]:
     _limit_blas()
-    return _timed(work, item())
+    with _slots(*room()):
+        return _timed(work, item())
+
+
+@lru_cache(maxsize=16)
+def _slots(step: str, tasks_that_fit: int) -> threading.Semaphore:
+    """A worker may have more threads than it has memory for."""
+    return threading.Semaphore(tasks_that_fit)
 
 
 @cache

@@ -80,7 +80,7 @@ def write_values(
     scan_bytes = 4 * int(lengths.max()) * metadata["shape"][-1]
     # The band, and the scans that it keeps from the last version.
     task_bytes = (2 if base else 1) * height * scan_bytes + load_bytes
-    threads = max(1, runner.concurrency(task_bytes) // max(len(changed), 1))
+    threads = runner.threads_within(len(changed), task_bytes)
 
     bands = []
     for start in range(0, len(lengths), height):

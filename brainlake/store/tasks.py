@@ -11,6 +11,9 @@ class TaskRunner(Protocol):
     def concurrency(self, task_bytes: int = 0) -> int:
         """How many tasks of this size run at once."""
 
+    def threads_within(self, n_tasks: int, task_bytes: int) -> int:
+        """How many threads each of so few tasks may start, to keep the cores busy."""
+
     def each(
         self,
         work: Callable[[Item], Outcome],
