@@ -168,3 +168,13 @@ def test_mistakes_are_explained(cli, tmp_path, store, monkeypatch, flags, messag
     (tmp_path / "far.txt").write_text(ITK_TEXT.replace("3 -2 1.5", "900 0 0"))
     (tmp_path / "broken.txt").write_text(ITK_TEXT.replace("AffineT", "OddT"))
     assert message in cli.refuses("dwi", store, "{subject}_dwi.nii", *flags)
+
+
+@pytest.mark.slow
+def test_prep_hands_qsipreps_output_to_dwi(cli, qsiprep, store, tmp_path, monkeypatch):
+    """The program is a stand-in that does nothing: the output is there already."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "bids/sub-01").mkdir(parents=True)
+    (program := tmp_path / "bids/qsiprep").symlink_to(shutil.which("true"))
+    cli("prep", store, "bids", qsiprep, "--app", program, "--app-args", "--output-resolution", 2)
+    assert brainlake.open(store).measure("dwi_fa").sizes["subject"] == 2

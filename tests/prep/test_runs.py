@@ -1,11 +1,13 @@
 import os
 import shutil
 import signal
+from contextlib import suppress
 
 import psutil
 import pytest
 
 import brainlake
+from brainlake.pipeline.prep import job, task
 from brainlake.store.prep_status import read_prep
 from tests.support.files import save_table
 from tests.support.jobs import finish, start
@@ -100,6 +102,29 @@ def test_stopping_the_command_ends_the_app_and_its_children(cli, site, flags):
     assert all(map(is_gone, call["pids"])) and site.states() == ["stopped"] * 3
     (site.bids / "go").touch()
     assert "3 participants done" in cli(*site.command, "--no-ingest")
+
+
+def test_a_participant_who_never_fits_in_a_job_fails_rather_than_starting_for_ever(
+    site, monkeypatch
+):
+    class JobEnded(BaseException):
+        pass
+
+    def end_the_job(*_, **__):
+        starts.append(None)
+        raise JobEnded
+
+    def as_dask_would(plan, item):
+        while True:
+            with suppress(JobEnded):
+                return task.run_participant(plan, item)
+
+    starts = []
+    monkeypatch.setattr(task.subprocess, "Popen", end_the_job)
+    monkeypatch.setattr(job, "run_participant", as_dask_would)
+    with pytest.warns(brainlake.BrainlakeWarning, match="Raise --walltime"):
+        report = job.prep(*site.folders, app="true", then=[], participant_label="01")
+    assert list(report.failed) == ["sub-01"] and len(starts) == 3
 
 
 @pytest.mark.slow

@@ -77,7 +77,7 @@ def register(commands: options.Commands) -> None:
 
 def run(args: options.Args) -> int:
     from brainlake.cli.resources import job_options
-    from brainlake.pipeline.prep.job import prep
+    from brainlake.pipeline.prep.job import prep, share_of_cores
     from brainlake.pipeline.prep.queues import one_participant_a_job
 
     chosen = {name: getattr(args, name) for name in _PASSED_ON}
@@ -85,6 +85,8 @@ def run(args: options.Args) -> int:
     args.workers = 1 if args.workers is None else args.workers
     with ExitStack() as stack:
         each: dict[str, Any] = {"memory": args.memory, "workers": args.workers}
+        if args.cluster == "local":
+            each["cores"] = share_of_cores(args.workers)
         if for_jobs := job_options(args):
             each = stack.enter_context(one_participant_a_job(args.cluster, for_jobs))
         # Mistakes should show now, and not once the jobs have started or the app has finished.

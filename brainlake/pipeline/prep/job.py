@@ -90,7 +90,7 @@ def prep(
     image = os.fspath(apptainer) if apptainer else None
     container = find_container(docker, image, binds, container_args)
     name, dialect, words = identify(app, container)
-    cores = cores or (None if runner.client else max(1, CPU_COUNT // runner.workers))
+    cores = cores or (None if runner.client else share_of_cores(runner.workers))
     limit, arguments = memory_budget(memory) if memory else None, as_words(app_args, "--app-args")
     chosen = App(name, dialect, container or words, bids, out, work, arguments, cores, limit)
     statuses = status_folder(root) / f"{name}-{hashlib.sha256(bytes(out)).hexdigest()[:8]}"
@@ -105,8 +105,9 @@ def prep(
         _select(plan, items, overwrite, bool(options), report)
         return report
     program = chosen.command(*items[0])[0]
+    is_needed = overwrite or not all(plan.receipt(who).exists() for who, _ in items)
     # A cluster's nodes may have programs that this machine lacks.
-    if not runner.client and not shutil.which(program):
+    if is_needed and not runner.client and not shutil.which(program):
         hint = "" if container else " Or run it in a container, with --apptainer or --docker IMAGE."
         raise BrainlakeError(f"There is no program {program} to run. Put it on the PATH.{hint}")
 
@@ -123,6 +124,10 @@ def prep(
         _add_covariates(root, bids / "participants.tsv")
         _see_through(plan, due, runner, report)
     return report
+
+
+def share_of_cores(workers: int) -> int:
+    return max(1, CPU_COUNT // max(workers, 1))
 
 
 def _check(root: Path, bids: Path, out: Path, retries: int) -> None:

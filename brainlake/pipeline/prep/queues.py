@@ -7,6 +7,7 @@ from typing import Any
 
 import dask.config
 
+from brainlake.errors import warn
 from brainlake.pipeline.job_queues import JobOptions, _cluster_class, _job_keywords
 
 
@@ -15,6 +16,10 @@ def one_participant_a_job(kind: str, job_options: dict[str, Any]) -> Iterator[di
     """Jobs that start inside take one task at a time. Yields their `cores` and `memory`."""
     _cluster_class(kind)  # loads the configuration's defaults
     keywords = _job_keywords(kind, JobOptions(**job_options), Path("logs"))
+    if not job_options.get("walltime") and (
+        usual := dask.config.get(f"jobqueue.{kind}.walltime", None)
+    ):
+        warn(f"Jobs get the walltime {usual}. If a participant may take longer, give --walltime.")
     key = f"jobqueue.{kind}.worker-extra-args"
     flags = [*(dask.config.get(key, None) or ()), "--nthreads", "1"]
     with dask.config.set({key: flags, f"jobqueue.{kind}.processes": 1}):
