@@ -147,7 +147,7 @@ def atlas(folder: Path, n_scans: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["pairwise", "atlas"])
-    parser.add_argument("--scans", type=int, default=ATLAS_SCANS)
+    parser.add_argument("--scans", type=int, default=ATLAS_SCANS, help="of the atlas part")
     args = parser.parse_args()
     parts = {"pairwise": pairwise, "atlas": partial(atlas, n_scans=args.scans)}
     for part in args.parts:

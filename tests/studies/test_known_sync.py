@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import brainlake
 from brainlake.errors import BrainlakeWarning
 from brainlake.pipeline.sync.aligned import sync
-from tests.support.resting import unit
+from brainlake.pipeline.sync.pairwise import sync_pairwise
+from tests.support.resting import kept_distances, pair_distance, resting_study, unit
 
 pytestmark = pytest.mark.realdata
 
@@ -34,3 +36,15 @@ def test_an_abide_site_through_the_command_line(cli, real_data, store):
     distance = brainlake.open(store).result("pairs").distance.sortby(["subject_a", "subject_b"])
     assert "50142" in distance.subject_a[0].item() and "50143" in distance.subject_b[1].item()
     assert 1 - distance[0, 1].item() ** 2 / 2 == pytest.approx(0.5757, abs=5e-5)
+
+
+def test_the_low_rank_path_on_filtered_scans_of_several_sites(real_data, store):
+    folder = real_data / "studies/abide/rois_cc200"
+    sites = ("NYU", "UCLA", "USM")
+    files = [path for site in sites for path in sorted(folder.glob(f"{site}_*"))[:3]]
+    scans = [np.loadtxt(path, np.float32) for path in files]
+    with pytest.warns(BrainlakeWarning):
+        result = sync_pairwise(resting_study(store, scans).measure("rest"))
+    assert result.attrs["frames"] == 116 and result.attrs["temporal_rank"][1] < 80
+    for (a, b), values in kept_distances(store, result).items():
+        assert_allclose(values, pair_distance(scans[a][:116], scans[b][:116]), atol=1e-4)

@@ -1,6 +1,7 @@
 """Simulated resting scans, and BrainSync as SciPy gives it in float64."""
 
 import numpy as np
+import xarray as xr
 from scipy.linalg import orthogonal_procrustes
 
 import brainlake
@@ -48,3 +49,11 @@ def resting_study(root, scans, space=None, **covariates):
         columns = {"id": [label(number) for number in range(len(scans))], **covariates}
         brainlake.add_participants(root, save_table(root.with_suffix(".tsv"), columns))
     return brainlake.open(root)
+
+
+def kept_distances(store, result):
+    """Through plain xarray, by the numbers of each pair's scans."""
+    kept = xr.open_zarr(store, group=result.attrs["pairs_group"], consolidated=False).load()
+    number = {label(n): n for n in range(100)}
+    ends = zip(kept.subject_a.values, kept.subject_b.values, strict=True)
+    return dict(zip([(number[a], number[b]) for a, b in ends], kept.distance.values, strict=True))

@@ -15,18 +15,16 @@ from brainlake.pipeline.sync.pairwise import sync_pairwise
 from brainlake.stats.brainsync.pair_list import choose_pairs
 from brainlake.store.measures import ScanReader
 from tests.support.cohorts import cohort, store_scans
-from tests.support.files import label
-from tests.support.resting import correlations, pair_distance, resting, resting_study, unit
+from tests.support.resting import (
+    correlations,
+    kept_distances,
+    pair_distance,
+    resting,
+    resting_study,
+    unit,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::brainlake.errors.BrainlakeWarning")
-
-
-def kept_distances(store, result):
-    """Through plain xarray, by the numbers of each pair's scans."""
-    kept = xr.open_zarr(store, group=result.attrs["pairs_group"], consolidated=False).load()
-    number = {label(n): n for n in range(100)}
-    ends = zip(kept.subject_a.values, kept.subject_b.values, strict=True)
-    return dict(zip([(number[a], number[b]) for a, b in ends], kept.distance.values, strict=True))
 
 
 @settings(max_examples=300)

@@ -13,6 +13,8 @@ Blocks = np.ndarray | Sequence[np.ndarray]
 _WIDEST_BLOCK, _BLOCK_MULTIPLE = 1024, 256
 # The share of a location's variance that the exact path may lose: what float32 can resolve.
 _ROUNDING = 1e-6
+# Fainter directions still shift distances by their root, as a scan of higher rank matches them.
+_FAINTEST, _ABOVE_FLOOR = 1e-10, 30
 # A series whose spread is below this share of its mean varies by rounding alone.
 _FLAT = 6e-8
 
@@ -122,10 +124,15 @@ class ExactBasis:
         rest = series - self.rows.T @ (self.rows @ series)
         if (rest**2).sum(axis=0).max() <= _ROUNDING / 4:
             return False
-        directions = np.linalg.eigh(rest @ rest.T)[1].T
+        strengths, columns = np.linalg.eigh(rest @ rest.T)
+        directions = columns.T
         # Eigenvalues ascend, so these are the losses from leaving out the weakest 1, 2...
-        losses = np.cumsum((directions @ rest) ** 2, axis=0).max(axis=1)
-        added = directions[losses > _ROUNDING / 4][::-1]
+        losses = np.cumsum((directions @ rest) ** 2, axis=0)
+        needed = losses.max(axis=1) > _ROUNDING / 4
+        # A filter's faint skirt is kept down to the input's rounding, whose spectrum is flat.
+        floor = np.median(strengths[~needed]) if not needed.all() else 0
+        needed |= (strengths > _ABOVE_FLOOR * floor) & (losses.mean(axis=1) > _FAINTEST)
+        added = directions[needed][::-1]
         added = np.linalg.qr((added - added @ self.rows.T @ self.rows).T)[0].T
         self.rows = np.vstack([self.rows, added])
         self._rows32 = np.ascontiguousarray(self.rows, np.float32)
