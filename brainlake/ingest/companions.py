@@ -23,7 +23,12 @@ def find_companion(pattern: str, who: Entities | None, side: str | None = None) 
     choices: dict[str, tuple[str, ...]] = {"hemi": _HEMI.get(side, ("*",))} if side else {}
     if who:
         bare = participant_key(who.participant)
-        choices["subject"] = who.participant, bare, f"sub-{bare}"
+        # FreeSurfer's folder for a visit is `sub-01_ses-1`, and that of their template `sub-01`.
+        visit = Entities(who.participant, who.session).label
+        longer = () if "{session}" in pattern else (who.label, visit)
+        endings = [label.removeprefix(who.participant) for label in longer] + [""]
+        starts = who.participant, bare, f"sub-{bare}"
+        choices["subject"] = tuple(dict.fromkeys(s + ending for ending in endings for s in starts))
         for name, prefix in (("session", "ses-"), ("task", "task-"), ("run", "run-")):
             choices[name] = getattr(who, name), prefix + getattr(who, name)
     pieces = _PLACEHOLDER.split(str(Path(pattern).expanduser()))

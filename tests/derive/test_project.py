@@ -7,6 +7,7 @@ from scipy import ndimage
 import brainlake
 from brainlake.errors import BrainlakeError, BrainlakeWarning
 from brainlake.formats.registry import open_image
+from brainlake.pipeline.features.noisy_voxels import noisy_voxels
 from brainlake.pipeline.features.project import project
 from brainlake.pipeline.features.structures import Subcortex
 from brainlake.spaces.grid import Grid
@@ -14,7 +15,6 @@ from brainlake.spaces.mesh import Mesh
 from brainlake.spaces.structures import VertexSpace
 from brainlake.spaces.templates import FSAVERAGE5, package_file, template_mesh
 from brainlake.spaces.voxels import VoxelSpace
-from brainlake.stats.signal.noisy_voxels import noisy_voxels
 from brainlake.store.spaces import space_of
 from tests.support.cohorts import store_scans
 from tests.support.files import save_gifti, save_volume

@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from brainlake.ingest.companions import find_companion
 from brainlake.spaces.spheres import barycentric_weights, resampling_weights
+from brainlake.store.identifiers import Entities
 from tests.support.files import save_gifti
 from tests.support.surfaces import folded, load_gifti, save_surface, simulated_sphere
 
@@ -29,3 +31,14 @@ def test_resampling_matches_workbench(workbench, tmp_path, sizes):
 def test_resampling_to_the_same_mesh_changes_nothing():
     sphere = simulated_sphere(500)
     assert_allclose(resampling_weights(sphere, sphere).toarray(), np.eye(500), atol=1e-9)
+
+
+def test_a_visits_own_folder_goes_before_the_participants(tmp_path):
+    for name in ("sub-01", "sub-01_ses-2"):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "lh.white").touch()
+    pattern = f"{tmp_path}/{{subject}}/{{hemi}}.white"
+    for session, name in (("2", "sub-01_ses-2"), ("1", "sub-01")):
+        found = find_companion(pattern, Entities("01", session, "rest"), "left")
+        assert found == tmp_path / name / "lh.white"
+    assert find_companion(pattern, Entities("01"), "right") is None

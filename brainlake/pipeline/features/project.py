@@ -15,6 +15,7 @@ from brainlake.formats.registry import read_mesh
 from brainlake.ingest.companions import Sphere, find_companion
 from brainlake.pipeline.derived import scan_space
 from brainlake.pipeline.features.cortex import SIDES, OwnSurfaces, Ribbon, template_ribbons
+from brainlake.pipeline.features.noisy_voxels import noisy_voxels
 from brainlake.pipeline.features.resample import resample, stamps
 from brainlake.pipeline.features.scanwise import (
     Shared,
@@ -31,7 +32,6 @@ from brainlake.spaces.structures import GrayordinateSpace, StructuredSpace, Vert
 from brainlake.spaces.templates import FS_LR_32K, fs_lr_cortex
 from brainlake.spaces.voxels import VoxelSpace
 from brainlake.stats.signal.means import sparse_sums, weighted_means
-from brainlake.stats.signal.noisy_voxels import noisy_voxels
 from brainlake.store.identifiers import Entities
 
 _RIBBON_BYTES = 150_000_000

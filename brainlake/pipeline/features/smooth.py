@@ -16,7 +16,7 @@ from brainlake.pipeline.features.scanwise import (
 )
 from brainlake.pipeline.masks import Mask, resolve_mask
 from brainlake.spaces.anatomy import required_mesh
-from brainlake.stats.signal.gaussians import FWHM_PER_SIGMA, GaussianSums, OnMesh
+from brainlake.spaces.gaussians import FWHM_PER_SIGMA, GaussianSums, OnMesh
 from brainlake.stats.signal.means import weighted_means
 
 _NARROWEST_MM, _WIDEST_MM = 0.01, 100

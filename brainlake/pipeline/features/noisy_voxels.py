@@ -3,7 +3,7 @@
 import numpy as np
 
 from brainlake.spaces.base import Space
-from brainlake.stats.signal.gaussians import GaussianSums
+from brainlake.spaces.gaussians import GaussianSums
 from brainlake.stats.signal.means import weighted_means
 from brainlake.stats.signal.missing import centred, uncensored
 
