@@ -6,6 +6,7 @@ the checksums when it reads part of a shard, so that a flipped bit comes back as
 
 import itertools
 import math
+import os
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -86,6 +87,7 @@ class ShardedArray:
                     index[position] = file.tell(), len(packed) + _CHECKSUM_BYTES
                     _write_checked(file, packed)
                 _write_checked(file, index.tobytes())
+                _start_flushing(file)
             temporary.replace(path)
 
     def _path(self, shard: Index) -> Path:
@@ -145,6 +147,13 @@ def _checksum(content: bytes) -> bytes:
 def _write_checked(file: BinaryIO, content: bytes) -> None:
     file.write(content)
     file.write(_checksum(content))
+
+
+def _start_flushing(file: BinaryIO) -> None:
+    """The disk then works while we go on, and the commit has little left to wait for."""
+    if hasattr(os, "posix_fadvise"):
+        file.flush()
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 class _FailedChecksum(Exception):
