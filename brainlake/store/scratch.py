@@ -14,7 +14,7 @@ from brainlake.store.commit import drafting
 
 
 def is_writable(root: Path | None) -> bool:
-    return isinstance(root, Path) and os.access(root, os.W_OK)
+    return root is not None and not layout.is_remote(root) and os.access(root, os.W_OK)
 
 
 @contextmanager
