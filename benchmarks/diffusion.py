@@ -3,9 +3,11 @@
 `python -m benchmarks.diffusion tensor` or `... scan` runs one part.
 """
 
+import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import nibabel as nib
@@ -15,7 +17,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 from threadpoolctl import threadpool_limits
 
-from benchmarks.measuring import best_seconds, report, run_python
+from benchmarks.measuring import report, run_python
 from brainlake.ingest.diffusion_scans import Companions, with_companions
 from brainlake.pipeline.diffusion.reading import open_scan
 from brainlake.stats.diffusion.tensors import fit_tensors
@@ -51,6 +53,16 @@ def simulate(folder: Path) -> None:
     np.savetxt(folder / "sub-01_dwi.bvec", vectors.T)
 
 
+def cpu_seconds(work: Callable[[], object], repeats: int = 2) -> float:
+    """Of this process and its children. Each contender has one thread."""
+    times = []
+    for _ in range(repeats):
+        start = sum(os.times()[:4])
+        work()
+        times.append(sum(os.times()[:4]) - start)
+    return min(times)
+
+
 def tensor(folder: Path) -> None:
     scan = with_companions(Entities("sub-01"), folder / "sub-01_dwi.nii", Companions())
     opened = open_scan(scan, None)
@@ -66,10 +78,10 @@ def tensor(folder: Path) -> None:
     table = "-fslgrad", *scan.gradients[::-1]
     maps = [word for kind in ("fa", "adc", "ad", "rd") for word in (f"-{kind}", f"{kind}.nii")]
     with threadpool_limits(1):
-        seconds = best_seconds(ours)
-        dipy = best_seconds(lambda: TensorModel(opened.tensor_shell.table()).fit(signal.T).fa, 1)
-    fit = best_seconds(lambda: mrtrix("dwi2tensor", scan.image, "t.mif", *table), 2)
-    metrics = best_seconds(lambda: mrtrix("tensor2metric", "t.mif", *maps), 2)
+        seconds = cpu_seconds(ours)
+        dipy = cpu_seconds(lambda: TensorModel(opened.tensor_shell.table()).fit(signal.T).fa, 1)
+    fit = cpu_seconds(lambda: mrtrix("dwi2tensor", scan.image, "t.mif", *table), 2)
+    metrics = cpu_seconds(lambda: mrtrix("tensor2metric", "t.mif", *maps), 2)
     theirs = nib.load(folder / "fa.nii").get_fdata().ravel("F")[inside]
     report(f"Reading, tensors and maps: {len(inside):,} voxels x {len(signal)}", seconds, "s")
     report("dwi2tensor", fit, "s")
