@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 import brainlake
+from benchmarks.large_maps import ellipsoid, sliding_noise
 from benchmarks.measuring import CORES, best_seconds, report, run_python
 from benchmarks.simulated import FORMULA, simulated_study
-from benchmarks.voxels import ellipsoid
 from brainlake.pipeline.blocks import block_source
 from brainlake.pipeline.runner import Runner
 
@@ -28,20 +28,20 @@ def main() -> None:
     parser.add_argument("--voxels", type=int, default=6_000_000)
     space = ellipsoid((192, 384, 384), parser.parse_args().voxels)
     with tempfile.TemporaryDirectory() as folder:
-        study = simulated_study(Path(folder, "study.zarr"), N, space)
+        study = simulated_study(Path(folder, "study.zarr"), N, space, sliding_noise(space.size, N))
 
         def fit() -> None:
             brainlake.glm(study.measure("m"), FORMULA, test="effect", memory=MEMORY, workers=CORES)
 
         reading, fitting = best_seconds(lambda: read_everything(study), 2), best_seconds(fit, 2)
+        report("Reading the measure", reading, "s")
+        report("GLM and FDR", fitting, "s")
+        report("GLM and FDR against reading", fitting / reading, "x", at_most=2.5)
         whole, peak = run_python(
             *("-m", "brainlake", "glm", study.path, "m", FORMULA, "--test", "effect"),
             *("--name", "r", "--memory", MEMORY, "--workers", CORES),
         )
-    report("Reading the measure", reading, "s")
-    report("GLM and FDR", fitting, "s")
     report("The whole command, with start-up and saving", whole, "s")
-    report("GLM and FDR against reading", fitting / reading, "x", at_most=2.5)
     report("Peak memory of the command", peak / 1e9, "GB", at_most=2)
 
 

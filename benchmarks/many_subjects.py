@@ -4,13 +4,15 @@ import argparse
 import tempfile
 from pathlib import Path
 
+from benchmarks.large_maps import sliding_noise
 from benchmarks.measuring import CORES, report, run_python
 from benchmarks.simulated import FORMULA, grayordinates, simulated_study
 
 
 def measure(n: int) -> float:
+    space = grayordinates()
     with tempfile.TemporaryDirectory() as folder:
-        study = simulated_study(Path(folder, "study.zarr"), n, grayordinates())
+        study = simulated_study(Path(folder, "study.zarr"), n, space, sliding_noise(space.size, n))
         seconds, peak = run_python(
             *(
                 "-m",

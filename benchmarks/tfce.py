@@ -15,9 +15,9 @@ from tfce.glm import PermutedGLM
 from threadpoolctl import threadpool_limits
 
 import brainlake
+from benchmarks.large_maps import ellipsoid
 from benchmarks.measuring import CORES, best_seconds, report
 from benchmarks.simulated import COVARIATES, FORMULA, simulated_study
-from benchmarks.voxels import ellipsoid
 from brainlake.spaces.voxels import VoxelSpace
 
 N, SHUFFLES, PEER_SHUFFLES = 100, 1000, 32

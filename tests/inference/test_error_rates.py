@@ -33,11 +33,11 @@ def skewed(random):
     return confounded(random, "exponential")
 
 
-def unequal(random, law="standard_normal"):
+def unequal(random):
     """The small group is three times as variable."""
     x = (ROW < 14) * 1.0
     z = x + random.normal(size=N)
-    return smooth(random, law=law) * (0.5 + x[:, None]) + z[:, None], {"x": x, "z": z}
+    return smooth(random) * (0.5 + x[:, None]) + z[:, None], {"x": x, "z": z}
 
 
 def unequal_sites(random):
@@ -136,3 +136,13 @@ def test_parametric_p_holds_with_variance_groups_and_covariates(formula, test):
     y = random.normal(size=(N, 20_000)) * (1 + table["z"][:, None])
     fit = brainlake.glm(cohort(y, **table), formula, test=test, variance_groups="z")
     assert 0.044 < (fit.p <= 0.05).mean() < 0.056
+
+
+def test_skew_with_unequal_variances_defeats_sign_flips_and_the_result_says_so():
+    x, hits, noted = (ROW < 14) * 1.0, 0, 0
+    for seed in range(60):
+        y = (np.random.default_rng(seed).exponential(size=(N, 40)) - 1) * (0.5 + x[:, None])
+        fit = brainlake.glm(cohort(y, x=x), "x", variance_groups="x", permutations=99, seed=seed)
+        hits += bool(fit.p_fwe.min() <= 0.05)
+        noted += any("skewed" in note for note in fit.attrs["notes"])
+    assert 12 <= hits <= 32 and noted >= 54
