@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from brainlake.errors import warn
 from brainlake.pipeline.blocks import block_source, ordered
@@ -13,7 +14,7 @@ from brainlake.pipeline.inference.description import describe, notes_on
 from brainlake.pipeline.inference.fitting import fit_locations
 from brainlake.pipeline.inference.graphs import check_clusters, graphs_of
 from brainlake.pipeline.inference.observations import Outcomes, observations
-from brainlake.pipeline.inference.options import Names, Options, as_list
+from brainlake.pipeline.inference.options import Names, Options, as_contrasts, as_list
 from brainlake.pipeline.inference.plan import make_plan
 from brainlake.pipeline.inference.result import as_dataset, count_locations, estimates
 from brainlake.pipeline.inference.spatial import shuffle_maps
@@ -30,7 +31,7 @@ def glm(
     formula: str,
     *,
     test: Names = None,
-    contrast: Names = None,
+    contrast: Names | ArrayLike = None,
     alternative: str = "two-sided",
     mask: Mask = None,
     min_coverage: float = 1.0,
@@ -111,9 +112,9 @@ def glm(
         hold what is needed to repeat it.
     """
     asked = {name: value for name, value in locals().items() if name in Options.__annotations__}
-    for name in ("test", "contrast", "blocks", "whole_blocks"):
+    for name in ("test", "blocks", "whole_blocks"):
         asked[name] = as_list(asked[name])
-    options = Options(**asked)
+    options = Options(**asked | {"contrast": as_contrasts(contrast)})
     data = ordered(data, series=False)
     runner, table = Runner(memory, workers), covariate_table(data)
     if options.spatial:

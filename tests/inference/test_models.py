@@ -53,6 +53,7 @@ def test_welch_anova_matches_statsmodels_also_with_missing_values():
         ("group + age + icv", "(group[a] + group[b]) / 2 - group[c]", [0, 0.5, -1, 0, 0]),
         ("group + age + icv", "group[T.b] + 1e5 * icv", [0, 1, 0, 0, 1e5]),
         ("group + age", "0, 1, -1, 2.5", [0, 1, -1, 2.5]),
+        ("group + age", [0, 1, -1, 0], [0, 1, -1, 0]),
         ("0 + group", "group[a]-group[c]", [1, 0, -1]),
         ("C(site)", "site[3] - site[1]", [0, -1, 0, 1]),
         ("C(site, contr.sum)", "site[0] - site[1]", [0, 1, -1, 0]),

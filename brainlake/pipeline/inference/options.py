@@ -4,6 +4,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from brainlake.errors import ModelError, listed
 from brainlake.stats.permutation.tail import FEWEST_SHUFFLES
 from brainlake.stats.shuffles import MAX_PERMUTATIONS
@@ -147,6 +150,14 @@ def as_list(names: Names) -> list[str]:
     if names is None:
         return []
     return [str(name) for name in ([names] if isinstance(names, str | int) else names)]
+
+
+def as_contrasts(given: Names | ArrayLike) -> list[str]:
+    """A vector or a matrix of numbers is one contrast."""
+    items = np.asarray(given, object)
+    if given is None or not items.size or any(isinstance(item, str) for item in items.flat):
+        return as_list(None if given is None else items.tolist())
+    return ["; ".join(" ".join(map(str, row)) for row in np.atleast_2d(items))]
 
 
 def _flag(name: str) -> str:
