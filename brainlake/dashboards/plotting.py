@@ -99,8 +99,8 @@ def chosen_position(anatomy: Anatomy, shown: ResultMap, at: Any) -> int:
 def _map_figure(anatomy: Anatomy, shown: ResultMap, title: str, view: Mapping[str, Any]) -> Figure:
     position = chosen_position(anatomy, shown, view.get("at"))
     around = anatomy.around(shown.layer, position, view.get("surface", ""))
-    levels = [f"{dim} {chosen}" for dim, (_, chosen) in shown.levels.items()]
-    heading = "; ".join([description.headline(shown.result.attrs), *levels])
+    levels = [f"{dim} {chosen}" for dim, (_, chosen) in shown.levels.items() if dim != "contrast"]
+    heading = "; ".join([description.headline(shown.result.attrs, shown.test), *levels])
     return map_figure(around, shown.layer, ": ".join(filter(None, [title, heading])), shown.summary)
 
 

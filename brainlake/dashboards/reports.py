@@ -133,7 +133,7 @@ def _result(library: Library, name: str, view: Mapping[str, Any]) -> Markup:
         position = chosen_position(anatomy, shown, view.get("at"))
         around = anatomy.around(shown.layer, position, view.get("surface", ""))
         caption = tag("p", shown.summary, " ", shown.meaning, " ", anatomy.remark)
-        heading = headline({**result.attrs, "test": shown.test} if level else result.attrs)
+        heading = headline(result.attrs, shown.test)
         parts.append(card(heading or name, markup.picture(around, shown.layer, name), caption))
         title, table = findings(shown, anatomy.space)
         if len(table):

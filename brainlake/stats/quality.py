@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 MAD_TO_SD = 1.4826
-# In robust SDs. Without it, a few edge voxels that hardly vary would decide the distance.
+# In robust SDs. Without it, a few wild values would decide the distance.
 _LARGEST_DEVIATION = 10.0
 _SIDE = re.compile(r"(?<![a-z])(?:lh|rh|left|right|l|r)(?![a-z])")
 
@@ -28,9 +28,20 @@ def median_and_spread(block: np.ndarray) -> np.ndarray:
     return np.where(2 * count >= len(block), both, np.nan)
 
 
+def floored(centre: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """At least half of the usual spread, or the rim of a mask would decide every distance."""
+    varies = _varies(centre, spread)
+    least = np.median(spread[varies]) / 2 if varies.any() else 0
+    return np.where(varies, np.maximum(spread, least), spread)
+
+
+def _varies(centre: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    return spread > 1e-5 * np.abs(centre)
+
+
 def deviation(scan: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> np.ndarray:
     """Robust z-scores. NaN where the group differs by no more than rounding."""
-    varies = spread > 1e-5 * np.abs(centre)
+    varies = _varies(centre, spread)
     return np.where(varies, scan - centre, np.nan) / np.where(varies, spread, 1)
 
 

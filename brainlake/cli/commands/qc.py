@@ -2,7 +2,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from brainlake.cli import options
-from brainlake.errors import BrainlakeError, counted
+from brainlake.errors import BrainlakeError, counted, listed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,7 +48,6 @@ def register(commands: options.Commands) -> None:
 def run(args: options.Args) -> None:
     from brainlake.cli.console import say
     from brainlake.pipeline.qc.exclusions import export_exclusions, import_exclusions
-    from brainlake.pipeline.qc.rating import rate
     from brainlake.pipeline.study import Study
     from brainlake.store.ratings import default_rater
 
@@ -59,19 +58,36 @@ def run(args: options.Args) -> None:
     if args.measures and (args.source or args.export):
         raise BrainlakeError("An exclusion list holds for all measures. Leave out MEASURE.")
     given = {verdict: ids for flag, verdict in _VERDICTS.items() if (ids := getattr(args, flag))}
+    if given:
+        _rate(root, given, args, rater)
     if args.source:
         say(str(import_exclusions(root, Path(args.source), rater)))
-    for verdict, subjects in given.items():
-        for measure in args.measures or [None]:
-            rate(root, subjects, verdict, measure=measure, note=args.note, rater=rater)
-            where = measure or "all measures"
-            say(f"{rater} rated {counted(len(subjects), 'subject')} in {where}: {verdict}.")
     asked = args.rule or args.default_rules or args.fail_flagged or args.table
     if asked or not (given or args.source or args.export):
         _score(root, args)
     if args.export:
         rows, excluded = export_exclusions(root, Path(args.export))
         say(f"Wrote {args.export}: {excluded:,} of {rows:,} excluded.")
+
+
+def _rate(root: Path, given: dict[str, list[str]], args: options.Args, rater: str) -> None:
+    """All of the ratings, or none."""
+    from brainlake.cli.console import say
+    from brainlake.pipeline.qc.rating import ratings_by_name
+    from brainlake.store.ratings import add_ratings
+
+    batches = [
+        ratings_by_name(root, subjects, verdict, measure, args.note, rater)
+        for verdict, subjects in given.items()
+        for measure in args.measures or [None]
+    ]
+    ratings = [rating for batch in batches for rating in batch]
+    if len({(rating.subject, rating.measure) for rating in ratings}) < len(ratings):
+        raise BrainlakeError("A subject was named twice. Give each one verdict.")
+    add_ratings(root, ratings)
+    for batch in batches:
+        who, where = listed(rating.subject for rating in batch), batch[0].measure or "all measures"
+        say(f"{batch[0].verdict.capitalize()} in {where}, by {rater}: {who}.")
 
 
 def _score(root: Path, args: options.Args) -> None:

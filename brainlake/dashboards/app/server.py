@@ -14,6 +14,7 @@ from typing import Any, cast
 import panel as pn
 from panel.io.server import get_server
 from tornado.ioloop import IOLoop
+from tornado.websocket import WebSocketClosedError
 
 from brainlake.dashboards.app.access import Gate
 from brainlake.dashboards.app.files import FILES, FileHandler
@@ -51,9 +52,10 @@ def serve(
     if not 0 <= (port or 0) < 2**16 or not host:
         raise BrainlakeError("--port must be from 0 to 65535, and --host cannot be empty.")
     # The gate judges origins, so Bokeh's warning that it allows all of them would mislead.
-    for name in ("bokeh.server.util", "tornado.access"):
+    for name in ("bokeh.server.util", "bokeh.server.views.ws", "tornado.access"):
         logging.getLogger(name).setLevel(logging.ERROR)
-    asyncio.set_event_loop(asyncio.new_event_loop())
+    asyncio.set_event_loop(loop := asyncio.new_event_loop())
+    loop.set_exception_handler(_unless_closed)
     library = Library(root)
     server = _listen(library, read_only or layout.is_remote(root), port, host, prefix)
     gate = Gate(server.port, prefix, origins)
@@ -69,6 +71,12 @@ def serve(
     with suppress(KeyboardInterrupt):
         server.io_loop.start()
     server.stop(wait=False)
+
+
+def _unless_closed(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """Leaving a page while it is being answered is no error."""
+    if not isinstance(context.get("exception"), WebSocketClosedError):
+        loop.default_exception_handler(context)
 
 
 def _listen(library: Library, read_only: bool, port: int | None, host: str, prefix: str) -> Any:

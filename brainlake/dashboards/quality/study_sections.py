@@ -23,7 +23,7 @@ STATES = {
     "failed": (200, 55, 45),
 }
 _BY_VERDICT = {"pass": 2, "unsure": 3, "fail": 4}
-_WIDEST, _MOST_COVARIATES, _MOST_STAGE_ROWS = 1000, 12, 60
+_WIDEST, _MOST_COVARIATES, _MOST_STAGE_ROWS = 1000, 10, 200
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,13 @@ def demographics(participants: pd.DataFrame) -> Markup:
 
     def telling(column: pd.Series) -> bool:
         numeric = pd.api.types.is_numeric_dtype(column)
-        return column.notna().any() and (numeric or column.nunique() <= MOST_LEVELS)
+        # Whole numbers that never repeat are row numbers or IDs.
+        counts_rows = numeric and len(column) > 100 and column.is_unique and not (column % 1).any()
+        return (
+            column.notna().any()
+            and not counts_rows
+            and (numeric or column.nunique() <= MOST_LEVELS)
+        )
 
     names = [str(name) for name in participants if telling(participants[name])]
     usual = ("age", "sex", "gender", "group", "dx", "diagnosis", "site")

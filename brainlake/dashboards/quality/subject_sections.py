@@ -72,7 +72,7 @@ def metrics_card(library: Library, name: str, row: int) -> Markup:
     lines = [
         tag(
             "tr",
-            tag("td", metric),
+            tag("td.metric", metric),
             tag(
                 f"td.number{'.flagged' * ((row, metric) in found.flagged_cells)}",
                 cell_text(values[metric]),
@@ -94,7 +94,7 @@ def covariates_card(library: Library, name: str, row: int) -> Markup:
     scan = library.scans(name).iloc[row].drop(["subject", "values_checksum"])
     known = {column: value for column, value in scan.items() if not pd.isna(value) and value != ""}
     source = library.measure(name).scans["source"].iloc[row]
-    return card("About", markup.definitions(known), tag("p.muted", source))
+    return card("About", tag("div.scroll", markup.definitions(known)), tag("p.muted", source))
 
 
 def history_list(history: list[Rating], name: str, checksum: str) -> Markup:

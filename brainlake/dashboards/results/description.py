@@ -33,12 +33,14 @@ _SHOWN_ELSEWHERE = {"meaning", "command", "commit", "permutations", "method", "n
 _LARGEST_TABLE = 20_000
 
 
-def headline(attrs: Mapping[str, Any]) -> str:
+def headline(attrs: Mapping[str, Any], test: str | None = None) -> str:
     text = str(attrs.get("measure") or "")
     if attrs.get("formula"):
         text += f" ~ {attrs['formula']}"
     if attrs.get("test"):
-        text += f", testing {attrs['test']}"
+        text += (
+            f", testing {'the mean' if (test or attrs['test']) == '1' else test or attrs['test']}"
+        )
     if attrs.get("kind") not in (None, "glm"):
         text = f"{attrs['kind']}{' of ' * bool(text)}{text}"
     return f"{text}; n = {len(attrs['subjects']):,}" if attrs.get("subjects") else text

@@ -12,14 +12,16 @@ from brainlake.spaces.base import ABSENT
 from brainlake.spaces.regions import EdgeSpace
 
 MOST_BARS = 480
-_EMPTY, _AXIS = 226, 150
+_ROW, _EMPTY, _AXIS = 248, 215, 150
 _CHARACTER = 0.56  # a letter's usual width, as a share of its height
 
 
 def bars_view(names: tuple[str, ...], values: np.ndarray, scale: Scale, width: int) -> View:
     """A bar for each region, in their stored order, down one column after another."""
     labels = _shortened(names)
-    pitch, size = (22, 12.0) if len(names) <= 72 else (14, 10.5)
+    pitch, size = (
+        (22, 13.0) if len(names) <= 40 else (15, 11.5) if len(names) <= 100 else (14, 10.5)
+    )
     text_width = int(min(max(map(len, labels)), 30) * size * _CHARACTER) + 8
     n_columns = max(1, min(width // (text_width + 75), math.ceil(len(names) / 24)))
     n_rows, each = math.ceil(len(names) / n_columns), width // n_columns
@@ -28,14 +30,18 @@ def bars_view(names: tuple[str, ...], values: np.ndarray, scale: Scale, width: i
         n_rows, each = math.ceil(len(names) / 2), width // 2
     view = View.of(np.full((n_rows * pitch, width), ABSENT))
 
+    # Bars start at 0 even where the colours do not.
+    low, high = min(scale.low, 0), max(scale.high, 0)
+
     def pixel(value: float) -> int:
-        share = np.clip((value - scale.low) / (scale.high - scale.low), 0, 1)
-        return text_width + round(share * (each - text_width - 12))
+        share = np.clip((value - low) / (high - low), 0, 1)
+        return text_width + round(share * (each - text_width - 24))
 
     captions, base = [], pixel(0)
     for position, (label, value) in enumerate(zip(labels, values, strict=True)):
         x, y = each * (position // n_rows), pitch * (position % n_rows)
-        view.index[y : y + pitch, x : x + each - 6] = position
+        view.index[y : y + pitch, x : x + each - 20] = position
+        view.backdrop[y + 1 : y + pitch - 1, x : x + each - 20] = _ROW
         view.backdrop[y : y + pitch, x + base] = _AXIS
         if not np.isnan(value):
             start, stop = sorted((base, pixel(value)))
@@ -64,7 +70,8 @@ def matrix_view(space: EdgeSpace, side: int, labelled: bool = True) -> View:
         return view
     size = 11 * max(1, side / 600)
     step = math.ceil(1.15 * size * n / side)
-    step = math.ceil(step / 10) * 10 if space.regions.numbered and step > 2 else step
+    if step > 2 and all(name.isdecimal() for name in space.regions.names):
+        step = math.ceil(step / 5) * 10
     labels = _shortened(space.regions.names)
     margin = int(max(map(len, labels)) * size * _CHARACTER) + 12
     captions = []

@@ -1,7 +1,7 @@
 """QC metrics in two passes: the group's map by blocks of locations, then scan by scan."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -11,7 +11,7 @@ import xarray as xr
 from brainlake.pipeline.blocks import BlockSource
 from brainlake.pipeline.runner import Runner
 from brainlake.spaces.base import ABSENT, Space, lookup
-from brainlake.spaces.regions import EdgeSpace
+from brainlake.spaces.regions import EdgeSpace, RegionSpace
 from brainlake.stats import quality
 from brainlake.store.attachments.confounds import Confounds, find_confounds
 from brainlake.store.attachments.items import entities_in
@@ -51,6 +51,8 @@ def frame_displacement(confounds: Confounds | None) -> np.ndarray | None:
 def compute_scores(measure: StoredMeasure, runner: Runner) -> xr.Dataset:
     reader, space, n = measure.reader(), measure.space, len(measure.scans)
     reference = (_series_reference if measure.is_series else _map_reference)(measure, runner)
+    if not isinstance(space, RegionSpace):  # Regions may differ in size or unit.
+        reference = replace(reference, spread=quality.floored(reference.centre, reference.spread))
     confounds = find_confounds(measure.root, measure.name, entities_in(measure.scans))
     # Scans that share chunks are read together, as far as the budget allows.
     fitting = runner.spare_bytes() // (runner.threads * 16 * space.size)

@@ -54,20 +54,29 @@ def rate(
     holds for measures derived from it. Without, it names participants (``sub-01``) or sessions
     (``sub-01_ses-2``), and holds for all their scans. Failed scans leave later analyses.
     """
-    root, rater = Study(store).path, default_rater() if rater is None else rater
+    root = Study(store).path
     names = [subjects] if isinstance(subjects, str) else [str(name) for name in subjects]
+    add_ratings(root, ratings_by_name(root, names, verdict, measure, note, rater))
+
+
+def ratings_by_name(
+    root: Path, names: list[str], verdict: str, measure: str | None, note: str, rater: str | None
+) -> list[Rating]:
+    rater = default_rater() if rater is None else rater
     if measure is not None:
         stored = open_measure(root, measure)
-        rows = _rows_of(stored, names)
-        add_ratings(root, [rating_of_scan(stored, row, verdict, rater, note) for row in rows])
-        return
+        return [
+            rating_of_scan(stored, row, verdict, rater, note) for row in _rows_of(stored, names)
+        ]
     found = find_participants(root, names)
     if unknown := [name for name in names if name not in found]:
         raise BrainlakeError(
             f"No participant or session with scans is called {unknown[0]!r}, so nothing was "
             "rated. To rate a single run, name its measure too."
         )
-    add_ratings(root, [replace(r, verdict=verdict, rater=rater, note=note) for r in found.values()])
+    return [
+        replace(r, verdict=verdict, rater=rater, note=note) for r in dict.fromkeys(found.values())
+    ]
 
 
 def _rows_of(measure: StoredMeasure, names: list[str]) -> list[int]:

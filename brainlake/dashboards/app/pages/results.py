@@ -117,7 +117,7 @@ class ResultsPage(Page):
 
         stale = self.library.why_stale(name) and markup.badge("stale", "warn")
         drawn = card(
-            [name, " ", stale, " ", tag("span.muted", headline(result.attrs))],
+            [name, " ", stale, " ", tag("span.muted", headline(result.attrs, shown.test))],
             self.remember("picture", (key, position), draw),
             tag("p.muted.summary", shown.summary, " ", shown.meaning, " ", anatomy.remark),
         )

@@ -76,7 +76,7 @@ class SubjectPage(Page):
             "pipeline": sections.pictures_card(pictures, picture_address),
             "rating": self._rating_card(name, scan),
             "metrics": tag("div.short", sections.metrics_card(library, name, row)),
-            "about": sections.covariates_card(library, name, row),
+            "about": tag("div.short", sections.covariates_card(library, name, row)),
         }
         if self.is_shown and place + 1 < len(order):
             following = name, int(order[place + 1]), *look
