@@ -30,12 +30,13 @@ PAGES = {
 }
 REPEATS = 9
 # Resolves once the text of an element has changed, its pictures are decoded and a frame is drawn.
-WATCH = """element => {
-    const root = element.getRootNode(), selector = element.dataset.watched, old = element.textContent
+WATCH = """(element, selector) => {
+    const root = element.getRootNode(), old = element.textContent
+    const frame = () => new Promise(requestAnimationFrame)
     window.changed = (async () => {
-        while (root.querySelector(selector).textContent === old) await new Promise(requestAnimationFrame)
+        while (root.querySelector(selector).textContent === old) await frame()
         await Promise.all([...root.querySelectorAll(".picture img")].map(image => image.decode()))
-        await new Promise(requestAnimationFrame)
+        await frame()
     })()
 }"""
 
@@ -52,9 +53,7 @@ def build(root: Path, n: int) -> None:
 
 
 def seconds_until_change(page: Any, selector: str, act: Callable[[], None]) -> float:
-    element = page.locator(selector)
-    element.evaluate("(element, selector) => element.dataset.watched = selector", selector)
-    element.evaluate(WATCH)
+    page.locator(selector).evaluate(WATCH, selector)
     start = time.perf_counter()
     act()
     page.evaluate("window.changed")

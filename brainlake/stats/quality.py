@@ -15,17 +15,18 @@ _SIDE = re.compile(r"(?<![a-z])(?:lh|rh|left|right|l|r)(?![a-z])")
 
 def median_and_spread(block: np.ndarray) -> np.ndarray:
     """Of (scans, locations): the median and the robust SD, NaN where most scans have no value."""
-    block = np.where(np.isfinite(block), block, np.nan)
-    count = (~np.isnan(block)).sum(axis=0)
+    values = np.array(block.T, order="C")
+    values[~np.isfinite(values)] = np.nan
+    count, rows = (~np.isnan(values)).sum(axis=1), np.arange(len(values))
 
-    def median(values: np.ndarray) -> np.ndarray:
+    def median() -> np.ndarray:
         # Sorting puts NaN last, and is far quicker than nanmedian.
-        ordered, columns = np.sort(values, axis=0), np.arange(values.shape[1])
-        return (ordered[(count - 1) // 2, columns] + ordered[count // 2, columns]) / 2
+        values.sort(axis=1)
+        return (values[rows, (count - 1) // 2] + values[rows, count // 2]) / 2
 
-    centre = median(block)
-    both = np.stack([centre, MAD_TO_SD * median(np.abs(block - centre))])
-    return np.where(2 * count >= len(block), both, np.nan)
+    centre = median()
+    np.abs(np.subtract(values, centre[:, None], out=values), out=values)
+    return np.where(2 * count >= len(block), [centre, MAD_TO_SD * median()], np.nan)
 
 
 def floored(centre: np.ndarray, spread: np.ndarray) -> np.ndarray:
@@ -49,12 +50,12 @@ def compare_with_group(
     scan: np.ndarray, centre: np.ndarray, spread: np.ndarray, mirror: np.ndarray | None = None
 ) -> dict[str, float]:
     """`mirror` gives each location's twin in the other hemisphere, or -1."""
-    scan = np.where(np.isfinite(scan), scan, np.nan).astype(np.float64)
+    scan = np.where(np.isfinite(scan), scan, np.nan)
     expected = np.isfinite(centre) & (centre != 0)
     z = deviation(scan, centre, spread)
     z = z[~np.isnan(z)].clip(-_LARGEST_DEVIATION, _LARGEST_DEVIATION)
     metrics = {
-        "coverage": _mean((np.nan_to_num(scan) != 0)[expected]),
+        "coverage": _mean((np.abs(scan) > 0)[expected]),
         "distance": np.sqrt(_mean(z**2)),
         "correlation": correlation(scan[expected], centre[expected]),
     }
@@ -67,13 +68,15 @@ def compare_with_group(
 
 def correlation(a: np.ndarray, b: np.ndarray) -> float:
     both = np.isfinite(a) & np.isfinite(b)
-    if both.sum() < 3 or not np.ptp(a[both]) or not np.ptp(b[both]):
+    a, b = (a, b) if both.all() else (a[both], b[both])
+    if len(a) < 3 or not np.ptp(a) or not np.ptp(b):
         return np.nan
-    return float(np.corrcoef(a[both], b[both])[0, 1])
+    a, b = (np.subtract(values, _mean(values), dtype=np.float64) for values in (a, b))
+    return float(np.clip(a @ b / np.sqrt((a @ a) * (b @ b)), -1, 1))
 
 
 def _mean(values: np.ndarray) -> float:
-    return float(values.mean()) if values.size else np.nan
+    return float(values.mean(dtype=np.float64)) if values.size else np.nan
 
 
 def upper_fence(values: np.ndarray) -> float:

@@ -14,11 +14,12 @@ from bokeh.models import HoverTool
 from brainlake.dashboards.figures.style import INK, LINE, MUTED
 
 _NEAR = 0.03  # of the plot's size
+_COLUMNS = ("x", "y", "subject", "colour", "alpha")
 
 
 @dataclass(frozen=True, eq=False)
 class Marks:
-    points: pd.DataFrame  # subject, x, y, colour, alpha
+    points: pd.DataFrame  # _COLUMNS
     lines: Sequence[tuple[str, np.ndarray]]  # colour, (x, y) rows
 
 
@@ -29,31 +30,47 @@ def _span(values: np.ndarray) -> tuple[float, float]:
 
 
 class PointPlot:
-    """Its axes are fixed when it is made; `show` then sends only new points to the browser."""
+    """Its labels are fixed when it is made; `show` then sends only the columns that changed."""
 
     def __init__(
         self,
         marks: Marks,
         labels: tuple[str, str],
         levels: Sequence[str],
-        height: int,
+        size: tuple[int, int],
         on_tap: Callable[[str], None],
         on_box: Callable[[list[str]], None] | None = None,
     ) -> None:
-        self._marks, self._labels, self._levels, self._height = marks, labels, levels, height
-        self._on_tap, self._on_box = on_tap, on_box
-        self._pipe = hv.streams.Pipe(marks)
-        plot = hv.DynamicMap(self._draw, streams=[self._pipe])
-        self._streams: list[Any] = [hv.streams.SingleTap(source=plot)]
+        """`size` is the expected width, which decides whether levels fit, and the height."""
+        self._marks, self._levels, self._on_tap, self._on_box = marks, levels, on_tap, on_box
+        self._handles: dict[str, Any] = {}
+        box = ["box_select"] if on_box else []
+        crowded = 6.5 * max(map(len, levels), default=0) * len(levels) > size[0] - 60
+        points = hv.Points(marks.points[:1], list(_COLUMNS[:2]), list(_COLUMNS[2:])).opts(
+            backend="bokeh",
+            size=7 if len(marks.points) < 400 else 4,
+            xlabel=labels[0],
+            ylabel=labels[1],
+            xrotation=40 if crowded else 0,
+            default_tools=[],
+            tools=[HoverTool(tooltips=[("scan", "@subject"), ("value", "@y")]), *box],
+            active_tools=box,
+            toolbar=None,
+            responsive=True,
+            height=size[1],
+            hooks=[self._finish],
+            **({"xticks": list(enumerate(levels))} if levels else {}),
+        )
+        self._streams: list[Any] = [hv.streams.SingleTap(source=points)]
         self._streams[0].add_subscriber(self._tapped)
         if on_box:
-            self._streams.append(hv.streams.BoundsXY(source=plot))
+            self._streams.append(hv.streams.BoundsXY(source=points))
             self._streams[1].add_subscriber(self._boxed)
         self.pane = pn.pane.HoloViews(
-            plot,
+            points,
             backend="bokeh",
             sizing_mode="stretch_width",
-            height=height,
+            height=size[1],
             margin=0,
             linked_axes=False,
         )
@@ -61,58 +78,40 @@ class PointPlot:
     def show(self, marks: Marks) -> None:
         if marks is not self._marks:
             self._marks = marks
-            self._pipe.send(marks)
+            if self._handles:
+                self._send()
 
     def _limits(self) -> tuple[tuple[float, float], tuple[float, float]]:
         points = self._marks.points
         across = (-0.6, len(self._levels) - 0.4) if self._levels else _span(points["x"].to_numpy())
         return across, _span(points["y"].to_numpy())
 
-    def _draw(self, data: Marks) -> hv.Points:
-        xlim, ylim = self._limits()
-        box = ["box_select"] if self._on_box else []
-        ticks = {"xticks": list(enumerate(self._levels))} if self._levels else {}
-        crowded = sum(map(len, self._levels)) > (
-            130 if self._on_box and len(self._levels) > 14 else 45
-        )
-        return hv.Points(data.points, ["x", "y"], ["subject", "colour", "alpha"]).opts(
-            backend="bokeh",
-            color="colour",
-            fill_alpha="alpha",
-            line_alpha=0,
-            size=7 if len(data.points) < 400 else 4,
-            xlabel=self._labels[0],
-            ylabel=self._labels[1],
-            xlim=xlim,
-            ylim=ylim,
-            xrotation=40 if crowded else 0,
-            default_tools=[],
-            tools=[HoverTool(tooltips=[("scan", "@subject"), ("value", "@y")]), *box],
-            active_tools=box,
-            toolbar=None,
-            responsive=True,
-            height=self._height,
-            framewise=True,
-            hooks=[self._finish],
-            **ticks,
-        )
-
-    def _finish(self, plot: Any, element: Any) -> None:
-        """Lines are added here because an overlay would take twice as long to update."""
-        figure, lines = plot.state, self._marks.lines
-        data = {
+    def _send(self) -> None:
+        """Straight to Bokeh's models: a DynamicMap takes a third of a click's time."""
+        handles, points, lines = self._handles, self._marks.points, self._marks.lines
+        source = handles["source"]
+        columns = {name: points[name].to_numpy() for name in _COLUMNS}
+        changed = {
+            k: v for k, v in columns.items() if not np.array_equal(source.data.get(k, ()), v)
+        }
+        source.data.update(changed)
+        handles["lines"].data_source.data = {
             "xs": [xy[:, 0] for _, xy in lines],
             "ys": [xy[:, 1] for _, xy in lines],
             "ink": [colour for colour, _ in lines],
         }
-        if "lines" in plot.handles:
-            plot.handles["lines"].data_source.data = data
-            return
+        for axis, (start, end) in zip(("x_range", "y_range"), self._limits(), strict=True):
+            handles[axis].update(start=start, end=end)
+
+    def _finish(self, plot: Any, element: Any) -> None:
+        figure, self._handles = plot.state, plot.handles
         points = plot.handles["glyph_renderer"]
-        points.nonselection_glyph = points.selection_glyph = None
-        width = 1 if self._on_box else 2
+        points.data_source.data = {name: [] for name in _COLUMNS}
+        points.glyph.update(fill_color="colour", fill_alpha="alpha", line_color=None)
+        points.nonselection_glyph = points.selection_glyph = points.hover_glyph = None
+        nothing: dict[str, list[Any]] = {"xs": [], "ys": [], "ink": []}
         plot.handles["lines"] = figure.multi_line(
-            "xs", "ys", color="ink", line_width=width, source=data
+            "xs", "ys", color="ink", line_width=1 if self._on_box else 2, source=nothing
         )
         for tool in figure.tools:
             tool.renderers = [points]
@@ -121,6 +120,7 @@ class PointPlot:
         figure.axis.axis_label_text_font_style = "normal"
         figure.axis.axis_label_text_color = INK
         figure.axis.major_label_text_color = MUTED
+        self._send()
 
     def _tapped(self, x: float | None, y: float | None) -> None:
         points, (across, up) = self._marks.points, self._limits()

@@ -74,15 +74,18 @@ class Layer:
 
 def paint(view: View, layer: Layer) -> np.ndarray:
     """(height, width, RGB)."""
-    where = view.index[view.inked]
-    values = layer.values[where]
-    opacity = (~np.isnan(values)).astype(np.float32)
+    pixels = np.flatnonzero(view.inked)
+    where = view.index.ravel()[pixels]
+    opacity = (~np.isnan(layer.values[where])).astype(np.float32)
     if layer.passing is not None:
         opacity[~layer.passing[where]] *= _FAINT * layer.faint
-    lit = opacity * view.light[view.inked] / WHITE
-    under = (1 - opacity) * view.backdrop[view.inked]
+    drawn = np.flatnonzero(opacity)
+    pixels, where, opacity = pixels[drawn], where[drawn], opacity[drawn]
+    lit = opacity * view.light.ravel()[pixels] / WHITE
+    under = (1 - opacity) * view.backdrop.ravel()[pixels]
     image = np.repeat(view.backdrop[..., None], 3, axis=2)
-    image[view.inked] = layer.scale.colours(values) * lit[:, None] + under[:, None]
+    colours = layer.scale.colours(layer.values[where])
+    image.reshape(-1, 3)[pixels] = colours * lit[:, None] + under[:, None]
     image[view.outline] = _OUTLINE
     return image
 

@@ -74,7 +74,7 @@ class View:
 
     def marks(self, position: int, least: float = 13) -> list[Box]:
         """A box around a location in each panel that shows it."""
-        rows, columns = np.nonzero(self.index == position)
+        rows, columns = np.divmod(np.flatnonzero(self.index == position), self.width)
         boxes = []
         for panel in self.panels:
             inside = (columns >= panel.x) & (columns < panel.x + panel.width)

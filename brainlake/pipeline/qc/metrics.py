@@ -80,7 +80,7 @@ def compute_scores(measure: StoredMeasure, runner: Runner) -> xr.Dataset:
 def _map_reference(measure: StoredMeasure, runner: Runner) -> Reference:
     reader = measure.reader()
     source = BlockSource(reader, np.arange(reader.shape[0]), reader.chunk_shape[-1])
-    blocks = source.blocks(runner, copies=5, held=16 * reader.shape[-1])
+    blocks = source.blocks(runner, copies=3, held=16 * reader.shape[-1])
     parts = runner.map(partial(_block_reference, source), blocks, f"Median of {measure.name}")
     centre, spread = np.concatenate([both for both, _ in parts], axis=1)
     return Reference(centre, spread, "values", not any(negative for _, negative in parts))

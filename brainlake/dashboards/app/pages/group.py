@@ -215,8 +215,9 @@ class GroupPage(Page):
             self.dispatch({"action": "box", "subjects": subjects})
 
         def new_plots() -> list[PointPlot]:
+            size = 1300 // max(len(metrics), 1), 220 if len(grouping.levels) <= 6 else 260
             plots = [
-                PointPlot(own, (grouping.label, metric), grouping.levels, 220, tapped, boxed)
+                PointPlot(own, (grouping.label, metric), grouping.levels, size, tapped, boxed)
                 for metric, own in zip(metrics, marks, strict=True)
             ]
             self.plot[:] = [plot.pane for plot in plots]

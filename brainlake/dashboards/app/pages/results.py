@@ -170,7 +170,7 @@ class ResultsPage(Page):
 
         def new_plot() -> PointPlot:
             plot = PointPlot(
-                marks, (points.x_label, points.y_label), points.levels, 340, open_subject
+                marks, (points.x_label, points.y_label), points.levels, (370, 340), open_subject
             )
             self.plot[:] = [plot.pane]
             return plot
