@@ -46,7 +46,7 @@ _VIEW_OPTIONS = (
     "at",
     "contrast",
 )
-_WORST_LISTED, _WORST_PICTURED, _MOST_CLUSTERS = 10, 6, 200
+_WORST_LISTED, _WORST_PICTURED, _MOST_CLUSTERS = 10, 6, 30
 
 
 def report(
@@ -122,7 +122,10 @@ def report_html(
 
 def _result(library: Library, name: str, view: Mapping[str, Any]) -> Markup:
     result = library.result(name)
-    parts = [sections.warnings_of(result.attrs, library.why_stale(name))]
+    parts = [
+        sections.warnings_of(result.attrs, library.why_stale(name)),
+        sections.own_findings(result),
+    ]
     if not mapped_dim(result):
         return joined(tag("p", headline(result.attrs)), parts, sections.details(library, name))
     anatomy = library.anatomy(space_of(result))

@@ -115,6 +115,8 @@ def _listen(library: Library, read_only: bool, port: int | None, host: str, pref
 def _warm_up(library: Library) -> None:
     """Read templates and draw views while the user is still finding the browser."""
     with suppress(BrainlakeError, OSError):
+        for name in library.measures:
+            library.assessment(name)
         for name in library.measures[:4]:
             space = library.measure(name).space
             if space.surfaces() or space.volume():

@@ -3,6 +3,7 @@
 A module may define any of:
 
     STATISTIC        the name of the map to show first
+    CORRECTION       the p map to threshold it by at first, or "none"
     methods(result)  a paragraph of plain text
     figures(result)  Matplotlib figures by title
     tables(result)   DataFrames by title, in place of the automatic ones

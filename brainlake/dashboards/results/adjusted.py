@@ -34,6 +34,8 @@ class Points:
                 middle, mean = (rows["x"].min() + rows["x"].max()) / 2, rows["y"].mean()
                 half = max(0.08, 0.65 * np.ptp(rows["x"].to_numpy()))
                 points = np.array([[middle - half, mean], [middle + half, mean]])
+            elif rows["fitted"].isna().all():
+                continue
             else:
                 points = rows.sort_values("x")[["x", "fitted"]].to_numpy()
                 points = points[np.linspace(0, len(points) - 1, 80).astype(int)]
@@ -65,8 +67,9 @@ def _paired_by(attrs: Mapping[str, Any]) -> str | None:
 
 def design_of(library: Library, attrs: Mapping[str, Any]) -> Design | None:
     """A result's design, built again from today's covariates. None if it cannot be."""
-    if _paired_by(attrs):
-        return None  # Its rows are differences, not scans.
+    # A paired test's rows are differences, and PLS has a formula but no regression.
+    if _paired_by(attrs) or attrs.get("kind") == "pls":
+        return None
     try:
         scans = _scans_used(library, attrs)
         formula = parse_formula(str(attrs["formula"]), list(scans.columns), attrs["measure"])
@@ -103,7 +106,8 @@ class SubjectValues:
 
         units = measure.metadata.get("attributes", {}).get("units")
         self._y_label = f"{name} ({units})" if units else str(name)
-        self._variables, self._nuisance, self._centred = self._split(test, _paired_by(attrs))
+        against = _paired_by(attrs) or attrs.get("repeats") or attrs.get("target") or "session"
+        self._variables, self._nuisance, self._centred = self._split(test, str(against))
         self._remark = "Values as stored."
         if self._design and self._nuisance:
             self._y_label += ", adjusted"
@@ -113,11 +117,13 @@ class SubjectValues:
         if any(record.get("changed_in_python") for record in attrs.get("inputs") or ()):
             self._remark += " The analysis changed or chose among these values in Python first."
 
-    def _split(self, test: str, paired: str | None) -> tuple[list[str], list[str], bool]:
-        """The tested variables, the terms to take out, and whether to keep the mean."""
+    def _split(self, test: str, by: str) -> tuple[list[str], list[str], bool]:
+        """The tested variables, the terms to take out, and whether to keep the mean.
+
+        Without a design, values are shown against `by`.
+        """
         design = self._design
         if design is None:
-            by = paired or "session"
             return [by] if by in self._scans and self._scans[by].nunique() > 1 else [], [], True
         terms = {
             t: {c for factor in used for c in factor} for t, used in design.formula.terms.items()
@@ -139,7 +145,7 @@ class SubjectValues:
     def _is_continuous(self, name: str) -> bool:
         column, formula = self._scans[name], self._design.formula.text if self._design else ""
         numeric = pd.api.types.is_numeric_dtype(column) and f"C({name}" not in formula
-        return bool(formula) and numeric and column.nunique() > _MOST_LEVELS
+        return numeric and column.nunique() > _MOST_LEVELS
 
     def at(self, position: int) -> Points:
         y = np.full(len(self._scans), np.nan)

@@ -112,14 +112,21 @@ def command(attrs: Mapping[str, Any], store: str) -> str | None:
 
 
 def figures(library: Library, result: xr.Dataset) -> dict[str, Figure]:
-    found: dict[str, Figure] = {}
-    attrs = result.attrs
+    return own_figures(result) | model_figures(library, result.attrs)
+
+
+def own_figures(result: xr.Dataset) -> dict[str, Figure]:
     if own := addition(result, "figures"):
-        found |= own(result)
-    else:
-        for name, variable in _off_the_map(result).items():
-            if variable.ndim == 2 and variable.dtype.kind == "f" and min(variable.shape) > 12:
-                found[name] = matrix_figure(variable)
+        return own(result)
+    return {
+        name: matrix_figure(variable)
+        for name, variable in _off_the_map(result).items()
+        if variable.ndim == 2 and variable.dtype.kind == "f" and min(variable.shape) > 12
+    }
+
+
+def model_figures(library: Library, attrs: Mapping[str, Any]) -> dict[str, Figure]:
+    found = {}
     if design := design_of(library, attrs):
         found["Design"] = design_figure(design, str(attrs.get("test")))
     null = np.asarray(attrs.get("null_max") or [], float)

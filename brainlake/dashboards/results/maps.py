@@ -133,7 +133,10 @@ def choose_map(result: xr.Dataset, choice: Mapping[str, Any]) -> ResultMap:
     statistic = _one_of("statistic", choice, names, next(n for n in preferred if n in names))
     corrections = [p for p in dict.fromkeys([*CORRECTIONS, *names]) if is_p(p) and p in names]
     corrections.append(NONE)
-    correction = _one_of("correction", choice, corrections, corrections[0])
+    first = next(
+        name for name in (addition(result, "CORRECTION"), *corrections) if name in corrections
+    )
+    correction = _one_of("correction", choice, corrections, first)
     for name in {statistic, correction} - {NONE}:
         result = narrowed(result, result[name].dims)
 

@@ -3,7 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+import xarray as xr
 from markupsafe import Markup
+from matplotlib.figure import Figure
 
 from brainlake.dashboards.library import Library
 from brainlake.dashboards.markup import card, definitions, figure_image, joined, notice, table, tag
@@ -18,10 +20,22 @@ def warnings_of(attrs: Mapping[str, Any], stale: str | None) -> Markup:
     return joined(stale and notice(again, "warn"), map(notice, attrs.get("notes") or ()))
 
 
+def own_findings(result: xr.Dataset) -> Markup:
+    """The tables and figures of its kind, which may be the very answer."""
+    tables = description.tables(result).items()
+    return joined(
+        (tag("div.short", card(title, table(rows, _MOST_ROWS))) for title, rows in tables),
+        _figures(description.own_figures(result)),
+    )
+
+
+def _figures(figures: dict[str, Figure]) -> Markup:
+    return tag("div.columns", (card(t, figure_image(figure, t)) for t, figure in figures.items()))
+
+
 def details(library: Library, name: str) -> Markup:
     result = library.result(name)
     attrs, subjects = result.attrs, result.attrs.get("subjects") or ()
-    figures = description.figures(library, result)
     command = description.command(attrs, str(library.root))
     dropped = (
         tag("p", tag("b", f"{len(labels):,} left out ({reason}): "), listed(labels, 100))
@@ -41,11 +55,4 @@ def details(library: Library, name: str) -> Markup:
         ),
         (facts := description.facts(attrs)) and card("Model", definitions(facts)),
     ]
-    return joined(
-        (
-            tag("div.short", card(t, table(rows, _MOST_ROWS)))
-            for t, rows in description.tables(result).items()
-        ),
-        tag("div.columns", (card(t, figure_image(figure, t)) for t, figure in figures.items())),
-        tag("div.columns", about),
-    )
+    return joined(_figures(description.model_figures(library, attrs)), tag("div.columns", about))

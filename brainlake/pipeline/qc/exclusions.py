@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from brainlake.errors import FormatError, counted, listed
+from brainlake.formats.numbers import to_number
 from brainlake.formats.tables import read_table, write_table
 from brainlake.pipeline.qc.rating import find_participants
 from brainlake.store import layout
@@ -15,8 +16,7 @@ from brainlake.store.ratings import Rating, add_ratings, read_ratings, standing,
 COLUMNS = ("participant_id", "Exclude", "Note")
 FILE_NAME = "BrainSuiteQCExcludeList.tsv"
 MAX_BYTES = 10 * 2**20
-_FLAGS = dict.fromkeys(("1", "1.0", "1,0", "true", "yes"), True)
-_FLAGS |= dict.fromkeys(("0", "0.0", "0,0", "false", "no"), False)
+_WORDS = {"true": 1, "yes": 1, "false": 0, "no": 0}
 _DASHBOARD_ROW = re.compile(r'([^\t"]+)\t([01])\t"(.*)"')
 
 
@@ -97,13 +97,14 @@ def read_exclusions(path: Path) -> tuple[dict[str, tuple[bool, str]], tuple[str,
         notes = table.notes
     rows: dict[str, tuple[bool, str]] = {}
     for name, flag, note in cells:
-        if not name or flag.casefold() not in _FLAGS:
+        number = _WORDS.get(flag.casefold(), to_number(flag.replace(",", ".")))
+        if not name or number not in (0, 1):
             raise FormatError(
                 f"{path.name} has the ID {name!r} with Exclude {flag!r}. Every row needs an ID, "
                 "and 0 or 1. Nothing was imported."
             )
         # The apostrophe is what kept a spreadsheet from taking the note for a formula.
-        row = _FLAGS[flag.casefold()], "" if note == "n/a" else re.sub(r"^'(?=[=+@-])", "", note)
+        row = number == 1, "" if note == "n/a" else re.sub(r"^'(?=[=+@-])", "", note)
         if rows.setdefault(name, row)[0] != row[0]:
             raise FormatError(f"{path.name} both keeps and excludes {name}.")
     return rows, notes

@@ -39,6 +39,7 @@ class ResultsPage(Page):
             slot("controls"),
             slot("warnings"),
             tag("div.split.fitted", slot("map"), side),
+            slot("own"),
             slot("findings"),
             slot("details"),
         )
@@ -71,6 +72,7 @@ class ResultsPage(Page):
         pieces["controls"] = tag("div.controls", fields, tag("div.controls.push", files))
         pieces["warnings"] = sections.warnings_of(result.attrs, library.why_stale(name))
         if self.is_shown:
+            pieces["own"] = self.remember("own", version, lambda: sections.own_findings(result))
             pieces["details"] = self.remember(
                 "details", version, lambda: sections.details(library, name)
             )
