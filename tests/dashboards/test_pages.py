@@ -14,6 +14,7 @@ from playwright.sync_api import expect
 import brainlake
 from brainlake.store import layout
 from brainlake.store.jobs import record_message, recording
+from brainlake.store.prep_status import Progress, status_folder, write_progress
 from tests.support.browser import click_picture, plotted, serving
 from tests.support.cohorts import store_scans
 
@@ -53,6 +54,7 @@ def test_a_click_on_the_demo_result_plots_the_subjects_there(visit, demo_store):
         expect(page.locator(".location")).to_have_text(f"left vertex {position}")
         expect(page.locator(".tip")).to_contain_text(f"t = {fit.t[position].item():.3g}")
         points = plotted(page)
+        assert_allclose(np.polyfit(points["x"], points["y"], 1)[0], fit.beta[position], 1e-5)
         assert points["subject"] == fit.attrs["subjects"]
         assert_allclose(points["x"], study.measure("thickness").age)
         assert_allclose(np.mean(points["y"]), study.measure("thickness")[:, position].mean(), 1e-5)
@@ -65,6 +67,7 @@ def test_a_click_on_the_demo_result_plots_the_subjects_there(visit, demo_store):
             expect(page.get_by_alt_text(title)).to_be_visible()
 
 
+@pytest.mark.slow
 def test_results_are_thresholded_shared_and_downloaded(visit, server, store):
     fit = brainlake.open(store).result("roi_age")
     page = visit(server, "results", result="roi_age")
@@ -149,8 +152,11 @@ def test_subject_shows_slices_outlines_motion_and_connectivity(visit, server):
 
 
 def test_overview_follows_jobs_and_new_scans(visit, server, store):
+    (status := status_folder(store) / "fmriprep" / "sub-020.json").parent.mkdir(parents=True)
+    write_progress(status, Progress("fmriprep", "sub-020", "", state="failed", message="no T1w"))
     page = visit(server)
     expect(page.get_by_text("PVC: error")).to_be_visible()
+    expect(page.get_by_role("row", name="sub-020")).to_contain_text(re.compile("failed.*no T1w"))
     with recording(str(store), "brainlake ingest <b>late</b>") as job:
         job.advance("Reading", 3, 8)
         expect(page.locator(".job").first).to_contain_text("Reading: 3 of 8")

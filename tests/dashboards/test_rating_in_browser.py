@@ -9,6 +9,7 @@ expect.set_options(timeout=30_000)
 NOTE = '=1+1 <b onclick="x">ghost</b>'
 
 
+@pytest.mark.slow
 def test_a_rating_survives_a_restart_and_changes_a_glm(visit, study, cli):
     with serving(study) as server:
         page = visit(server, "subject", measure="gm")

@@ -9,7 +9,7 @@ from brainlake.dashboards.views.colours import Layer
 from brainlake.dashboards.views.regions import MOST_BARS, bars_view, cells_view, matrix_view
 from brainlake.dashboards.views.slices import Slicer
 from brainlake.dashboards.views.surfaces import SHAPES, surface_view
-from brainlake.dashboards.views.view import View, above
+from brainlake.dashboards.views.view import View, above, beside
 from brainlake.errors import BrainlakeError
 from brainlake.spaces.base import ABSENT, Space
 from brainlake.spaces.regions import EdgeSpace, RegionSpace
@@ -26,6 +26,7 @@ class Anatomy:
         parts = space.surfaces()
         self._meshed = {side: part for side, part in parts.items() if mesh_of(side, part)}
         self._meshless = [part.positions for s, part in parts.items() if s not in self._meshed]
+        self._column = lru_cache(maxsize=2)(self._draw_column)
         self._fixed = lru_cache(maxsize=8)(self._draw_fixed)
 
     @property
@@ -56,9 +57,11 @@ class Anatomy:
         if self.slicer and not self.space.surfaces():
             return above([self.slicer.through(self.slicer.point_of(position), WIDTH), self._axial])
         view = self.whole(layer, shape)
-        if self.slicer and (point := self.slicer.point_of(position)) is not None:
-            return above([view, self.slicer.through(point, WIDTH * 2 // 3)])
-        return view
+        if self.slicer is None:
+            return view
+        point = self.slicer.point_of(position)
+        planes = self._column(None if point is None else tuple(point), view.height)
+        return beside([view, planes], 24)
 
     def whole(self, layer: Layer, shape: str = "", outline: str = "") -> View:
         if isinstance(self.space, RegionSpace) and self.space.size <= MOST_BARS:
@@ -100,6 +103,10 @@ class Anatomy:
     def _axial(self) -> View:
         assert self.slicer is not None
         return self.slicer.row(2, 7, WIDTH)
+
+    def _draw_column(self, point: tuple[float, ...] | None, height: int) -> View:
+        assert self.slicer is not None
+        return self.slicer.column(None if point is None else np.array(point), height)
 
     def _draw_fixed(self, shape: str, outline: str, small: bool) -> View:
         width = THUMBNAIL_WIDTH if small else WIDTH

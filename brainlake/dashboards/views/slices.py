@@ -86,12 +86,20 @@ class Slicer:
 
     def through(self, point: np.ndarray | None, width: int, outline: str = "") -> View:
         """Three planes that meet at a point, or in the middle."""
-        if point is None:
-            point = np.array([self.levels(0, 4)[1], self.levels(1, 1)[0], self.levels(2, 1)[0]])
         x, y, _ = np.ptp(self.bounds, axis=0)
         pitch = max((2 * x + y) / (width - 16), y / (0.45 * width))
+        return beside(self._planes(point, pitch, outline))
+
+    def column(self, point: np.ndarray | None, height: int) -> View:
+        """Those planes one above another."""
+        x, y, z = np.ptp(self.bounds, axis=0)
+        return above(self._planes(point, max((2 * z + y) / max(height - 86, 200), max(x, y) / 280)))
+
+    def _planes(self, point: np.ndarray | None, pitch: float, outline: str = "") -> list[View]:
+        if point is None:
+            point = np.array([self.levels(0, 4)[1], self.levels(1, 1)[0], self.levels(2, 1)[0]])
         cuts = [self._titled(axis, point[axis], pitch, outline) for axis in range(3)]
-        return beside([cuts[0], *(cut.captioned(Caption(8, 10, "L")) for cut in cuts[1:])])
+        return [cuts[0], *(cut.captioned(Caption(8, 10, "L")) for cut in cuts[1:])]
 
     def mosaic(self, width: int, outline: str = "") -> View:
         return above([self.row(axis, n, width, outline) for axis, n in ((2, 7), (1, 7), (0, 6))], 4)

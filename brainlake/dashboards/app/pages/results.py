@@ -39,8 +39,8 @@ class ResultsPage(Page):
             slot("controls"),
             slot("warnings"),
             tag("div.split.fitted", slot("map"), side),
-            slot("own"),
             slot("findings"),
+            slot("own"),
             slot("details"),
         )
 
