@@ -30,7 +30,8 @@ def map_figure(view: View, layer: Layer, title: str, subtitle: str = "") -> Figu
             rotation=90 * caption.upright,
             rotation_mode="anchor",
         )
-    figure.text(_MARGIN / width, 1 - 20 / height, plain(title), fontsize=9, weight="bold", c=INK)
+    size = min(9, 760 / max(len(title), 1))  # A long formula must still fit.
+    figure.text(_MARGIN / width, 1 - 20 / height, plain(title), size=size, weight="bold", c=INK)
     figure.text(_MARGIN / width, 1 - 39 / height, plain(subtitle), fontsize=7.5, color=MUTED)
 
     scale = layer.scale

@@ -17,7 +17,9 @@ def design_figure(design: Design, test: str) -> Figure:
     span = np.ptp(matrix, axis=0)
     scaled = np.where(span > 0, (matrix - matrix.min(axis=0)) / np.where(span > 0, span, 1), 1)
     order = np.lexsort(matrix[:, tested].T) if tested else np.arange(len(matrix))
-    axes.imshow(scaled[order].T, cmap="Greys", aspect="auto", interpolation="nearest", vmax=1.25)
+    axes.imshow(
+        scaled[order].T, cmap="Greys", aspect="auto", interpolation="nearest", vmin=0, vmax=1.25
+    )
     names = [name if len(name) < 26 else f"{name[:10]}…{name[-14:]}" for name in design.columns]
     axes.set_yticks(range(len(names)), map(plain, names), fontsize=min(8, 150 / len(names)))
     for column in tested:
