@@ -45,6 +45,8 @@ class PointPlot:
         self._marks, self._levels, self._on_tap, self._on_box = marks, levels, on_tap, on_box
         self._handles: dict[str, Any] = {}
         box = ["box_select"] if on_box else []
+        # Slanted labels take their room from the points.
+        levels = [name if len(name) <= 14 else f"{name[:8]}…{name[-5:]}" for name in levels]
         crowded = 6.5 * max(map(len, levels), default=0) * len(levels) > size[0] - 60
         points = hv.Points(marks.points[:1], list(_COLUMNS[:2]), list(_COLUMNS[2:])).opts(
             backend="bokeh",
