@@ -6,6 +6,7 @@ from scipy import ndimage
 
 import brainlake
 from brainlake.errors import BrainlakeError, BrainlakeWarning
+from brainlake.formats.grayordinates import standard_grayordinates
 from brainlake.formats.registry import open_image
 from brainlake.pipeline.features.noisy_voxels import noisy_voxels
 from brainlake.pipeline.features.project import project
@@ -66,9 +67,11 @@ def test_the_template_ribbon_matches_workbench(workbench, tmp_path):
     )
     volume = as_file(tmp_path / "v.nii", values, MNI)
     workbench("-volume-to-surface-mapping", volume, middle, out, "-ribbon-constrained", white, pial)
-    with pytest.warns(BrainlakeWarning, match="template's surfaces stand in|cortex only") as said:
+    with pytest.warns(BrainlakeWarning, match="template's surfaces stand in") as said:
         found = project(one_scan(values, MNI))[0].compute()
-    assert len(said) == 2 and found.size == 59_412 and np.isfinite(found).all()
+    assert len(said) == 1 and np.isfinite(found).all()
+    assert space_of(found).key == standard_grayordinates().key
+    found = found[:59_412]
     right = found[found.structure == "CORTEX_RIGHT"]
     expected = load_gifti(out)[0][right.mesh_index]
     error = np.abs(right.values - expected)[expected != 0]

@@ -61,7 +61,8 @@ def project(
         Patterns of each scan's own GIFTI surfaces, in the space of the volumes. Scans without
         them get the template's.
     subcortex
-        A CIFTI file or label volume that defines the subcortical grayordinates to add.
+        A CIFTI file or label volume that defines other subcortical grayordinates than the
+        standard ones, or "none" for the cortex alone.
     segmentation
         A pattern of each scan's own FreeSurfer labels, in the space of the volumes.
     keep_noisy
@@ -94,27 +95,21 @@ def project(
         )
     if not isinstance(space, VoxelSpace):
         raise GeometryError(f"{space.plural.capitalize()} cannot be projected onto a surface.")
-    if bool(white) != bool(pial) or (sphere and not white) or (segmentation and not subcortex):
-        raise BrainlakeError(
-            "--white and --pial go together, --sphere needs them, and --segmentation needs "
-            "--subcortex."
-        )
+    if bool(white) != bool(pial) or (sphere and not white):
+        raise BrainlakeError("--white and --pial go together, and --sphere needs them.")
     if area_surface:
         raise BrainlakeError("--area-surface is for surface data. --white and --pial give areas.")
 
     targets = {side: Sphere.find(to_sphere or "fs_LR", None, side) for side in SIDES}
     spheres = {side: target.read() for side, target in targets.items()}
     sizes = {side: len(found.vertices) for side, found in spheres.items()}
-    deep = Subcortex.read(as_paths(subcortex)[0]) if subcortex else None
+    deep = _subcortex(subcortex, sizes)
+    if segmentation and not deep:
+        raise BrainlakeError("--segmentation is for the subcortex, which this result would lack.")
     target = _target_space(sizes, deep).with_meshes(meshes)
     who = scan_entities(data)
     anatomies = [_Anatomy.find(one, white, pial, sphere, segmentation, targets) for one in who]
     _warn_of_templates(who, anatomies, white, segmentation)
-    if isinstance(target, GrayordinateSpace) and not deep:
-        warn(
-            "The result has the cortex only. For all 91,282 grayordinates, "
-            "give --subcortex any standard CIFTI file."
-        )
 
     templates = Shared(partial(template_ribbons, sizes, space.volume()))
     keep_noisy = keep_noisy or "time" not in data.dims
@@ -144,6 +139,12 @@ def _meshes(paths: list[Path]) -> dict[str, Mesh]:
     if len(meshes) < len(found):
         raise GeometryError(f"{listed(paths)} do not say that they are different hemispheres.")
     return meshes
+
+
+def _subcortex(source: PathLike | None, sizes: dict[str, int]) -> Subcortex | None:
+    if source is None:
+        return Subcortex.standard() if set(sizes.values()) == {FS_LR_32K} else None
+    return None if source == "none" else Subcortex.read(as_paths(source)[0])
 
 
 def _target_space(sizes: dict[str, int], deep: Subcortex | None) -> StructuredSpace:
@@ -212,7 +213,7 @@ def _warn_of_templates(
             "Give --white and --pial where they exist."
         )
     if segmentation and no_labels:
-        warn(f"Without a segmentation, so with the labels of --subcortex: {listed(no_labels)}.")
+        warn(f"Without a segmentation, so with the template's labels: {listed(no_labels)}.")
 
 
 @dataclass(frozen=True)

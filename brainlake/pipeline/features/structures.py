@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from brainlake.errors import FormatError
+from brainlake.formats.grayordinates import standard_grayordinates
 from brainlake.formats.registry import naming, open_image
 from brainlake.spaces.base import ABSENT, VolumePart
 from brainlake.spaces.ribbon import enclosing_voxels
@@ -44,6 +45,15 @@ class Subcortex:
                 )
         voxels = VolumePart(np.arange(len(order)), volume.grid_index[order], volume.grid)
         return cls(voxels, labels[order].astype(np.int64))
+
+    @classmethod
+    def standard(cls) -> Self:
+        """The 31,870 voxels of the standard grayordinates."""
+        space = standard_grayordinates()
+        volume = space.volume()
+        assert volume is not None
+        labels = np.array([_NUMBERS[name] for name in space.structure[volume.positions]])
+        return cls(VolumePart(np.arange(len(labels)), volume.grid_index, volume.grid), labels)
 
     def parts(self) -> dict[str, np.ndarray]:
         found = {name: self.voxels.grid_index[self.labels == n] for n, name in STRUCTURES.items()}

@@ -15,7 +15,7 @@ def register(methods: options.Commands) -> None:
     parser.add_argument(
         "--subcortex",
         metavar="FILE",
-        help="add the subcortical voxels of this CIFTI file or FreeSurfer label volume",
+        help="a CIFTI file or FreeSurfer label volume, or none (default: the standard voxels)",
     )
     parser.add_argument(
         "--segmentation",
