@@ -3,8 +3,6 @@
 import json
 import os
 import re
-import shutil
-import tempfile
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
@@ -13,12 +11,13 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from brainlake.errors import BrainlakeError, StoreError, listed, unknown_name
+from brainlake.errors import BrainlakeError, StoreError, unknown_name
 from brainlake.formats.tables import write_table
 from brainlake.formats.writers import TABULAR, check_fits_dfs, write_as_dfs, write_values
 from brainlake.ingest.plans import with_meshes
 from brainlake.pipeline.blocks import BlockSource, block_source
 from brainlake.pipeline.masks import PathLike, as_paths
+from brainlake.pipeline.output_folder import write_together
 from brainlake.pipeline.runner import Runner
 from brainlake.pipeline.study import Study
 from brainlake.spaces.base import Space
@@ -68,20 +67,14 @@ def export(
         raise BrainlakeError(f"--where chooses scans, but {name!r} is a result.")
     if study.path in (target.resolve(), *target.resolve().parents):
         raise BrainlakeError(f"{target} lies inside the store. Export to another folder.")
-    target.mkdir(parents=True, exist_ok=True)
-    # Written aside first, so that a refusal or a full disk leaves the folder as it was.
-    aside = Path(tempfile.mkdtemp(prefix=".export-", dir=target))
-    try:
+
+    def write(aside: Path) -> None:
         if parent == layout.RESULTS:
             write_result(study.result(name), aside, name, style)
         else:
             _write_measure(study.measure(name, where=where), aside, style, Runner(memory, workers))
-        names = sorted(path.name for path in aside.iterdir())
-        if not overwrite and (taken := [n for n in names if (target / n).exists()]):
-            raise BrainlakeError(f"{target} already has {listed(taken, 3)}. Add --overwrite.")
-        return [(aside / n).replace(target / n) for n in names]
-    finally:
-        shutil.rmtree(aside, ignore_errors=True)
+
+    return write_together(target, write, overwrite)
 
 
 def _find(study: Study, name: str) -> tuple[str, str]:

@@ -53,8 +53,8 @@ def job_range(options: JobOptions) -> tuple[int, int]:
 
 def job_script(kind: str, options: JobOptions) -> str:
     """The script that each job would run, with stand-ins for what is known only then."""
-    job_class = _cluster_class(kind).job_cls
-    keywords = _job_keywords(kind, options, _log_folder(kind, options))
+    job_class = cluster_class_of(kind).job_cls
+    keywords = job_keywords(kind, options, _log_folder(kind, options))
     if options.tls:
         secrets = ("--tls-ca-file", "CA_FILE", "--tls-cert", "CERTIFICATE", "--tls-key", "KEY")
         keywords["worker_extra_args"] += ["--protocol", "tls://", *secrets]
@@ -69,9 +69,9 @@ def job_script(kind: str, options: JobOptions) -> str:
 @contextmanager
 def job_cluster(kind: str, options: JobOptions) -> Iterator[tuple[Any, int]]:
     """Yield a cluster that has a worker, and its cores at most. Leaving cancels every job."""
-    cluster_class, (fewest, most) = _cluster_class(kind), job_range(options)
+    cluster_class, (fewest, most) = cluster_class_of(kind), job_range(options)
     logs = _log_folder(kind, options)
-    keywords = _job_keywords(kind, options, logs)
+    keywords = job_keywords(kind, options, logs)
     submit = {"htcondor": "condor_submit"}.get(kind, cluster_class.job_cls.submit_command).split()[
         0
     ]
@@ -137,7 +137,7 @@ def _wait_for_a_worker(cluster: Any, timeout: float, logs: Path, refusals: list[
         time.sleep(0.1)
 
 
-def _cluster_class(kind: str) -> Any:
+def cluster_class_of(kind: str) -> Any:
     on_ctrl_c = signal.getsignal(signal.SIGINT)
     try:
         import cryptography  # noqa: F401
@@ -174,7 +174,7 @@ def _log_folder(kind: str, options: JobOptions) -> Path:
     return Path(given).expanduser().absolute() if given else _default_logs() / run
 
 
-def _job_keywords(kind: str, options: JobOptions, logs: Path) -> dict[str, Any]:
+def job_keywords(kind: str, options: JobOptions, logs: Path) -> dict[str, Any]:
     named = {"queue": options.queue, "account": options.account, "walltime": options.walltime}
     for flag, value in (named | {"interface": options.interface, "job-logs": logs}).items():
         if value is not None and not _PLAIN.fullmatch(str(value)):

@@ -1,6 +1,5 @@
 """Connectomes, time series and FC as TheVirtualBrain reads them."""
 
-import tempfile
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,6 +17,7 @@ from brainlake.pipeline.atlases import AtlasSource
 from brainlake.pipeline.derived import scan_loader
 from brainlake.pipeline.export import file_names
 from brainlake.pipeline.masks import PathLike
+from brainlake.pipeline.output_folder import write_together
 from brainlake.pipeline.runner import Runner
 from brainlake.pipeline.saving import scan_entities
 from brainlake.pipeline.study import Study
@@ -72,20 +72,15 @@ def export_tvb(
     anatomy = plain_labels(names), places, is_right
 
     runner = Runner(memory, workers)
-    target.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".export-", dir=target) as temporary:
-        aside = Path(temporary).absolute()
-        _write_connectomes(
-            _Connectomes(aside, _Matrices.of(data, data), tracts, anatomy), data, runner
-        )
+
+    def write(aside: Path) -> None:
+        connectomes = _Connectomes(aside, _Matrices.of(data, data), tracts, anatomy)
+        _write_connectomes(connectomes, data, runner)
         if runs is not None:
             _write_series(aside, runs, regions, runner)
-        rows = zip(anatomy[0], names, strict=True)
-        write_table(aside / "regions.tsv", ["label", "region"], rows)
-        written = sorted(path.name for path in aside.iterdir())
-        if not overwrite and (taken := [name for name in written if (target / name).exists()]):
-            raise BrainlakeError(f"{target} already has {listed(taken, 3)}. Add --overwrite.")
-        return [(aside / name).replace(target / name) for name in written]
+        write_table(aside / "regions.tsv", ["label", "region"], zip(anatomy[0], names, strict=True))
+
+    return write_together(target, write, overwrite)
 
 
 def _edges(data: xr.DataArray) -> EdgeSpace:

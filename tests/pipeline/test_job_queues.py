@@ -7,7 +7,7 @@ import psutil
 import pytest
 
 from brainlake.errors import BrainlakeError
-from brainlake.pipeline.job_queues import JobOptions, _cluster_class, job_script
+from brainlake.pipeline.job_queues import JobOptions, cluster_class_of, job_script
 from tests.support.jobs import assert_same_result, finish, start, voxel_study
 from tests.support.slurm import ask, running_slurm, wait_until
 
@@ -17,7 +17,7 @@ ON_SLURM = ("--cluster", "slurm", "--interface", "lo", "--cores", 1, "--memory",
 @pytest.fixture(autouse=True)
 def default_configuration():
     """dask-jobqueue loads its defaults on import, which must come before a test's overrides."""
-    _cluster_class("slurm")
+    cluster_class_of("slurm")
 
 
 @pytest.mark.parametrize(

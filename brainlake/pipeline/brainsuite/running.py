@@ -1,7 +1,5 @@
 """Runs one block of a specification, from the table to the files in its out_dir."""
 
-import shutil
-import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,11 +7,12 @@ from typing import Any
 
 import xarray as xr
 
-from brainlake.errors import BrainlakeError, listed
+from brainlake.errors import BrainlakeError
 from brainlake.pipeline.brainsuite.analysis import Analysis
 from brainlake.pipeline.brainsuite.functional import Functional
 from brainlake.pipeline.brainsuite.spec import Block
 from brainlake.pipeline.brainsuite.structural import Structural
+from brainlake.pipeline.output_folder import write_together
 from brainlake.pipeline.study import Study
 from brainlake.store.groups import read_group
 from brainlake.store.measure_writer import check_measure_name
@@ -59,21 +58,13 @@ def run_analysis(
         study.save(analysis.name, result, overwrite=True)
     result = study.result(analysis.name)
 
-    analysis.out_dir.mkdir(parents=True, exist_ok=True)
-    aside = Path(tempfile.mkdtemp(prefix=".run-", dir=analysis.out_dir))
-    try:
+    def write(aside: Path) -> None:
         analysis.write(study, result, aside)
         for name in filter(None, (analysis.report_name, analysis.figure_name)):
             draw(aside / name)
-        names = sorted(path.name for path in aside.iterdir())
-        taken = [name for name in names if (analysis.out_dir / name).exists()]
-        if taken and not overwrite and not (ours and analysis.report_name in taken):
-            raise BrainlakeError(
-                f"{analysis.out_dir} already has {listed(taken, 3)}. Add --overwrite."
-            )
-        files = [(aside / name).replace(analysis.out_dir / name) for name in names]
-    finally:
-        shutil.rmtree(aside, ignore_errors=True)
+
+    written_before = ours and (analysis.out_dir / analysis.report_name).exists()
+    files = write_together(analysis.out_dir, write, overwrite or written_before)
     return Outcome(result, reused, files)
 
 

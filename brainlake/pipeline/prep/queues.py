@@ -8,14 +8,14 @@ from typing import Any
 import dask.config
 
 from brainlake.errors import warn
-from brainlake.pipeline.job_queues import JobOptions, _cluster_class, _job_keywords
+from brainlake.pipeline.job_queues import JobOptions, cluster_class_of, job_keywords
 
 
 @contextmanager
 def one_participant_a_job(kind: str, job_options: dict[str, Any]) -> Iterator[dict[str, Any]]:
     """Jobs that start inside take one task at a time. Yields their `cores` and `memory`."""
-    _cluster_class(kind)  # loads the configuration's defaults
-    keywords = _job_keywords(kind, JobOptions(**job_options), Path("logs"))
+    cluster_class_of(kind)  # loads the configuration's defaults
+    keywords = job_keywords(kind, JobOptions(**job_options), Path("logs"))
     if not job_options.get("walltime") and (
         usual := dask.config.get(f"jobqueue.{kind}.walltime", None)
     ):
