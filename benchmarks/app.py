@@ -84,7 +84,7 @@ def browse(root: Path) -> None:
                 page.keyboard.type("rbenchmark\n")
                 times = [
                     seconds_until_change(page, ".verdict", partial(page.keyboard.press, key))
-                    for key in "fufuf"
+                    for key in "ufpuf"
                 ]
                 report_times("A rating, saved and shown", times)
             if route == "results":
