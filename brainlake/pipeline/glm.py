@@ -114,7 +114,8 @@ def glm(
     asked = {name: value for name, value in locals().items() if name in Options.__annotations__}
     for name in ("test", "blocks", "whole_blocks"):
         asked[name] = as_list(asked[name])
-    options = Options(**asked | {"contrast": as_contrasts(contrast)})
+    asked["contrast"] = as_contrasts(contrast)
+    options = Options(**asked)
     data = ordered(data, series=False)
     runner, table = Runner(memory, workers), covariate_table(data)
     if options.spatial:
