@@ -117,14 +117,23 @@ def fit_block(model: Model, block: np.ndarray) -> Fit:
     return fit
 
 
-def unit_residuals(model: Model, block: np.ndarray, tested: np.ndarray, dtype: type) -> np.ndarray:
+def unit_residuals(
+    model: Model,
+    block: np.ndarray,
+    tested: np.ndarray,
+    dtype: type,
+    slopes: np.ndarray | None = None,
+) -> np.ndarray:
     """Take the nuisance out and scale columns to length 1; untested ones become 0.
 
-    Overwrites `block` when it has the wanted type, which halves a task's memory.
+    Overwrites `block` when it has the wanted type, which halves a task's memory. `slopes`
+    fits the nuisance in another way than least squares, where it fits it at all.
     """
     out = block if block.dtype == dtype else np.empty(block.shape, dtype)
     for columns, tile, _, _ in _tiles(model, block):
         tile -= model.nuisance @ (model.nuisance.T @ tile)
+        if slopes is not None:
+            tile -= model.nuisance @ (slopes @ tile)
         length = np.sqrt(np.einsum("ij,ij->j", tile, tile))
         scale = np.divide(1, length, out=np.zeros_like(length), where=tested[columns])
         np.multiply(tile, scale, out=out[:, columns], casting="same_kind")

@@ -150,6 +150,12 @@ def notes_on(plan: Plan, data: xr.DataArray) -> list[str]:
             "The scans of a block are not independent, so p and p_fdr come from the shuffles. "
             "t and z are scores only."
         )
+    if any(null.slopes is not None for null in plan.nulls):
+        notes.append(
+            "Covariates follow the effect within blocks, whose means the model leaves out. The "
+            "shuffles allow for that, at a cost in power. For a test with full power, add "
+            f"C({plan.blocks[-1]}) and take out the terms that are constant within blocks."
+        )
     if plan.nulls and plan.nulls[0].shuffles.exhaustive and plan.options.tail_approximation:
         notes.append("Every possible shuffle was used, so p is exact and no tail was fitted.")
     return notes

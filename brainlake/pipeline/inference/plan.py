@@ -14,6 +14,7 @@ from brainlake.stats.exchangeability import Exchangeability, group_codes
 from brainlake.stats.glm import Model
 from brainlake.stats.models.contrasts import parse_contrast
 from brainlake.stats.models.hypothesis import Hypothesis
+from brainlake.stats.permutation import block_means
 from brainlake.stats.permutation.null import Null
 from brainlake.stats.shuffles import Shuffles
 
@@ -72,10 +73,28 @@ def make_plan(observed: Observations, options: Options) -> Plan:
         groups = tests[0].hypothesis.groups
         rows = design.matrix if groups is None else np.column_stack([design.matrix, groups])
         shuffles = Shuffles.of(rows, flips, options.permutations, options.seed, blocks)
-        nulls = [Null(test.hypothesis, shuffles, options.scheme == "smith") for test in tests]
-    clustered = [c for c in (*whole, *by_participant) if table[c].duplicated().any()]
+        fixed = [] if flips else [column for column in within if column not in whole]
+        nulls = [_null(test, shuffles, table, fixed, options) for test in tests]
+    clustered = [c for c in (*within, *whole, *by_participant) if table[c].duplicated().any()]
     dependent = bool(nulls) and not all(design.absorbs(group_codes(table, c)) for c in clustered)
     return Plan(options, observed, tests, nulls, dependent, within, whole)
+
+
+def _null(
+    test: Test, shuffles: Shuffles, table: pd.DataFrame, fixed: list[str], options: Options
+) -> Null:
+    """`fixed` are the columns of the blocks that no shuffle moves."""
+    hypothesis, smith = test.hypothesis, options.scheme == "smith"
+    codes = table.groupby(fixed).ngroup().to_numpy() if fixed else None
+    if codes is None or block_means.leak(hypothesis.model, codes) <= block_means.HARMLESS_LEAK:
+        return Null(hypothesis, shuffles, smith)
+    if smith or not hypothesis.uniform:
+        raise ModelError(
+            f"Covariates follow {test.name} within each {fixed[-1]}, whose means the model leaves "
+            f"out, so these shuffles would give too small a p. Add C({fixed[-1]}) to the formula, "
+            f"and take out the terms that are constant within a {fixed[-1]}."
+        )
+    return Null(hypothesis, shuffles, smith, block_means.slopes_within(hypothesis.model, codes))
 
 
 def _is_participant(table: pd.DataFrame, column: str) -> bool:

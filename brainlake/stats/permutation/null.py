@@ -45,7 +45,15 @@ class Designs:
 
 
 class Null:
-    def __init__(self, hypothesis: Hypothesis, shuffles: Shuffles, smith: bool) -> None:
+    def __init__(
+        self,
+        hypothesis: Hypothesis,
+        shuffles: Shuffles,
+        smith: bool,
+        slopes: np.ndarray | None = None,
+    ) -> None:
+        """`slopes` are those of `block_means.slopes_within`."""
+        self.slopes = slopes
         self.hypothesis, self.shuffles, self.smith = hypothesis, shuffles, smith
         if smith and hypothesis.groups is not None:
             raise ValueError("Smith's scheme does not hold its error rate with variance groups.")
@@ -61,7 +69,7 @@ class Null:
         self._cached: dict[int, Designs] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Null, (self.hypothesis, self.shuffles, self.smith)
+        return Null, (self.hypothesis, self.shuffles, self.smith, self.slopes)
 
     @property
     def cache_bytes(self) -> int:
@@ -119,7 +127,7 @@ class Null:
             columns = np.arange(len(plain))
         else:
             columns, block = np.flatnonzero(plain), compacted(block, plain)
-        complete = unit_residuals(self.model, block, plain[columns], self.dtype)
+        complete = unit_residuals(self.model, block, plain[columns], self.dtype, self.slopes)
         return Residuals(columns, complete, pieces)
 
     def scan(
