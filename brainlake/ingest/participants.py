@@ -89,9 +89,27 @@ def store_covariates(
         table, changed = merge_tables(stored, given, blanks_erase=True)
         if changed:
             notes.append(f"Replaced {counted(len(changed), 'stored value')}: {listed(changed, 5)}.")
+        if overruled := _overruled(table, spelled_as(stored, given)):
+            notes.append(
+                f"Sessions keep their own values, which go before these: {listed(overruled, 5)}. "
+                "To change those, give a table with a session column, or use --overwrite."
+            )
         if overwrite or not table.equals(stored):
             publish_participants(draft, table)
     return table
+
+
+def _overruled(table: pd.DataFrame, given: pd.DataFrame) -> list[str]:
+    """Values given for whole participants that a row of one of their sessions contradicts."""
+    by_session = table.index.get_level_values("session") != ""
+    if not by_session.any():
+        return []
+    general = table[~by_session & table.index.isin(given.index)].droplevel("session")
+    own = table[by_session].droplevel("session")[list(given.columns)]
+    theirs = general.reindex(own.index)[list(given.columns)]
+    differing = own.notna() & theirs.notna() & (own != theirs)
+    found = (f"{name} of {who}" for name in differing for who in own.index[differing[name]])
+    return list(dict.fromkeys(found))
 
 
 def covariates_in(

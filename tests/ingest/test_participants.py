@@ -110,3 +110,12 @@ def test_any_column_name_survives_the_store(tmp_path, store):
     ]
     assert covariate(store, "participant_region") == 7
     assert xr.open_zarr(store, group="participants", consolidated=False)["Age"].values == 1
+
+
+def test_a_correction_that_session_rows_overrule_is_pointed_out(cli, tmp_path, store):
+    visits = {"id": "aab", "session": [1, 2, 1], "dx": ["AD", "AD", "CN"]}
+    cli("participants", store, save_table(tmp_path / "v.tsv", visits))
+    said = cli(
+        "participants", store, save_table(tmp_path / "p.tsv", {"id": "ab", "dx": ["CN"] * 2})
+    )
+    assert "go before these: dx of a." in said
