@@ -46,6 +46,10 @@ class Derivation:
     check: Callable[[int], dict[str, float]] | None = None
     # What to tell the user about a computed scan, if anything: "Regions without signal".
     remark: Callable[[np.ndarray], str | None] | None = None
+    # The covariates that the values depend on.
+    covariates: Sequence[str] = ()
+    # Each scan's stored inputs, by their values' checksums. By default, the one of its label.
+    sources: Sequence[Sequence[str]] | None = None
 
     @property
     def recipe(self) -> str:
@@ -94,6 +98,8 @@ def derived_measure(like: xr.DataArray, derivation: Derivation) -> xr.DataArray:
     origin = {"derived_from": source, "recipe": derivation.recipe}
     earlier = like.attrs.get("history", [])
     attrs = derivation.attrs | origin | {"history": [*earlier, json.loads(derivation.recipe)]}
+    if covariates := [*like.attrs.get("covariates", ()), *derivation.covariates]:
+        attrs["covariates"] = list(dict.fromkeys(covariates))
     dims = ("subject", *["time"] * len(frames), dim)
     return xr.DataArray(values, coords, dims, derivation.method, attrs).assign_coords(locations)
 

@@ -87,6 +87,7 @@ def harmonize(
         [combined_checksum(cohort, checksum) for checksum in own],
         task_bytes=48 * size + loading_bytes(scans.data),
         joint=True,
+        covariates=scans.columns,
         attrs={key: value for key, value in scans.data.attrs.items() if key == "units"},
     )
     return derived_measure(scans.data.isel(subject=rows), derivation)

@@ -1,6 +1,6 @@
 """Stores a measure that was computed rather than read from files."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -39,6 +39,7 @@ from brainlake.store.measure_writer import (
     write_measure,
 )
 from brainlake.store.measures import ENTITY_COLUMNS, StoredMeasure, find_measure
+from brainlake.store.provenance import describe_inputs
 from brainlake.store.spaces import space_of
 
 
@@ -54,7 +55,7 @@ def save_measure(
     check_measure_name(root, name)
     data = ordered(data, series="time" in data.dims)
     derivation = derivation_of(data) or _as_given(data)
-    entities = scan_entities(data)
+    entities, attrs = scan_entities(data), _attrs(data, derivation)
     with drafting(root, f"{layout.MEASURES}/{name}") as draft:
         base = None if overwrite else find_measure(root, name)
         if base and not _continues(base, data, derivation):
@@ -91,7 +92,7 @@ def save_measure(
                 if scans:
                     place = draft, None if outdated else base, derivation.space
                     room = derivation.task_bytes
-                    remarks = write_measure(*place, scans, runner, data.attrs, load_bytes=room)
+                    remarks = write_measure(*place, scans, runner, attrs, load_bytes=room)
                 break
             except ScansFailed as error:
                 failed |= {due[n]: why for n, why in error.reasons.items()}
@@ -130,8 +131,9 @@ def _copies(base: StoredMeasure, but: set[int | None]) -> list[NewScan]:
     for row, (who, record) in enumerate(zip(entities_in(base.scans), records, strict=True)):
         if row not in but:
             load = partial(_load, base.reader(np.array([row])).scan, 0, record["checksum"])
+            origin = record["source"], record["source_stamp"], record["recipe"]
             series = record.get("n_frames"), record.get("tr")
-            scans.append(NewScan(who, load, record["source"], "", record["recipe"], *series))
+            scans.append(NewScan(who, load, *origin, *series))
     return scans
 
 
@@ -179,12 +181,29 @@ def _new_scan(data: xr.DataArray, derivation: Derivation, who: Entities, positio
     load = partial(_load, derivation.compute, position, checksum, derivation.remark)
     origin = data["subject"].attrs.get("measure")
     source = f"{layout.MEASURES}/{origin}" if origin else "python"
+    stamp = " ".join([checksum, *_made_from(data, derivation, position)])
     if derivation.n_frames is None:
-        return NewScan(who, load, source, checksum, derivation.recipe)
+        return NewScan(who, load, source, stamp, derivation.recipe)
     tr = float(data["tr"].values[position]) if "tr" in data.coords else None
     return NewScan(
-        who, load, source, checksum, derivation.recipe, int(derivation.n_frames[position]), tr
+        who, load, source, stamp, derivation.recipe, int(derivation.n_frames[position]), tr
     )
+
+
+def _made_from(data: xr.DataArray, derivation: Derivation, position: int) -> Sequence[str]:
+    if derivation.sources is not None:
+        return derivation.sources[position]
+    return [data["values_checksum"].values[position]] if "values_checksum" in data.coords else []
+
+
+def _attrs(data: xr.DataArray, derivation: Derivation) -> dict[str, Any]:
+    """What tells later whether the measure still reflects its source and covariates."""
+    attrs = {key: value for key, value in data.attrs.items() if key != "inputs"}
+    if source := data["subject"].attrs.get("measure"):
+        attrs["derived_from"] = source
+    if derivation.covariates and (inputs := describe_inputs(data, derivation.covariates)):
+        attrs["inputs"] = [inputs]
+    return attrs
 
 
 def _load(

@@ -14,7 +14,7 @@ from brainlake.store import layout
 from brainlake.store.lazy import lazy_measure
 from brainlake.store.measures import open_measure
 from brainlake.store.participants import read_participants
-from brainlake.store.provenance import why_stale
+from brainlake.store.provenance import why_outdated, why_stale
 from brainlake.store.results import load_result, save_result
 from brainlake.store.selection import select_scans
 from brainlake.store.summary import summarise, summary_html
@@ -60,7 +60,10 @@ class Study:
             ``subject``, joined by ID and NaN where the participants table has none.
         """
         measure = open_measure(self.path, name, locations=True)
-        selection = select_scans(measure, read_participants(self.path), where, include_failed)
+        participants = read_participants(self.path)
+        if reason := why_outdated(measure, participants):
+            warn(f"{reason}. Derive it again.")
+        selection = select_scans(measure, participants, where, include_failed)
         return lazy_measure(measure, selection, where)
 
     def result(self, name: str) -> xr.Dataset:

@@ -16,7 +16,8 @@ import xarray as xr
 import brainlake
 from brainlake.errors import BrainlakeError, BrainlakeWarning, listed
 from brainlake.store.lazy import direct_reader
-from brainlake.store.measures import open_measure
+from brainlake.store.lineage import ancestry, changed_sources
+from brainlake.store.measures import StoredMeasure, open_measure
 from brainlake.store.ratings import verdicts
 from brainlake.store.selection import FAILED, choose_scans, scan_table
 
@@ -38,6 +39,7 @@ def describe_inputs(data: xr.DataArray, columns: Iterable[str]) -> dict[str, Any
     origin = data["subject"].attrs
     if "measure" not in origin or "values_checksum" not in data.coords:
         return None
+    columns = dict.fromkeys([*columns, *data.attrs.get("covariates", ())])
     stored = [c for c in columns if c in data.coords and data[c].attrs.get("column") == c]
     table = {name: data[name].values for name in ("subject", "values_checksum", *stored)}
     by_hand = data.sizes["subject"] != origin["n_selected"]
@@ -52,8 +54,13 @@ def describe_inputs(data: xr.DataArray, columns: Iterable[str]) -> dict[str, Any
     }
 
 
-def why_stale(root: Path, participants: pd.DataFrame, attrs: Mapping[str, Any]) -> str | None:
-    """What has changed since a result was computed, or None."""
+def why_stale(
+    root: Path, participants: pd.DataFrame, attrs: Mapping[str, Any], follow: bool = True
+) -> str | None:
+    """What has changed since a result was computed, or None.
+
+    `follow` also looks at what derived inputs were made from.
+    """
     for inputs in attrs.get("inputs") or ():
         try:
             with warnings.catch_warnings(action="ignore", category=BrainlakeWarning):
@@ -81,6 +88,18 @@ def why_stale(root: Path, participants: pd.DataFrame, attrs: Mapping[str, Any]) 
             return f"scans of {inputs['measure']} have changed"
         if changed := [c for c, old in then["columns"].items() if now["columns"].get(c) != old]:
             return f"covariates have changed: {listed(changed)}"
+        if follow and (reason := why_outdated(measure, participants)):
+            return reason
+    return None
+
+
+def why_outdated(measure: StoredMeasure, participants: pd.DataFrame) -> str | None:
+    """Why a derived measure, or one that it rests on, must be derived again, or None."""
+    for derived, source in ancestry(measure):
+        attrs = derived.metadata["attributes"]
+        reason = changed_sources(derived, source)
+        if reason := reason or why_stale(measure.root, participants, attrs, follow=False):
+            return f"{derived.name} is out of date: {reason}"
     return None
 
 

@@ -200,3 +200,12 @@ def test_the_bids_app_ingests_by_participant_and_then_analyses(tree, spec, tmp_p
     assert bids_app.main([*common, "group", "--modelspec", str(file), "--n_cpus", "1"]) == 0
     made = {path.name for path in (tmp_path / "app").iterdir()}
     assert made == {"study.zarr", "qc.html", "roi", "dataset_description.json"}
+
+
+def test_scans_ingested_since_the_last_run_are_analysed(cli, tree, store, spec, tmp_path):
+    file = spec(measure="roi", roiid=[143], exclude_col="")[0]
+    ingest = "ingest", store, tree, "--measure", "thickness_roi_*"
+    cli(*ingest, "--participant-label", *map(label, range(2, N + 1)))
+    assert "8 scans" in cli("run", store, file)
+    cli(*ingest)
+    assert "10 scans" in cli("run", store, file)

@@ -1,5 +1,6 @@
 """Runs one block of a specification, from the table to the files in its out_dir."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,11 +8,13 @@ from typing import Any
 
 import xarray as xr
 
-from brainlake.errors import BrainlakeError
+from brainlake.errors import BrainlakeError, BrainlakeWarning
 from brainlake.pipeline.brainsuite.analysis import Analysis
+from brainlake.pipeline.brainsuite.cohort import find_measure_like
 from brainlake.pipeline.brainsuite.functional import Functional
 from brainlake.pipeline.brainsuite.spec import Block
 from brainlake.pipeline.brainsuite.structural import Structural
+from brainlake.pipeline.derived import combined_checksum
 from brainlake.pipeline.output_folder import write_together
 from brainlake.pipeline.study import Study
 from brainlake.store.groups import read_group
@@ -49,6 +52,10 @@ def run_analysis(
     if not (ours or overwrite):
         _check_free(study, analysis)
     analysis.table.store(study)
+    # The table may name scans that have been ingested, or have passed QC, since the last run.
+    with warnings.catch_warnings(action="ignore", category=BrainlakeWarning):
+        scans = analysis.table.scans(study, find_measure_like(study, analysis.measures), [])
+    record["scans"] = combined_checksum(*scans["subject"].values)
     stale = why_stale(study.path, read_participants(study.path), attrs)
     reused = attrs.get("specification") == record and not stale and not overwrite
     if not reused:

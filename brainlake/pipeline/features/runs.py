@@ -66,7 +66,7 @@ def _merged(
         n_frames = [int((sum if method == "join" else max)(lengths[rows])) for rows in groups]
     standardize, earlier = options.get("standardize", False), derivation_of(data)
     merger = _Merger(scan_loader(data), groups, lengths, seconds, method == "join", standardize)
-    own = scan_checksums(data)
+    own, stored = scan_checksums(data), data.coords.get("values_checksum")
     checksums = [
         combined_checksum(*(own[row] for row in rows), seconds is not None and seconds[rows])
         for rows in groups
@@ -83,6 +83,7 @@ def _merged(
         joint=bool(earlier and earlier.joint),
         attrs={"units": units} if units else {},
         check=merger.check,
+        sources=None if stored is None else [stored.values[rows].tolist() for rows in groups],
     )
     return derived_measure(_one_per_group(data, entities, groups, seconds), derivation)
 
