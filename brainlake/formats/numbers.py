@@ -34,10 +34,11 @@ def uses_decimal_comma(cells: Iterable[str], delimiter: str | None) -> bool:
     if not commas or any(map(_THOUSANDS[False].fullmatch, with_comma)):
         return False
     points = [cell for cell in marked if _WITH_POINT.fullmatch(cell)]
-    if points and (len(points) >= len(commas) or not all(map(_GROUPED.fullmatch, points))):
+    if len(points) >= len(commas):
         # The few cells with commas then count as stray words, and are reported as such.
-        return len(commas) > len(points)
-    if delimiter != ";" and all(map(_GROUPED.fullmatch, commas)):
+        return False
+    decimal_points = not all(map(_GROUPED.fullmatch, points))
+    if (delimiter != ";" or decimal_points) and all(map(_GROUPED.fullmatch, commas)):
         raise FormatError(
             f"has numbers such as {commas[0]}, where the comma may mark decimals or thousands. "
             "Save it with decimal points and no thousands separator"

@@ -32,3 +32,10 @@ def test_a_stray_word_is_named_with_its_line(cli, tmp_path, store):
     assert "'failed' for R1 on line 3" in cli.refuses("ingest", store, table, "--name", "m")
     cli("ingest", store, table, "--name", "m", "--na-values", "failed")
     assert_array_equal(brainlake.open(store).measure("m"), [[1], [np.nan], [3]])
+
+
+def test_thousands_beside_decimal_points_are_not_read_as_decimals(cli, tmp_path, store):
+    (tmp_path / "t.csv").write_text('id,a,b,c\nx,"3,945",972,6.66\ny,"4,023","1,222",7.58\n')
+    assert "decimals or thousands" in cli.refuses(
+        "ingest", store, tmp_path / "t.csv", "--name", "m"
+    )
