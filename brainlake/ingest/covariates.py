@@ -11,10 +11,10 @@ import pandas as pd
 from brainlake.errors import listed
 from brainlake.formats.numbers import is_missing
 from brainlake.formats.tables import Table
+from brainlake.stats.missing_codes import likely_missing_codes
 
 _BOOLEANS = {"true": "True", "false": "False"}
 _SHORT_ANSWERS = {"f", "m", "female", "male", "y", "n", "yes", "no", "l", "r", "left", "right"}
-_LIKELY_CODES = (-9999.0, -999.0, -99.0, 999.0, 9999.0)
 # Longer whole numbers are IDs, and a float would round them.
 _LONG_INTEGER = re.compile(r"\d{16,}")
 
@@ -27,11 +27,6 @@ def typed_column(
     numbers, words = numbers[rows], sorted(set(words) & set(rows))
     cells = [table.columns[name][row] for row in rows]
     if not words and not any(map(_LONG_INTEGER.fullmatch, cells)):
-        if codes := [f"{code:g}" for code in _LIKELY_CODES if _stands_out(numbers, code)]:
-            notes.append(
-                f"{name} holds {listed(codes)}. If that marks a missing value, add "
-                f"--na-values={codes[0]}."
-            )
         return numbers
 
     if len(words) <= np.isfinite(numbers).sum():
@@ -68,11 +63,16 @@ def _in_one_case(name: str, text: list[Any], notes: list[str]) -> list[Any]:
     return [merged.get(value, value) for value in text]
 
 
-def _stands_out(numbers: np.ndarray, code: float) -> bool:
-    others = np.abs(numbers[np.isfinite(numbers) & ~np.isin(numbers, _LIKELY_CODES)])
-    return bool((numbers == code).any()) and bool(
-        others.max(initial=0) < abs(code) / 2 or code < -99
-    )
+def notes_on_codes(table: pd.DataFrame) -> list[str]:
+    holders = defaultdict(list)
+    for name in table.select_dtypes("float"):
+        for code in likely_missing_codes(table[name].to_numpy()):
+            holders[code].append(name)
+    return [
+        f"{code:g} stands out in {listed(names)}. If it marks a missing value, add "
+        f"--na-values={code:g}."
+        for code, names in holders.items()
+    ]
 
 
 def as_text(column: pd.Series) -> pd.Series:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from brainlake.errors import BrainlakeError, counted, listed
 from brainlake.formats.tables import Table, read_table
-from brainlake.ingest.covariates import as_text, typed_column
+from brainlake.ingest.covariates import as_text, notes_on_codes, typed_column
 from brainlake.ingest.keyed_rows import key_rows
 from brainlake.ingest.report import odd_files_error
 from brainlake.store import layout
@@ -74,6 +74,7 @@ def add_participants(
     if not len(given):
         raise BrainlakeError(f"{listed(paths)} holds no usable row. Nothing was written.")
     table = store_covariates(root, given, report.notes, overwrite)
+    report.notes += notes_on_codes(given)
     report.participants = table.index.get_level_values("participant").nunique()
     report.columns = list(table.columns)
     _note_unmatched(root, table, given, read, report)

@@ -10,6 +10,7 @@ from formulaic.errors import FormulaicError
 
 from brainlake.errors import ModelError, counted, listed
 from brainlake.stats.formula import INTERCEPT, ParsedFormula
+from brainlake.stats.missing_codes import likely_missing_codes
 
 # Of a unit column that the others are taken out of: what float32 covariates could leave.
 _COLLINEAR = 1e-7
@@ -127,6 +128,13 @@ def _check_columns(formula: ParsedFormula, covariates: pd.DataFrame) -> list[str
                 notes.append(f"{name} has levels that differ only in case: {listed(levels)}.")
         elif _CODED_FACTOR.match(name) and column.nunique() > 2 and not as_factor:
             notes.append(f"{name} is used as a number. If it is a code, write C({name}).")
+        if column.dtype == np.float64:
+            notes += [
+                f"{name} is {code:g} in {counted(int((column == code).sum()), 'scan')}, and is "
+                f"fitted so. If that means missing, the result is wrong: load the table again with "
+                f"--na-values={code:g}."
+                for code in likely_missing_codes(column.to_numpy())
+            ]
     return notes
 
 

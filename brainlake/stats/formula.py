@@ -4,6 +4,7 @@ import ast
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -72,15 +73,35 @@ def parse_formula(text: str, known: Collection[str], outcome: str | None = None)
             raise ModelError(f"The measure is the outcome, so leave out {left.strip() + ' ~'!r}.")
         text = right
     text = text.strip()
+    _check_powers(text)
     try:
         formula = Formula(text) if text else None
     except (FormulaicError, SyntaxError, RecursionError) as error:
         reason = str(error).splitlines()[0]
-        raise ModelError(f"The formula {text!r} cannot be read. {reason}") from None
+        odd = [name for name in known if not name.isidentifier() and name in text]
+        hint = f" Write a name such as `{odd[0]}` in backticks." if odd else ""
+        raise ModelError(f"The formula {text!r} cannot be read. {reason}{hint}") from None
     if not isinstance(formula, SimpleFormula) or not len(formula):
         raise ModelError(f"The formula {text!r} is no sum of terms, such as {_EXAMPLE} or '1'.")
     terms = {str(term): tuple(_columns(f, known) for f in term.factors) for term in formula}
     return ParsedFormula(text, formula, terms)
+
+
+def _check_powers(text: str) -> None:
+    """In a formula a power crosses terms, so `age^2` would quietly be `age`."""
+    outer, in_python = "", [False]
+    for before, character in pairwise(" " + re.sub(r"`[^`]*`", "x", text)):
+        if character in "({":
+            # A call or a brace holds Python, in which a power is one.
+            in_python.append(in_python[-1] or character == "{" or before.isalnum())
+        outer += "" if in_python[-1] else character
+        if character in ")}" and len(in_python) > 1:
+            in_python.pop()
+    if found := re.search(r"(\w+|\(\s*\w+\s*\))\s*(\^|\*\*)\s*(\d+)", outer):
+        raise ModelError(
+            f"In a formula, {found[2]} crosses terms, so a power of one term adds nothing. "
+            f"Write it like I(age**{found[3]}), or poly(age, {found[3]})."
+        )
 
 
 def _columns(factor: Any, known: Collection[str]) -> tuple[str, ...]:

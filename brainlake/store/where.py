@@ -146,7 +146,6 @@ def _among(column: pd.Series, wanted: list[Any]) -> pd.Series:
     asked = [key(str(item)) for item in wanted]
     found = match_keys(asked, keys)
     if absent := [item for item in asked if item not in found]:
-        warn(
-            f"--where: {column.name} is never {listed(map(repr, absent))}. It is: {listed(levels)}."
-        )
+        levels_text = listed(levels) or "always missing"
+        warn(f"--where: {column.name} is never {listed(map(repr, absent))}. It is: {levels_text}.")
     return column.isin([keys[match] for match in found.values()])

@@ -49,6 +49,7 @@ def oracle(data, table, formula):
         ("age * sex", "sex:age", "age:sex[T.M]"),
         ("age + I(age**2)", "I(age ** 2)", "I(age ** 2)"),
         ("np.log(age)", "age", "np.log(age)"),
+        ("(age + sex)**2 + I((age - 50)**2)", "age:sex", "age:sex[T.M]"),
         ("1", None, "Intercept"),
         ("center(age)", "1", "Intercept"),
         ("0 + age", "age", "age"),
@@ -132,6 +133,8 @@ def test_subjects_with_a_missing_covariate_are_dropped_and_listed(data, table):
         ("C(age)", None, "needs more"),
         ("I(open('x'))", None, "not allowed"),
         ("I(age.__class__)", None, "not allowed"),
+        ("age + age^2", "age", r"like I\(age\*\*2\)"),
+        ("age + np.log(age)**2", "age", "adds nothing"),
         ("", None, "no sum of terms"),
     ],
 )
@@ -173,3 +176,9 @@ def test_z_beyond_underflow_matches_integration_of_the_density(t, dof):
     assert_allclose(stats.norm.logsf(z), log_tail, rtol=1e-4)
     z_of_f = f_to_p_and_z(np.array([float(t) ** 2]), 1, dof)[1]
     assert_allclose(stats.norm.logsf(z_of_f), log_tail + np.log(2), rtol=1e-4)
+
+
+def test_a_likely_code_for_missing_is_pointed_out_when_it_is_fitted(data, table):
+    table.loc[:2, "age"] = -9999
+    with pytest.warns(BrainlakeWarning, match="age is -9999 in 3 scans"):
+        brainlake.glm(cohort(data.values, **table), "age")
