@@ -9,6 +9,7 @@ from typing import Any
 
 from brainlake.cli.console import say
 from brainlake.errors import BrainlakeError, FormatError, listed, unknown_name
+from brainlake.formats.sidecars import as_word
 from brainlake.pipeline.study import Study
 from brainlake.store import layout
 from brainlake.store.run_records import read_records, record_step
@@ -124,7 +125,7 @@ def _words(value: Any) -> list[str]:
         isinstance(item, str | int | float) and not isinstance(item, bool) for item in values
     ):
         raise FormatError(f"{value!r} is neither text nor a number.")
-    return [str(item) for item in values]
+    return [as_word(item) for item in values]
 
 
 def _flag(action: argparse.Action, value: Any) -> Iterator[str]:

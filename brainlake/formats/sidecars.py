@@ -4,14 +4,17 @@ import json
 from pathlib import Path
 from typing import Any
 
-from brainlake.errors import FormatError
+from brainlake.errors import FormatError, warn
 from brainlake.formats.numbers import to_number
-from brainlake.formats.text import read_text
+from brainlake.formats.text import decode, read_bounded
 
 
 def read_sidecar(path: Path) -> dict[str, Any]:
+    text, guesses = decode(read_bounded(path))
+    if guesses:
+        warn(f"{path} is not UTF-8, so its accented letters are a guess. Save it as UTF-8.")
     try:
-        content = json.loads(read_text(path), object_pairs_hook=_without_contradictions)
+        content = json.loads(text, object_pairs_hook=_without_contradictions)
     except json.JSONDecodeError as error:
         raise FormatError(f"is not whole JSON (line {error.lineno}: {error.msg})") from None
     except RecursionError:
@@ -34,6 +37,11 @@ def as_number(value: Any) -> float | None:
     if isinstance(value, str):
         return to_number(value.strip())
     return float(value) if isinstance(value, int | float) and not isinstance(value, bool) else None
+
+
+def as_word(value: Any) -> str:
+    """As it would be typed on a command line. Some writers give every number a point."""
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
 
 
 def numbers_in(content: dict[str, Any]) -> dict[str, float]:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from brainlake.errors import FormatError, listed, unknown_name
+from brainlake.formats.sidecars import as_word
 
 KEYS = {
     "Structural": (
@@ -70,16 +71,16 @@ class Block:
         return int(value)
 
     def flag(self, key: str) -> bool:
-        if (value := str(self._raw(key)).strip().lower()) not in _FLAGS:
+        if (value := as_word(self._raw(key)).lower()) not in _FLAGS:
             raise self.fault(key, "0 or 1")
         return _FLAGS[value]
 
     def texts(self, key: str) -> list[str]:
         value = self._raw(key)
         items = value if isinstance(value, list) else [value]
-        if not all(isinstance(item, str | int) for item in items):
+        if not all(isinstance(item, str | int | float) for item in items):
             raise self.fault(key, "a list of names or numbers")
-        return [text for item in items if (text := str(item).strip())]
+        return [text for item in items if (text := as_word(item))]
 
     def input_file(self, key: str) -> Path | None:
         """A relative path is looked for in the working folder, then beside the specification."""
