@@ -21,7 +21,7 @@ from brainlake.spaces.grid import Grid
 from brainlake.spaces.voxels import VoxelSpace
 
 _SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6, "unknown": 1.0}
-_NO_ORIENTATION = (
+NO_ORIENTATION = (
     "The files state no orientation (Analyze never does), so left and right are a guess. "
     "Statistics are unaffected; check a known landmark before reporting a side."
 )
@@ -77,7 +77,7 @@ def open_nifti(path: Path, options: ReadOptions) -> Image:
     # Only the image class applies SPM's origin, scale factor and .mat file.
     image = nib.load(header_path)
     scale, offset = (image.dataobj.slope, image.dataobj.inter), int(image.dataobj.offset)
-    layout = _Layout.of(image.header, offset, image.affine, scale, None, (_NO_ORIENTATION,))
+    layout = _Layout.of(image.header, offset, image.affine, scale, None, (NO_ORIENTATION,))
     return _image(data_path, layout, options)
 
 
@@ -91,7 +91,7 @@ def _nifti_layout(block: bytes, is_single: bool) -> _Layout:
     affine = header.get_best_affine()
     affine[:3] *= {"meter": 1e3, "micron": 1e-3}.get(space_unit, 1.0)
     tr = float(str(header["pixdim"][4])) * _SECONDS.get(time_unit, math.nan)
-    notes = () if header["sform_code"] or header["qform_code"] else (_NO_ORIENTATION,)
+    notes = () if header["sform_code"] or header["qform_code"] else (NO_ORIENTATION,)
     offset = max(header.get_data_offset(), header.single_vox_offset if is_single else 0)
     # Writers that know no TR leave 1 and no unit.
     known_tr = None if time_unit == "unknown" and tr == 1 else tr

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from brainlake.errors import counted, listed
+from brainlake.formats.volume import NO_ORIENTATION
 from brainlake.ingest.alignment import Aligner, Fit
 from brainlake.ingest.headers import Header
 from brainlake.ingest.plans import LoadOptions, Plan, plan_load, surveyed
@@ -59,7 +60,7 @@ def load_measure(
                     plan.space,
                     new_scans,
                     runner,
-                    options.attrs,
+                    options.attrs | _orientation(plan),
                     amend,
                     load_bytes,
                 )
@@ -68,6 +69,12 @@ def load_measure(
                 found, checked = replace(found, odd=plan.odd | late), None
                 continue
         return _report(name, plan, found.notes + _fit_notes(plan, fits))
+
+
+def _orientation(plan: Plan) -> dict[str, str]:
+    """Kept with the measure, because viewers and exports will show a side as if it were known."""
+    guessed = any(NO_ORIENTATION in header.notes for header in plan.headers)
+    return {"orientation": "guessed"} if guessed else {}
 
 
 def _new_scans(plan: Plan, options: LoadOptions) -> list[NewScan]:

@@ -98,6 +98,8 @@ def derived_measure(like: xr.DataArray, derivation: Derivation) -> xr.DataArray:
     origin = {"derived_from": source, "recipe": derivation.recipe}
     earlier = like.attrs.get("history", [])
     attrs = derivation.attrs | origin | {"history": [*earlier, json.loads(derivation.recipe)]}
+    if "orientation" in like.attrs:
+        attrs["orientation"] = like.attrs["orientation"]
     if covariates := [*like.attrs.get("covariates", ()), *derivation.covariates]:
         attrs["covariates"] = list(dict.fromkeys(covariates))
     dims = ("subject", *["time"] * len(frames), dim)

@@ -23,6 +23,7 @@ def test_wager_reappraisal(cli, real_data, tmp_path, store):
     cli("glm", store, "con", "1", "--name", "mean", "--permutations", 10_000)
     fit = brainlake.open(store).result("mean")
     assert fit.attrs["locations"]["tested"] == 75_919
+    assert "left and right are a guess" in fit.attrs["notes"][0]
     assert_allclose([fit.t.max(), fit.t.min()], [7.2547, -4.2063], atol=5e-5)
     assert voxel_of(fit, np.nanargmax(fit.t)) == (21, 40, 23)
     assert (fit.p_fdr <= 0.05).sum() == 1870

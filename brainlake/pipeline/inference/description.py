@@ -135,6 +135,8 @@ def notes_on(plan: Plan, data: xr.DataArray) -> list[str]:
     for test in plan.tests:
         if test.name in design.terms:
             notes += _on_interactions(design, test.name) + membership_notes(data, design, test.name)
+    if data.attrs.get("orientation") == "guessed":
+        notes.append("The scans' files state no orientation, so left and right are a guess.")
     for step in data.attrs.get("history") or ():
         site = step.get("site") if isinstance(step, dict) else None
         modelled = (*design.formula.columns, plan.options.random)
