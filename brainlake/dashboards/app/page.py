@@ -1,5 +1,6 @@
 """A page is a function from its settings, which are also its URL, to named pieces of HTML."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from typing import Any, ClassVar, TypeVar
 
@@ -20,7 +21,7 @@ class NothingToShow(BrainlakeError):
         self.html = empty(title, advice, command)
 
 
-class Page:
+class Page(ABC):
     """One per browser tab. A method `on_<action>` answers the messages of that action."""
 
     route: ClassVar[str]
@@ -35,12 +36,13 @@ class Page:
         self.dispatch: Callable[[Message], None] = lambda message: None
         self._remembered: dict[str, tuple[Hashable, Any]] = {}
 
+    @abstractmethod
     def skeleton(self) -> Markup:
         """The fixed frame, with a `slot` for each piece."""
-        raise NotImplementedError
 
+    @abstractmethod
     def render(self) -> dict[str, Any]:
-        raise NotImplementedError
+        """The pieces, by name."""
 
     def watched(self) -> Hashable:
         """The page is rendered again when this changes."""
