@@ -12,7 +12,7 @@ from brainlake.errors import ModelError, counted, listed, unknown_name, warn
 from brainlake.pipeline.blocks import BlockSource, block_source, ordered
 from brainlake.pipeline.covariates import covariate_table
 from brainlake.pipeline.runner import Runner
-from brainlake.stats.design import Design, build_design
+from brainlake.stats.design import Design, build_design, level_text
 from brainlake.stats.formula import parse_formula
 from brainlake.store.identifiers import participant_key
 from brainlake.store.provenance import describe_inputs, left_out_of, versions
@@ -38,7 +38,7 @@ def check_resamples(seed: int, bootstraps: int = 0, permutations: int = 0) -> No
 
 def as_text(column: pd.Series) -> pd.Series:
     """The levels of a column of codes: 2.0 is "2"."""
-    return column.map(lambda value: f"{value:.15g}" if isinstance(value, float) else str(value))
+    return column.map(level_text)
 
 
 def sorted_levels(column: pd.Series) -> list[str]:

@@ -11,7 +11,7 @@ import xarray as xr
 from brainlake.errors import ModelError, listed
 from brainlake.pipeline.covariates import covariate_table
 from brainlake.stats.brainsync.pair_test import DistanceRegression, PairCorrelation, PairTest
-from brainlake.stats.design import Design, build_design
+from brainlake.stats.design import Design, build_design, level_text
 from brainlake.stats.exchangeability import Exchangeability
 from brainlake.stats.formula import INTERCEPT, ParsedFormula, parse_formula
 from brainlake.stats.shuffles import MAX_PERMUTATIONS, Shuffles
@@ -124,7 +124,7 @@ class PairModel:
         if (values := self._two_groups()) is None:
             return {}
         codes, levels = pd.factorize(values, sort=True)
-        low, high = (f"{v:.15g}" if isinstance(v, float) else str(v) for v in levels)
+        low, high = map(level_text, levels)
         names, kinds = (f"within {low}", "between", f"within {high}"), codes[pairs].sum(axis=1)
         return {name: kinds == kind for kind, name in enumerate(names) if (kinds == kind).any()}
 
