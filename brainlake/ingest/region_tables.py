@@ -13,7 +13,7 @@ import numpy as np
 from brainlake.errors import FormatError, counted, listed
 from brainlake.formats.image import held
 from brainlake.formats.numbers import is_word
-from brainlake.formats.tables import Table, read_table
+from brainlake.formats.tables import Table
 from brainlake.ingest.keyed_rows import KeyedRows, key_rows
 from brainlake.ingest.scans import Found, Scan
 from brainlake.ingest.summaries import summary_name
@@ -29,19 +29,6 @@ class _Row:
     files: list[Path]
     values: np.ndarray
     filled: np.ndarray
-
-
-def find_in_tables(
-    paths: Sequence[Path],
-    id_column: str | None = None,
-    session_column: str | None = None,
-    columns: Sequence[str] = (),
-    na_values: Collection[str] = (),
-    encoding: str | None = None,
-) -> Found:
-    """Tables may share participants (left and right), regions (site by site), or both."""
-    tables = [read_table(path, encoding) for path in paths]
-    return scans_in_tables(tables, id_column, session_column, columns, na_values)
 
 
 def scans_in_tables(

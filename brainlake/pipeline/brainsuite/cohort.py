@@ -76,13 +76,14 @@ def kept_by(exclude_column: str) -> list[str]:
 
 def find_measure_like(study: Study, names: list[str]) -> str:
     """The one of these measures that the store has. They differ in their atlas."""
-    found = [name for name in names if name in study.measures]
+    stored = study.measures
+    found = [name for name in names if name in stored]
     if len(found) > 1:
         raise BrainlakeError(f"The specification fits several measures: {listed(found)}.")
     if not found:
         raise BrainlakeError(
             f"The specification needs the measure {names[0]}, but the store has: "
-            f"{listed(study.measures, 30) or 'none'}. Give BrainSuite's output folder with "
+            f"{listed(stored, 30) or 'none'}. Give BrainSuite's output folder with "
             "--derivatives, and check the specification's smoothing."
         )
     return found[0]
