@@ -26,7 +26,7 @@ from benchmarks.simulated import grayordinates, simulated_study
 from brainlake.formats.writers import write_values
 from brainlake.pipeline.features.activity import alff, reho
 from brainlake.pipeline.features.clean import clean
-from brainlake.pipeline.features.connectivity import connectivity, seed_map
+from brainlake.pipeline.features.connectivity import connectivity, seed
 from brainlake.pipeline.features.gpdf import gpdf
 from brainlake.pipeline.features.smooth import smooth
 from brainlake.spaces.regions import RegionSpace
@@ -135,7 +135,7 @@ def compare_gpdf(folder: Path, size: int) -> None:
 def time_others(study: "brainlake.Study") -> None:
     methods = {
         "connectivity, 360 regions, from grayordinates": partial(connectivity, atlas="glasser"),
-        "seed": partial(seed_map, atlas="glasser", region="L_V1"),
+        "seed": partial(seed, atlas="glasser", region="L_V1"),
         "alff": alff,
         "reho": reho,
     }

@@ -29,21 +29,12 @@ def add_method(
     return parser
 
 
-def add_atlas(parser: argparse.ArgumentParser, purpose: str, required: bool = False) -> None:
-    parser.add_argument(
-        "--atlas",
-        action="append",
-        required=required,
-        help=f"{purpose}: glasser, yeo7, yeo17, a stored atlas, or a file (once per hemisphere)",
-    )
-
-
 def add_flag(parser: argparse.ArgumentParser, flag: str, help: str) -> None:
     parser.add_argument(flag, action="store_true", help=help)
 
 
-def add_zeros_missing(parser: argparse.ArgumentParser) -> None:
-    add_flag(parser, "--zeros-missing", "take 0 in a map for missing, as on a medial wall")
+def add_zero_is_missing(parser: argparse.ArgumentParser) -> None:
+    add_flag(parser, "--zero-is-missing", "take 0 in a map for missing, as on a medial wall")
 
 
 def add_zscore(parser: argparse.ArgumentParser) -> None:
@@ -59,10 +50,6 @@ def add_across(parser: argparse.ArgumentParser) -> None:
         default=[],
         help="also merge scans that differ in this",
     )
-
-
-def chosen(args: options.Args, *names: str) -> dict[str, Any]:
-    return {name: getattr(args, name) for name in names}
 
 
 @dataclass(frozen=True)
@@ -89,7 +76,7 @@ class Job:
         """Store a measure, by default under --name, and say what was done."""
         from brainlake.cli.commands.ingest import say_report
 
-        how = chosen(self.args, "overwrite", "skip_bad") | self.resources
+        how = options.chosen(self.args, "overwrite", "skip_bad") | self.resources
         if report := self.study.save(name or self.args.name, derived, **how):
             say_report(report)
 

@@ -18,7 +18,7 @@ from brainlake.errors import BrainlakeError
 # Every module of cli.commands is a command. --help lists these first, in a study's order.
 _ORDER = ("demo", "ingest", "participants", "info", "verify", "qc", "derive", "glm")
 # They write nothing to a store, not even their progress.
-_READERS = ("info", "verify", "export", "export-tvb", "report", "serve")
+_READERS = ("info", "verify", "export", "report", "serve")
 _INTERRUPTED = 128 + signal.SIGINT
 
 

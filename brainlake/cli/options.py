@@ -8,7 +8,9 @@ from brainlake.cli.resources import add_resources as add_resources
 from brainlake.cli.resources import resources as resources
 
 Args = argparse.Namespace
-Commands = Any  # argparse keeps the type of add_subparsers' result private
+# argparse keeps these types private.
+Commands = Any  # what add_subparsers returns
+Flags = Any  # a parser, or one of its groups
 
 
 class Parser(argparse.ArgumentParser):
@@ -31,6 +33,11 @@ def add_command(
     return parser
 
 
+def chosen(args: Args, *names: str) -> dict[str, Any]:
+    """These options, as the keywords of the function behind a command."""
+    return {name: getattr(args, name) for name in names}
+
+
 def add_name(parser: argparse.ArgumentParser, what: str) -> None:
     parser.add_argument("--name", required=True, help=f"what to call the {what}")
     add_overwrite(parser, f"replace a {what} of that name")
@@ -51,6 +58,15 @@ def add_where(parser: argparse.ArgumentParser) -> None:
 
 def add_mask(parser: argparse.ArgumentParser, help: str) -> None:
     parser.add_argument("--mask", metavar="FILE", action="append", help=help)
+
+
+def add_atlas(parser: Flags, purpose: str, required: bool = False) -> None:
+    parser.add_argument(
+        "--atlas",
+        action="append",
+        required=required,
+        help=f"{purpose}: glasser, yeo7, yeo17, a stored atlas, or a file (once per hemisphere)",
+    )
 
 
 def add_shuffles(parser: argparse.ArgumentParser, default: int = 0) -> None:

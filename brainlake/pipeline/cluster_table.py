@@ -22,10 +22,10 @@ _STATISTICS = ("t", "F", "r", "icc", "z")
 
 def cluster_table(
     result: xr.Dataset,
-    p: str | None = None,
+    correction: str | None = None,
     *,
     alpha: float = 0.05,
-    atlases: Sequence[AtlasSource] | str | None = None,
+    atlas: Sequence[AtlasSource] | str | None = None,
     min_size: float = 0,
     contrast: str | None = None,
 ) -> pd.DataFrame:
@@ -33,10 +33,10 @@ def cluster_table(
 
     Parameters
     ----------
-    p, alpha
+    correction, alpha
         Locations count where this map is at most `alpha`. The default is the first that the
         result has of ``p_tfce_fwe``, ``p_cluster_fwe``, ``p_fwe``, ``p_fdr`` and ``p``.
-    atlases
+    atlas
         Names or files. The default is every built-in or stored atlas that fits.
     min_size
         In mm2, mm3 or edges.
@@ -53,7 +53,7 @@ def cluster_table(
     result, space = one_test(result, contrast), space_of(result)
     check_clusters(space)
     maps = [str(name) for name, values in result.items() if values.dims == (space.dim,)]
-    p = _p_map(p, maps, alpha)
+    p = _p_map(correction, maps, alpha)
     statistic = next((name for name in _STATISTICS if name in maps), None)
     p_values = result[p].values
     values = result[statistic].values if statistic else -np.log10(np.maximum(p_values, 1e-308))
@@ -79,13 +79,13 @@ def cluster_table(
     table[p] = members["p"].min()
     table = table[table["size"] >= min_size].sort_values(["size", p], ascending=[False, True])
     root = store_of(result)
-    sources = [atlases] if isinstance(atlases, str) else atlases
+    sources = [atlas] if isinstance(atlas, str) else atlas
     chosen = (
         atlases_on(space, root) if sources is None else [atlas_on(a, space, root) for a in sources]
     )
-    for atlas in chosen:
-        column = f"{atlas.name} atlas" if atlas.name in (*table, "cluster") else atlas.name
-        table[column] = listed_overlaps(labels, atlas, sizes).reindex(table.index, fill_value="")
+    for one in chosen:
+        column = f"{one.name} atlas" if one.name in (*table, "cluster") else one.name
+        table[column] = listed_overlaps(labels, one, sizes).reindex(table.index, fill_value="")
     numbers = table.index if p == "p_cluster_fwe" else np.arange(1, len(table) + 1)
     table.insert(0, "cluster", numbers)
     table.attrs = {"p": p, "alpha": alpha, "statistic": statistic or f"-log10 {p}"}

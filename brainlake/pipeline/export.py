@@ -2,11 +2,12 @@
 
 import json
 import os
-import re
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,11 +16,13 @@ from brainlake.errors import BrainlakeError, StoreError, unknown_name
 from brainlake.formats.tables import write_table
 from brainlake.formats.writers import TABULAR, check_fits_dfs, write_as_dfs, write_values
 from brainlake.ingest.plans import with_meshes
+from brainlake.pipeline.atlases import AtlasSource
 from brainlake.pipeline.blocks import BlockSource, block_source
 from brainlake.pipeline.masks import PathLike, as_paths
-from brainlake.pipeline.output_folder import write_together
+from brainlake.pipeline.output_folder import file_names, write_together
 from brainlake.pipeline.runner import Runner
 from brainlake.pipeline.study import Study
+from brainlake.pipeline.tvb import tvb_writer
 from brainlake.spaces.base import Space
 from brainlake.spaces.labelled import SPACES
 from brainlake.spaces.regions import RegionSpace
@@ -48,33 +51,68 @@ def export(
     where: str | None = None,
     format: str | None = None,
     mesh: PathLike | Sequence[PathLike] | None = None,
+    lengths: str | None = None,
+    series: str | None = None,
+    atlas: AtlasSource | None = None,
+    centres: PathLike | None = None,
     overwrite: bool = False,
     memory: str | int | None = None,
     workers: int | None = None,
 ) -> list[Path]:
     """Write a result or a measure as NIfTI, GIFTI, CIFTI or TSV, and return the files.
 
-    If both have the name, write it as ``results/<name>`` or ``measures/<name>``.
-    ``where`` chooses among the scans of a measure. ``format="dfs"`` writes surface maps
-    for BrainSuite instead, on ``mesh`` if that is given.
+    Parameters
+    ----------
+    name
+        If a result and a measure both have it, write ``results/<name>`` or ``measures/<name>``.
+    where
+        Chooses among the scans of a measure.
+    format
+        "dfs" writes surface maps for BrainSuite instead. "tvb" writes a measure of connection
+        weights as TheVirtualBrain's zip, for each scan and for their mean.
+    mesh
+        For "dfs": the surface to write the maps on, one file per hemisphere.
+    lengths, series
+        For "tvb": measures of tract lengths and of the regions' time series. Without
+        ``lengths``, the distances between the regions' centres stand in.
+    atlas, centres
+        For "tvb": where the centres come from, an atlas or a table.
     """
-    if format not in (None, "dfs") or (mesh and not format):
-        raise BrainlakeError("--format takes only dfs, and --mesh goes with it.")
-    style = _Style(write_as_dfs if format else write_values, as_paths(mesh))
-    study, target = Study(store), Path(folder).expanduser()
+    for_tvb: dict[str, Any] = {
+        "lengths": lengths,
+        "series": series,
+        "atlas": atlas,
+        "centres": centres,
+    }
+    _check_format(format, {"dfs": {"mesh": mesh}, "tvb": for_tvb})
+    style = _Style(write_as_dfs if format == "dfs" else write_values, as_paths(mesh))
+    study, target, runner = Study(store), Path(folder).expanduser(), Runner(memory, workers)
     parent, name = _find(study, name)
-    if parent == layout.RESULTS and where:
-        raise BrainlakeError(f"--where chooses scans, but {name!r} is a result.")
+    if parent == layout.RESULTS and (where or format == "tvb"):
+        flag = "--where" if where else "--format tvb"
+        raise BrainlakeError(f"{flag} needs the scans of a measure, but {name!r} is a result.")
     if study.path in (target.resolve(), *target.resolve().parents):
         raise BrainlakeError(f"{target} lies inside the store. Export to another folder.")
 
-    def write(aside: Path) -> None:
-        if parent == layout.RESULTS:
-            write_result(study.result(name), aside, name, style)
-        else:
-            _write_measure(study.measure(name, where=where), aside, style, Runner(memory, workers))
-
+    write: Callable[[Path], None]
+    if parent == layout.RESULTS:
+        write = partial(write_result, study.result(name), name=name, style=style)
+    elif format == "tvb":
+        write = tvb_writer(study, study.measure(name, where=where), runner, **for_tvb)
+    else:
+        write = partial(
+            _write_measure, study.measure(name, where=where), style=style, runner=runner
+        )
     return write_together(target, write, overwrite)
+
+
+def _check_format(format: str | None, options: dict[str, dict[str, Any]]) -> None:
+    if format is not None and format not in options:
+        raise BrainlakeError(unknown_name("format", format, options))
+    for owner, given in options.items():
+        for name, value in given.items():
+            if value is not None and owner != format:
+                raise BrainlakeError(f"--{name} goes with --format {owner}.")
 
 
 def _find(study: Study, name: str) -> tuple[str, str]:
@@ -86,13 +124,6 @@ def _find(study: Study, name: str) -> tuple[str, str]:
     if not found:
         raise StoreError(unknown_name("result or measure", name, (n for _, n in known)))
     return found[0]
-
-
-def file_names(labels: list[str]) -> list[str]:
-    """Labels as parts of file names: harmless, and distinct also where case is not."""
-    names = [re.sub(r"[^\w.+-]+", "-", label).strip(".-")[:150] or "unnamed" for label in labels]
-    distinct = len({name.casefold() for name in names}) == len(names)
-    return names if distinct else [f"{name}-{number}" for number, name in enumerate(names, 1)]
 
 
 def write_result(result: xr.Dataset, folder: Path, name: str, style: _Style | None = None) -> None:

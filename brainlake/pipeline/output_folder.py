@@ -1,10 +1,18 @@
 """Writes several files into a folder of the user's: all of them, or none."""
 
+import re
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
 from brainlake.errors import BrainlakeError, listed
+
+
+def file_names(labels: list[str]) -> list[str]:
+    """Labels as parts of file names: harmless, and distinct also where case is not."""
+    names = [re.sub(r"[^\w.+-]+", "-", label).strip(".-")[:150] or "unnamed" for label in labels]
+    distinct = len({name.casefold() for name in names}) == len(names)
+    return names if distinct else [f"{name}-{number}" for number, name in enumerate(names, 1)]
 
 
 def write_together(target: Path, write: Callable[[Path], object], overwrite: bool) -> list[Path]:

@@ -15,9 +15,8 @@ from brainlake.formats.tables import write_table
 from brainlake.formats.tvb import as_text, plain_labels, write_connectivity
 from brainlake.pipeline.atlases import AtlasSource
 from brainlake.pipeline.derived import scan_loader
-from brainlake.pipeline.export import file_names
 from brainlake.pipeline.masks import PathLike
-from brainlake.pipeline.output_folder import write_together
+from brainlake.pipeline.output_folder import file_names
 from brainlake.pipeline.runner import Runner
 from brainlake.pipeline.saving import scan_entities
 from brainlake.pipeline.study import Study
@@ -29,30 +28,17 @@ from brainlake.store.spaces import space_of
 _GROUP = "group"
 
 
-def export_tvb(
-    store: PathLike,
-    weights: str,
-    folder: PathLike,
+def tvb_writer(
+    study: Study,
+    data: xr.DataArray,
+    runner: Runner,
     *,
-    lengths: str | None = None,
-    series: str | None = None,
-    atlas: AtlasSource | None = None,
-    centres: PathLike | None = None,
-    where: str | None = None,
-    overwrite: bool = False,
-    memory: str | int | None = None,
-    workers: int | None = None,
-) -> list[Path]:
-    """Write a connectivity zip for each scan and for their mean, and return the files.
-
-    ``weights`` and ``lengths`` name measures of edges, and ``series`` one of regional time
-    series, which are written with their Pearson matrices. The regions' centres come from
-    ``atlas`` or from a table of ``centres``. Without ``lengths``, their distances stand in.
-    """
-    study, target = Study(store), Path(folder).expanduser()
-    if study.path in (target.resolve(), *target.resolve().parents):
-        raise BrainlakeError(f"{target} lies inside the store. Export to another folder.")
-    data = study.measure(weights, where=where)
+    lengths: str | None,
+    series: str | None,
+    atlas: AtlasSource | None,
+    centres: PathLike | None,
+) -> Callable[[Path], None]:
+    """Check the inputs, and return what fills a folder with a zip per scan and one of the mean."""
     regions = _edges(data).regions
     if regions.size < 2:
         raise GeometryError("TheVirtualBrain needs at least 2 regions.")
@@ -71,8 +57,6 @@ def export_tvb(
     runs = _runs_of(study.measure(series), data) if series else None
     anatomy = plain_labels(names), places, is_right
 
-    runner = Runner(memory, workers)
-
     def write(aside: Path) -> None:
         connectomes = _Connectomes(aside, _Matrices.of(data, data), tracts, anatomy)
         _write_connectomes(connectomes, data, runner)
@@ -80,7 +64,7 @@ def export_tvb(
             _write_series(aside, runs, regions, runner)
         write_table(aside / "regions.tsv", ["label", "region"], zip(anatomy[0], names, strict=True))
 
-    return write_together(target, write, overwrite)
+    return write
 
 
 def _edges(data: xr.DataArray) -> EdgeSpace:

@@ -20,7 +20,7 @@ def test_help_imports_no_heavy_library():
 
 
 def test_every_public_name_resolves():
-    assert all(callable(getattr(brainlake, name)) for name in brainlake.__all__)
+    assert all(getattr(brainlake, name) for name in brainlake.__all__)
 
 
 @pytest.mark.parametrize(

@@ -11,11 +11,11 @@ import brainlake
 from brainlake.pipeline.derived import derivation_of
 from brainlake.pipeline.features.activity import alff, reho
 from brainlake.pipeline.features.clean import clean
-from brainlake.pipeline.features.connectivity import connectivity, seed_map
+from brainlake.pipeline.features.connectivity import connectivity, seed
 from brainlake.pipeline.features.gpdf import gpdf
 from brainlake.pipeline.features.parcellate import coverage, parcellate
 from brainlake.pipeline.features.project import project
-from brainlake.pipeline.features.runs import average_runs, join_runs
+from brainlake.pipeline.features.runs import average, join
 from brainlake.pipeline.features.smooth import smooth
 from brainlake.spaces.grid import Grid
 from brainlake.spaces.voxels import VoxelSpace
@@ -44,11 +44,11 @@ def atlas(tmp_path):
 def test_tasks_pickle_and_carry_no_values(study, atlas):
     data = clean(study.measure("rest"), confounds="csf", censor=0.5)
     for derived in (
-        *(method(data) for method in (alff, reho, gpdf, average_runs, join_runs)),
+        *(method(data) for method in (alff, reho, gpdf, average, join)),
         *(method(data, atlas) for method in (parcellate, coverage)),
         smooth(data, fwhm=4),
         connectivity(data, "vwfc", atlas=atlas),
-        seed_map(data, point=(0, 0, 0)),
+        seed(data, point=(0, 0, 0)),
     ):
         sent = pickle.dumps(derivation_of(derived).compute)
         assert len(sent) < SCANS[0].nbytes / 3

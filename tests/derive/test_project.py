@@ -194,7 +194,7 @@ def test_stored_surface_data_move_to_another_mesh(own, cli, store, tmp_path):
         own["to_sphere"],
         "--mesh",
         mesh,
-        "--zeros-missing",
+        "--zero-is-missing",
     )
     found, x = brainlake.open(store).measure("p").values[0], target.vertices[:, 0]
     assert_allclose(found[x > -50], ramp(target.vertices)[x > -50], atol=5)

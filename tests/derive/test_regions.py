@@ -9,7 +9,7 @@ from sklearn.covariance import EmpiricalCovariance
 
 import brainlake
 from brainlake.errors import BrainlakeError, BrainlakeWarning
-from brainlake.pipeline.features.connectivity import connectivity, seed_map
+from brainlake.pipeline.features.connectivity import connectivity, seed
 from brainlake.pipeline.features.parcellate import coverage, parcellate
 from brainlake.spaces.grid import Grid
 from brainlake.spaces.voxels import VoxelSpace
@@ -69,7 +69,7 @@ def test_maps_keep_their_zeros_unless_told(atlas):
     values = np.float32(np.arange(210) % 3)
     own = values[LABELS == 4]
     assert parcellate(one_scan(values, SPACE), atlas)[0, 3] == np.float32(own.mean())
-    found = parcellate(one_scan(values, SPACE), atlas, zeros_missing=True)
+    found = parcellate(one_scan(values, SPACE), atlas, zero_is_missing=True)
     assert found[0, 3] == np.float32(own[own > 0].mean())
 
 
@@ -138,9 +138,7 @@ def test_seeds_of_each_kind_match_scipy(atlas, cli, store, tmp_path):
 
 def test_a_seed_region_gives_its_row_of_the_connectome():
     data = one_scan(bold(40, 8))
-    assert_allclose(
-        seed_map(data, region="1")[0], [np.nan, *connectivity(data).values[0, :7]], 1e-6
-    )
+    assert_allclose(seed(data, region="1")[0], [np.nan, *connectivity(data).values[0, :7]], 1e-6)
 
 
 def test_an_atlas_parcellates_on_the_way_to_connectivity(atlas, cli, store):
@@ -162,9 +160,9 @@ def test_an_atlas_parcellates_on_the_way_to_connectivity(atlas, cli, store):
         (connectivity, None, {"shrinkage": 0.1}, "goes with --kind partial"),
         (parcellate, None, {"atlas": "yeo7"}, "An atlas needs voxels"),
         (parcellate, SPACE, {"atlas": "yeo7"}, "does not fit"),
-        (seed_map, SPACE, {}, "in one way"),
-        (seed_map, SPACE, {"point": (90, 0, 0)}, "the nearest is 88.0 mm"),
-        (seed_map, None, {"region": "PCC"}, "no region 'PCC'"),
+        (seed, SPACE, {}, "in one way"),
+        (seed, SPACE, {"point": (90, 0, 0)}, "the nearest is 88.0 mm"),
+        (seed, None, {"region": "PCC"}, "no region 'PCC'"),
     ],
 )
 def test_mistakes_are_explained(method, space, options, message):

@@ -5,7 +5,7 @@ from scipy import stats
 
 import brainlake
 from brainlake.pipeline.features.connectivity import connectivity
-from brainlake.pipeline.features.runs import average_runs, join_runs
+from brainlake.pipeline.features.runs import average, join
 from brainlake.store.identifiers import Entities
 from tests.support.cohorts import store_scans
 from tests.support.files import save_table
@@ -29,7 +29,7 @@ def test_maps_are_averaged_over_the_runs_that_have_a_value(cli, store, tmp_path)
     cli("derive", "average", store, "m", "--name", "mean")
     assert list(study.measure("mean").subject) == ["a_ses-1", "a_ses-2", "b_ses-1"]
     assert_array_equal(study.measure("mean"), [[2, 2, np.nan], maps[3], maps[1]])
-    people = average_runs(study.measure("m"), across="session")
+    people = average(study.measure("m"), across="session")
     assert_array_equal(people, [[4, 5, 8], maps[1]])
     assert_array_equal(people.age, [np.nan, 50])
     assert list(people.sex) == ["F", "M"] and list(people.subject) == ["a", "b"]
@@ -44,7 +44,7 @@ def test_runs_are_joined_in_order_without_their_means(store, standardize):
     series[0][3] = np.nan
     store_scans(store, "rest", series, entities=WHO)
     study = brainlake.open(store)
-    study.save("joined", join_runs(study.measure("rest"), standardize=standardize))
+    study.save("joined", join(study.measure("rest"), standardize=standardize))
     joined, runs = study.measure("joined"), [series[2].astype(float), series[0].astype(float)]
     assert list(joined.n_frames) == [27, 10, 9] and (joined.tr == 2).all()
     levelled = [
@@ -57,7 +57,7 @@ def test_runs_are_joined_in_order_without_their_means(store, standardize):
 def test_lazy_connectomes_can_be_averaged(store):
     store_scans(store, "rest", SERIES, entities=WHO)
     each = connectivity(brainlake.open(store).measure("rest"))
-    assert_allclose(average_runs(each)[0], each.values[[0, 2]].mean(axis=0), 1e-6)
+    assert_allclose(average(each)[0], each.values[[0, 2]].mean(axis=0), 1e-6)
 
 
 def test_runs_that_do_not_go_together_are_named(cli, store):

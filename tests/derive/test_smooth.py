@@ -92,7 +92,7 @@ def test_harmonics_shrink_as_under_diffusion(store, monkeypatch, most_weights):
 def test_missing_values_do_not_leak(store):
     values = np.full(800, 2.5, np.float32)
     values[::7], values[1::7] = np.nan, 0
-    found = smoothed_on(store, simulated_sphere(800), values, fwhm=30, zeros_missing=True)
+    found = smoothed_on(store, simulated_sphere(800), values, fwhm=30, zero_is_missing=True)
     assert_array_equal(np.isnan(found), values != 2.5)
     assert_allclose(found[values == 2.5], 2.5, 1e-6)
 

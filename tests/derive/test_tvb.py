@@ -39,7 +39,7 @@ def words(store, tmp_path):
     store_scans(store, "rest", [series[:, ::-1] for series in SERIES], backwards)
     columns = dict(zip("xyz", CENTRES[::-1].T, strict=True)) | {"Name": NAMES[::-1]}
     centres = save_table(tmp_path / "centres.tsv", columns)
-    return "export-tvb", store, "sc", tmp_path / "out", "--centres", centres
+    return "export", "--format", "tvb", store, "sc", tmp_path / "out", "--centres", centres
 
 
 @pytest.mark.slow
@@ -95,7 +95,7 @@ def test_an_atlas_names_and_places_unnamed_regions(cli, store, tmp_path):
         EdgeSpace(RegionSpace.counting(360), np.arange(360**2)),
     )
     assert "by their order" in cli(
-        "export-tvb", store, "sc", tmp_path / "out", "--atlas", "glasser"
+        "export", "--format", "tvb", store, "sc", tmp_path / "out", "--atlas", "glasser"
     )
     with zipfile.ZipFile(tmp_path / "out/group_connectivity.zip") as archive:
         found, centres = read_centres(tmp_path.joinpath(archive.extract("centres.txt", tmp_path)))
@@ -106,7 +106,8 @@ def test_an_atlas_names_and_places_unnamed_regions(cli, store, tmp_path):
 
 
 def test_mistakes_are_explained(cli, words, store, tmp_path):
-    assert "needs tract lengths" in cli.refuses(*words[:4])
+    assert "needs tract lengths" in cli.refuses(*words[:-2])
+    assert "--centres goes with --format tvb" in cli.refuses("export", *words[3:])
     assert "not a matrix per scan" in cli.refuses(*words, "--lengths", "rest")
     assert "no regional time series" in cli.refuses(*words, "--series", "len")
     store_scans(
@@ -138,7 +139,18 @@ def test_neurolibs_structure_and_function_agree_as_known(cli, real_data, store, 
             "--layout",
             layout,
         )
-    cli("export-tvb", store, "sc", tmp_path / "out", "--lengths", "len", "--series", "tc")
+    cli(
+        "export",
+        "--format",
+        "tvb",
+        store,
+        "sc",
+        tmp_path / "out",
+        "--lengths",
+        "len",
+        "--series",
+        "tc",
+    )
     found, upper = [], np.triu_indices(94, 1)
     for path in sorted((tmp_path / "out").glob("NAP*_fc.txt")):
         weights = member(str(path).replace("fc.txt", "connectivity.zip"), "weights.txt")

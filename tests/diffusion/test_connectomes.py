@@ -175,7 +175,18 @@ def test_from_registration_on_a_cluster_to_region_means_and_tvb(cli, tmp_path, s
     assert (means.sel(region="island") < 0.1).all()
 
     out = tmp_path / "tvb"
-    cli("export-tvb", store, "dwi_weights", out, "--lengths", "dwi_lengths", "--atlas", "phantom")
+    cli(
+        "export",
+        "--format",
+        "tvb",
+        store,
+        "dwi_weights",
+        out,
+        "--lengths",
+        "dwi_lengths",
+        "--atlas",
+        "phantom",
+    )
     read = Connectivity.from_file(str(out / "sub-01_connectivity.zip"))
     assert read.weights[1, 0] == pytest.approx(by_pair(store, "dwi_weights")["west", "east"])
     assert read.tract_lengths[0, 1] == pytest.approx(40, rel=0.1)

@@ -9,7 +9,7 @@ from neuroCombat import neuroCombat
 from numpy.testing import assert_allclose, assert_array_equal
 
 import brainlake
-from brainlake import harmonize
+from brainlake.derive import harmonize
 from brainlake.errors import BrainlakeWarning, ModelError
 from brainlake.pipeline.derived import derivation_of
 from tests.support.cohorts import cohort, store_scans

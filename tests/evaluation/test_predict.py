@@ -14,7 +14,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVR
 
-from brainlake import harmonize, predict
+from brainlake import predict
+from brainlake.derive import harmonize
 from brainlake.errors import BrainlakeWarning, ModelError
 from tests.support.cohorts import cohort
 from tests.support.retests import retest_cohort, retest_table

@@ -29,12 +29,12 @@ def test_touching_blobs_of_opposite_sign_are_two_clusters(tmp_path):
     t[:2, :3, 0], t[2:4, :2, 0], t[1, 2, 0], t[3, 0, 0] = 3, -3, 5, -4
     atlas = save_volume(tmp_path / "rows.nii", np.indices(SHAPE)[1] // 2 + 1)
     result = result_on(VOXELS, t.ravel(order="F"))
-    table = cluster_table(result, atlases=[atlas])
+    table = cluster_table(result, atlas=[atlas])
     expected = [[1, 60, 6, 5, -6, -6, -6, 0.1 / 26], [2, 40, 4, -4, -2, -10, -6, 0.1 / 17]]
     assert_allclose(table[["cluster", "size", "locations", "peak", *"xyz", "p_fdr"]], expected)
     assert table["rows.nii"].tolist() == ["1 67%, 2 33%", "1 100%"]
     assert len(cluster_table(result, min_size=50)) == 1
-    assert list(cluster_table(result, alpha=1e-9, atlases=[atlas])) == list(table)
+    assert list(cluster_table(result, alpha=1e-9, atlas=[atlas])) == list(table)
 
 
 def test_cortical_clusters_are_named_by_the_built_in_atlases():
@@ -71,9 +71,9 @@ def test_from_the_command_line_to_a_table(cli, store, tmp_path):
     assert "--contrast: age, group" in cli.refuses("clusters", store, "r")
     assert "0 clusters" in cli("clusters", store, "r", "--contrast", "group")
     age_only = "clusters", store, "r", "--contrast", "age"
-    assert "p_tfce_fwe" in cli.refuses(*age_only, "--p", "tfce")
+    assert "p_tfce_fwe" in cli.refuses(*age_only, "--correction", "tfce")
     assert "180.0  mm3" in cli(*age_only)
-    cli(*age_only, "--p", "p_cluster_fwe", "--out", tmp_path / "t.tsv")
+    cli(*age_only, "--correction", "p_cluster_fwe", "--out", tmp_path / "t.tsv")
     assert "--overwrite" in cli.refuses(*age_only, "--out", tmp_path / "t.tsv")
     (row,) = pd.read_csv(tmp_path / "t.tsv", sep="\t").itertuples()
     fit = brainlake.open(store).result("r").sel(contrast="age")

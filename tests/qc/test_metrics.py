@@ -152,8 +152,8 @@ def test_own_rules_are_checked_kept_and_can_fail_scans(cli, store, tmp_path):
     store_scans(store, "m", list(values))
     assert "Did you mean 'coverage'" in cli.refuses("qc", store, "--rule", "coverge < 1")
     assert "cannot be read" in cli.refuses("qc", store, "--rule", "__import__('os').getcwd()")
-    cli("qc", store, "--rule", "coverage < 1", "--default-rules", "off")
-    said = cli("qc", store, "--fail-flagged", "--table", tmp_path / "qc.tsv")
+    cli("qc", store, "--rule", "coverage < 1", "--no-default-rules")
+    said = cli("qc", store, "--fail-flagged", "--out", tmp_path / "qc.tsv")
     assert "rule: coverage < 1" in said and "Rated 1 flagged scan" in said
     assert pd.read_csv(tmp_path / "qc.tsv", sep="\t")["subject"][0] == label(2)
     assert "0 flagged, 1 rated as failed" in cli("qc", store, "--rule", "")

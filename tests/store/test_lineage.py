@@ -45,7 +45,7 @@ def test_a_corrected_site_makes_results_on_harmonised_values_stale(tmp_path, sto
     store_scans(store, "m", SERIES[:12, 0])
     load_sites("AAAAAABBBBBB")
     study = brainlake.open(store)
-    harmonised = brainlake.harmonize(study.measure("m"), "site")
+    harmonised = brainlake.derive.harmonize(study.measure("m"), "site")
     study.save("even", harmonised)
     study.save("lazy", brainlake.glm(harmonised, "1"))
     assert reasons(study) == {"lazy": None}

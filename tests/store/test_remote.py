@@ -7,6 +7,7 @@ from moto.server import ThreadedMotoServer
 from numpy.testing import assert_array_equal
 
 import brainlake
+from brainlake.store.links import link
 from tests.support.browser import Visitor, chromium, serving
 from tests.support.cohorts import store_scans
 from tests.support.jobs import voxel_study
@@ -77,7 +78,7 @@ def test_a_missing_object_is_damage_and_a_wrong_address_is_explained(cli, bucket
 def test_changing_a_linked_measure_leaves_the_base_alone(cli, tmp_path, store):
     base = voxel_study(tmp_path / "base.zarr", (2, 2, 2))
     before = base.measure("rest").compute()
-    brainlake.link(store, base)
+    link(store, base)
     store_scans(store, "rest", [2 * before.values[0]])
     assert_array_equal(brainlake.open(store).measure("rest")[:2], before[:2] * [[[2]], [[1]]])
     assert_array_equal(base.measure("rest"), before)

@@ -9,7 +9,9 @@ def register(commands: options.Commands) -> None:
         "others", metavar="OTHER", nargs="+", help="a result of STORE, or other.zarr:RESULT"
     )
     parser.add_argument(
-        "--variable", metavar="NAME", help="the map to compare (default: icc, r, d, t, F or weight)"
+        "--statistic",
+        metavar="NAME",
+        help="the map to compare (default: icc, r, d, t, F or weight)",
     )
     options.add_name(parser, "result")
 
@@ -23,4 +25,4 @@ def run(args: options.Args) -> None:
     for text in args.others:
         store, _, name = text.rpartition(":")
         results[text] = (Study(store) if store else study).result(name)
-    evaluating.save_and_say(args, study, agreement(results, args.variable))
+    evaluating.save_and_say(args, study, agreement(results, args.statistic))

@@ -32,7 +32,7 @@ def add(args: options.Args) -> None:
     from brainlake.cli.console import say
     from brainlake.pipeline.atlases import add_atlas
 
-    chosen = {name: getattr(args, name) for name in ("name", "labels", "map", "overwrite")}
+    chosen = options.chosen(args, "name", "labels", "map", "overwrite")
     atlas = add_atlas(args.store, args.files, **chosen)
     regions = f"{counted(len(atlas.names), 'region')} ({listed(atlas.names, 3)})"
     say(f"{atlas.name}: {regions} on {atlas.space.describe()}.")

@@ -8,7 +8,11 @@ def register(commands: options.Commands) -> None:
     parser = options.add_command(commands, "clusters", run, summary)
     add = parser.add_argument
     add("result", metavar="RESULT")
-    add("--p", metavar="MAP", help="such as p_fdr (default: the result's family-wise p, if any)")
+    add(
+        "--correction",
+        metavar="MAP",
+        help="such as p_fdr (default: the result's family-wise p, if any)",
+    )
     add("--alpha", type=float, default=0.05, help="the largest p that counts (default: 0.05)")
     add("--min-size", metavar="SIZE", type=float, default=0, help="in mm2, mm3 or edges")
     add("--atlas", action="append", help="a name or file (default: every atlas that fits)")
@@ -21,10 +25,8 @@ def run(args: options.Args) -> None:
     from brainlake.pipeline.cluster_table import cluster_table
     from brainlake.pipeline.study import Study
 
-    chosen = {name: getattr(args, name) for name in ("alpha", "min_size", "contrast")}
-    table = cluster_table(
-        Study(args.store).result(args.result), args.p, atlases=args.atlas, **chosen
-    )
+    chosen = options.chosen(args, "alpha", "atlas", "min_size", "contrast")
+    table = cluster_table(Study(args.store).result(args.result), args.correction, **chosen)
     found = f"{counted(len(table), 'cluster')} with {table.attrs['p']} <= {args.alpha:g}"
     say(
         f"{args.result}: {found}"

@@ -65,7 +65,7 @@ def run(args: options.Args) -> None:
         *("labels", "streamlines", "min_fa", "seed"),
     )
     with options.resources(args) as resources:
-        chosen = {name: getattr(args, name) for name in passed_on}
+        chosen = options.chosen(args, *passed_on)
         reports = add_diffusion(args.store, args.source, **chosen, **resources)
     for report in reports:
         say_report(report, args.dry_run)

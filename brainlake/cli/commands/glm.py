@@ -98,7 +98,7 @@ def run(args: options.Args) -> None:
     study = Study(args.store)
     check_result_name(study.path, args.name, args.overwrite)
     data = study.measure(args.measure, where=args.where)
-    chosen = {name: getattr(args, name) for name in ("mask", *Options.__annotations__)}
+    chosen = options.chosen(args, "mask", *Options.__annotations__)
     with options.resources(args) as resources:
         result = glm(data, args.formula, **chosen, **resources)
     study.save(args.name, result, overwrite=args.overwrite)

@@ -80,7 +80,7 @@ def run(args: options.Args) -> int:
     from brainlake.pipeline.prep.job import prep, share_of_cores
     from brainlake.pipeline.prep.queues import one_participant_a_job
 
-    chosen = {name: getattr(args, name) for name in _PASSED_ON}
+    chosen = options.chosen(args, *_PASSED_ON)
     chosen["then"] = [] if args.no_ingest else args.then
     args.workers = 1 if args.workers is None else args.workers
     with ExitStack() as stack:

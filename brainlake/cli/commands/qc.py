@@ -1,3 +1,4 @@
+import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -24,11 +25,11 @@ def register(commands: options.Commands) -> None:
     )
     parser.add_argument(
         "--default-rules",
-        choices=("on", "off"),
+        action=argparse.BooleanOptionalAction,
         help="PhiPipe's rules, and those for unusual scans (at first on; the choice is kept)",
     )
     parser.add_argument("--fail-flagged", action="store_true", help="rate flagged scans as failed")
-    parser.add_argument("--table", metavar="FILE", help="write every scan's metrics as TSV")
+    parser.add_argument("--out", metavar="FILE", help="write every scan's metrics as TSV")
     group = parser.add_argument_group(
         "ratings", "These compute nothing. Without MEASURE, a rating holds for all measures."
     )
@@ -41,7 +42,7 @@ def register(commands: options.Commands) -> None:
     group.add_argument("--rater", metavar="NAME", help="default: your user name")
     group.add_argument("--import", metavar="FILE", dest="source", help="read an exclusion list")
     group.add_argument("--export", metavar="FILE", help="write the exclusion list")
-    options.add_overwrite(parser, "replace the files of --table and --export")
+    options.add_overwrite(parser, "replace the files of --out and --export")
     options.add_resources(parser)
 
 
@@ -52,7 +53,7 @@ def run(args: options.Args) -> None:
     from brainlake.store.ratings import default_rater
 
     root, rater = Study(args.store).path, default_rater() if args.rater is None else args.rater
-    for file in filter(None, (args.table, args.export)):
+    for file in filter(None, (args.out, args.export)):
         if Path(file).exists() and not args.overwrite:
             raise BrainlakeError(f"{file} exists. Choose another name, or add --overwrite.")
     if args.measures and (args.source or args.export):
@@ -62,7 +63,7 @@ def run(args: options.Args) -> None:
         _rate(root, given, args, rater)
     if args.source:
         say(str(import_exclusions(root, Path(args.source), rater)))
-    asked = args.rule or args.default_rules or args.fail_flagged or args.table
+    asked = args.rule or args.default_rules is not None or args.fail_flagged or args.out
     if asked or not (given or args.source or args.export):
         _score(root, args)
     if args.export:
@@ -96,14 +97,14 @@ def _score(root: Path, args: options.Args) -> None:
     from brainlake.pipeline.qc.assessment import qc
     from brainlake.pipeline.qc.rating import fail_flagged
 
-    defaults = args.default_rules and args.default_rules == "on"
+    rules = {"rule": args.rule, "default_rules": args.default_rules}
     with options.resources(args) as resources:
-        table = qc(root, args.measures, rules=args.rule, default_rules=defaults, **resources)
+        table = qc(root, args.measures, **rules, **resources)
     for measure, scans in table.groupby("measure", sort=False):
         _say_measure(str(measure), scans)
-    if args.table:
-        write_table(Path(args.table), list(table), table.itertuples(index=False))
-        say(f"Wrote {args.table}.")
+    if args.out:
+        write_table(Path(args.out), list(table), table.itertuples(index=False))
+        say(f"Wrote {args.out}.")
     if args.fail_flagged:
         count = fail_flagged(root, table)
         say(f"Rated {counted(count, 'flagged scan')} as failed. Rated scans were left as they are.")
@@ -120,5 +121,5 @@ def _say_measure(measure: str, scans: "pd.DataFrame") -> None:
     shown = scans.head(min(max(flagged, _WORST_SHOWN), _FLAGGED_SHOWN))
     say_table(shown[["subject", "score", "verdict", "flags"]].round(1).fillna(""))
     if flagged > len(shown):
-        say(f"  and {flagged - len(shown):,} more; --table writes them all.")
+        say(f"  and {flagged - len(shown):,} more; --out writes them all.")
     say()

@@ -35,5 +35,5 @@ def run(args: options.Args) -> None:
     def announce(url: str) -> None:
         say(f"Serving {root}{' read-only' * args.read_only}. Ctrl-C stops it. Open:\n\n  {url}\n")
 
-    chosen = {name: getattr(args, name) for name in ("port", "host", "prefix", "read_only")}
+    chosen = options.chosen(args, "port", "host", "prefix", "read_only")
     serve(root, announce, origins=args.allow_origin, **chosen)

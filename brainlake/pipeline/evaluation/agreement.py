@@ -21,7 +21,7 @@ _FEWEST = 3
 
 
 def agreement(
-    results: Mapping[str, xr.Dataset | xr.DataArray], variable: str | None = None
+    results: Mapping[str, xr.Dataset | xr.DataArray], statistic: str | None = None
 ) -> xr.Dataset:
     """Spearman's correlation and the mean absolute difference of each pair of maps.
 
@@ -29,7 +29,7 @@ def agreement(
     ----------
     results
         Two or more results, or maps, by the names to show for them.
-    variable
+    statistic
         The map to compare. By default ``icc``, ``r``, ``d``, ``t``, ``F`` or ``weight``.
 
     Returns
@@ -45,15 +45,15 @@ def agreement(
     if not 2 <= len(names) <= MAX_RESULTS:
         raise ModelError(f"Agreement takes 2 to {MAX_RESULTS} different results, not {len(names)}.")
     datasets = [found for found in results.values() if isinstance(found, xr.Dataset)]
-    if variable is None and datasets:
-        variable = next((v for v in _USUAL if all(v in found for found in datasets)), None)
-        if variable is None:
+    if statistic is None and datasets:
+        statistic = next((v for v in _USUAL if all(v in found for found in datasets)), None)
+        if statistic is None:
             raise ModelError(
                 f"{listed(names)} have none of {listed(_USUAL)} in common. "
-                "Name a map with --variable."
+                "Name a map with --statistic."
             )
     maps = [
-        _map_of(name, found, variable) for name, found in zip(names, results.values(), strict=True)
+        _map_of(name, found, statistic) for name, found in zip(names, results.values(), strict=True)
     ]
     values = np.array([_aligned(names, maps, number) for number in range(len(maps))])
     shared = np.isfinite(values).all(axis=0)
@@ -93,7 +93,7 @@ def agreement(
     result.attrs = {
         "kind": "agreement",
         "measure": datasets[0].attrs.get("measure") if datasets else None,
-        "test": variable or maps[0].name or "maps",
+        "test": statistic or maps[0].name or "maps",
         "results": names,
         "locations": {"tested": int(shared.sum()), "incomplete": int((~shared).sum())},
         "summary": {"spearman": float(spearman.mean()), "mad": float(mad.mean())},
@@ -105,13 +105,13 @@ def agreement(
     return result
 
 
-def _map_of(name: str, found: xr.Dataset | xr.DataArray, variable: str | None) -> xr.DataArray:
+def _map_of(name: str, found: xr.Dataset | xr.DataArray, statistic: str | None) -> xr.DataArray:
     along = (location_dim(found),)
     if isinstance(found, xr.Dataset):
         known = [key for key, values in found.data_vars.items() if values.dims == along]
-        if variable not in known:
-            raise ModelError(f"In {name}: {unknown_name('map', str(variable), known)}")
-        return found[variable]
+        if statistic not in known:
+            raise ModelError(f"In {name}: {unknown_name('map', str(statistic), known)}")
+        return found[statistic]
     if found.dims != along:
         raise ModelError(f"{name} has the dimensions ({listed(found.dims)}), but must be one map.")
     return found

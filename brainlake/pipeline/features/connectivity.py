@@ -95,7 +95,7 @@ def _undefined(edges: np.ndarray) -> str | None:
     return "Edges of constant, missing or identical regions are NaN" if undefined else None
 
 
-def seed_map(
+def seed(
     data: xr.DataArray,
     *,
     region: str | Sequence[str] = (),

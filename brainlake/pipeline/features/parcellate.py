@@ -27,7 +27,7 @@ def parcellate(
     *,
     weighted: bool = False,
     min_coverage: float = 0,
-    zeros_missing: bool = False,
+    zero_is_missing: bool = False,
 ) -> xr.DataArray:
     """The mean map value or time series of each region, lazily.
 
@@ -39,7 +39,7 @@ def parcellate(
         Weight vertices by their area, and voxels by their volume.
     min_coverage
         A region with a smaller `coverage` becomes NaN.
-    zeros_missing
+    zero_is_missing
         Take 0 in a map for missing, as a time series of zeros always is.
     """
     data = as_measure(data)
@@ -53,20 +53,24 @@ def parcellate(
     weights = sparse.csr_array(
         (sizes, (labels[members] - 1, members)), (len(parcels.sizes), len(labels))
     )
-    options = {"weighted": weighted, "min_coverage": min_coverage, "zeros_missing": zeros_missing}
-    kernel = partial(_means, parcels, weights, min_coverage, zeros_missing)
+    options = {
+        "weighted": weighted,
+        "min_coverage": min_coverage,
+        "zero_is_missing": zero_is_missing,
+    }
+    kernel = partial(_means, parcels, weights, min_coverage, zero_is_missing)
     how: dict[str, Any] = {"space": parcels.regions, "remark": _empty_regions, "copies": 2}
     return per_scan(data, "parcellate", parcels.record | options, kernel, **how)
 
 
 def coverage(
-    data: xr.DataArray, atlas: AtlasSource, *, zeros_missing: bool = False
+    data: xr.DataArray, atlas: AtlasSource, *, zero_is_missing: bool = False
 ) -> xr.DataArray:
     """The share of each region's locations that have a value, or vary in time, lazily."""
     data = as_measure(data)
     parcels = Parcels.of(data, atlas)
-    record = parcels.record | {"zeros_missing": zeros_missing}
-    kernel = partial(_coverage, parcels, zeros_missing)
+    record = parcels.record | {"zero_is_missing": zero_is_missing}
+    kernel = partial(_coverage, parcels, zero_is_missing)
     return per_scan(
         data, "coverage", record, kernel, space=parcels.regions, to_map=True, units="", copies=2
     )
@@ -111,27 +115,29 @@ class Parcels:
             )
 
 
-def _coverage(parcels: Parcels, zeros_missing: bool, values: np.ndarray, _: int = 0) -> np.ndarray:
+def _coverage(
+    parcels: Parcels, zero_is_missing: bool, values: np.ndarray, _: int = 0
+) -> np.ndarray:
     if values.ndim == 2:
         return parcels.share(varying(uncensored(values, 1)))
-    return parcels.share(np.isfinite(values) & usable_locations(values, zeros_missing))
+    return parcels.share(np.isfinite(values) & usable_locations(values, zero_is_missing))
 
 
 def _means(
     parcels: Parcels,
     weights: sparse.csr_array,
     min_coverage: float,
-    zeros_missing: bool,
+    zero_is_missing: bool,
     values: np.ndarray,
     _: int,
 ) -> np.ndarray:
-    usable = usable_locations(values, zeros_missing)
+    usable = usable_locations(values, zero_is_missing)
     if values.ndim == 2:
         # A location that came and went would put steps into its region's mean.
         usable &= np.isfinite(uncensored(values, 1).sum(axis=0))
     means = weighted_means(partial(sparse_sums, weights), np.atleast_2d(values), usable)
     if min_coverage:
-        means[:, _coverage(parcels, zeros_missing, values) < min_coverage] = np.nan
+        means[:, _coverage(parcels, zero_is_missing, values) < min_coverage] = np.nan
     return means if values.ndim == 2 else means[0]
 
 

@@ -45,7 +45,7 @@ def project(
     subcortex: PathLike | None = None,
     segmentation: PathLike | None = None,
     keep_noisy: bool = False,
-    zeros_missing: bool = False,
+    zero_is_missing: bool = False,
     sphere: PathLike | None = None,
     to_sphere: PathLike | None = None,
     area_surface: PathLike | None = None,
@@ -67,7 +67,7 @@ def project(
         A pattern of each scan's own FreeSurfer labels, in the space of the volumes.
     keep_noisy
         Also sample the voxels of a time series that vary far more than their surroundings.
-    zeros_missing
+    zero_is_missing
         Take 0 in a map for missing, as a time series of zeros always is.
     sphere
         A pattern of the registered spheres of the data's mesh, or of ``white`` and ``pial``.
@@ -91,7 +91,7 @@ def project(
                 f"but {data.name!r} holds {space.plural}."
             )
         return resample(
-            data, sphere, to_sphere or "fsaverage5", area_surface, meshes, zeros_missing
+            data, sphere, to_sphere or "fsaverage5", area_surface, meshes, zero_is_missing
         )
     if not isinstance(space, VoxelSpace):
         raise GeometryError(f"{space.plural.capitalize()} cannot be projected onto a surface.")
@@ -114,7 +114,7 @@ def project(
     templates = Shared(partial(template_ribbons, sizes, space.volume()))
     keep_noisy = keep_noisy or "time" not in data.dims
     kernel = _Projector(
-        space, target, targets, templates, deep, anatomies, keep_noisy, zeros_missing
+        space, target, targets, templates, deep, anatomies, keep_noisy, zero_is_missing
     )
     patterns = {"white": white, "pial": pial, "sphere": sphere, "segmentation": segmentation}
     shapes = digest(*(found.vertices for found in (*spheres.values(), *meshes.values())))
@@ -122,7 +122,7 @@ def project(
     return per_scan(
         data,
         "project",
-        patterns | record | {"zeros_missing": zeros_missing},
+        patterns | record | {"zero_is_missing": zero_is_missing},
         kernel,
         space=target,
         depends_on=[stamps(anatomy.files) for anatomy in anatomies],
@@ -225,7 +225,7 @@ class _Projector:
     deep: Subcortex | None
     anatomies: list[_Anatomy]
     keep_noisy: bool
-    zeros_missing: bool
+    zero_is_missing: bool
 
     def check(self, position: int) -> dict[str, float]:
         if fault := self.anatomies[position].fault:
@@ -237,7 +237,7 @@ class _Projector:
         own, volume, frames = self.anatomies[position], self.source.volume(), np.atleast_2d(values)
         ribbons = {side: s.ribbon(volume, self.spheres[side]) for side, s in own.surfaces.items()}
         ribbons = ribbons or self.templates.get()
-        has_data = usable_locations(values, self.zeros_missing) & np.isfinite(frames).any(axis=0)
+        has_data = usable_locations(values, self.zero_is_missing) & np.isfinite(frames).any(axis=0)
         noisy = np.zeros(len(has_data), bool)
         if not self.keep_noisy:
             in_ribbon = np.any([ribbon.voxels for ribbon in ribbons.values()], axis=0)

@@ -30,7 +30,7 @@ def resample(
     to_sphere: str,
     area_surface: str | None,
     meshes: dict[str, Mesh],
-    zeros_missing: bool,
+    zero_is_missing: bool,
 ) -> xr.DataArray:
     space = scan_space(data)
     parts = space.surfaces()
@@ -63,8 +63,8 @@ def resample(
     return per_scan(
         data,
         "project",
-        record | {"zeros_missing": zeros_missing},
-        partial(_resampled, space, routes, common, zeros_missing),
+        record | {"zero_is_missing": zero_is_missing},
+        partial(_resampled, space, routes, common, zero_is_missing),
         space=moved.with_meshes(meshes),
         depends_on=list(map(stamps, files)),
         check=partial(_check, routes),
@@ -93,11 +93,11 @@ def _resampled(
     space: Space,
     routes: list[Routes],
     common: Shared[sparse.csr_array] | None,
-    zeros_missing: bool,
+    zero_is_missing: bool,
     values: np.ndarray,
     position: int,
 ) -> np.ndarray:
     weights = common.get() if common else route_weights(_found(routes[position]), space)
     sums = partial(sparse_sums, weights)
-    means = weighted_means(sums, np.atleast_2d(values), usable_locations(values, zeros_missing))
+    means = weighted_means(sums, np.atleast_2d(values), usable_locations(values, zero_is_missing))
     return means if values.ndim == 2 else means[0]

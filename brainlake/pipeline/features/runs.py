@@ -33,7 +33,7 @@ ACROSS = ("session", "task")
 _TR_TOLERANCE = 1e-3
 
 
-def average_runs(data: xr.DataArray, *, across: str | Sequence[str] = ()) -> xr.DataArray:
+def average(data: xr.DataArray, *, across: str | Sequence[str] = ()) -> xr.DataArray:
     """The mean of each participant's runs, over those that have a value, lazily.
 
     Sessions and tasks are kept apart unless ``across`` names them. Time series are averaged
@@ -42,7 +42,7 @@ def average_runs(data: xr.DataArray, *, across: str | Sequence[str] = ()) -> xr.
     return _merged(as_measure(data), "average", across, {})
 
 
-def join_runs(
+def join(
     data: xr.DataArray, *, across: str | Sequence[str] = (), standardize: bool = False
 ) -> xr.DataArray:
     """Each participant's runs end to end, each without its mean, lazily.

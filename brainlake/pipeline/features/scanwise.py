@@ -140,11 +140,11 @@ def was_filtered(data: xr.DataArray) -> bool:
     return any(step.get("method") == "clean" and step.get("band") for step in steps)
 
 
-def usable_locations(values: np.ndarray, zeros_missing: bool = False) -> np.ndarray:
+def usable_locations(values: np.ndarray, zero_is_missing: bool = False) -> np.ndarray:
     """Not those that are 0 throughout a time series; nor those that are 0 in a map, if asked."""
     if values.ndim == 2:
         return holding_data(values)
-    return values != 0 if zeros_missing else np.ones(len(values), bool)
+    return values != 0 if zero_is_missing else np.ones(len(values), bool)
 
 
 def digest(*arrays: np.ndarray) -> str:

@@ -30,7 +30,7 @@ def smooth(
     volume_fwhm: float | None = None,
     volume_sigma: float | None = None,
     mask: Mask = None,
-    zeros_missing: bool = False,
+    zero_is_missing: bool = False,
 ) -> xr.DataArray:
     """Smooth maps or time series: voxels in three dimensions, vertices along their mesh.
 
@@ -44,7 +44,7 @@ def smooth(
         Another width for the subcortical voxels of grayordinates.
     mask
         Smooth within it. Other locations become NaN.
-    zeros_missing
+    zero_is_missing
         Take 0 in a map for missing, as a time series of zeros always is.
     """
     data = as_measure(data)
@@ -65,7 +65,7 @@ def smooth(
     in_volume = width if in_volume is None else in_volume
     meshes = [required_mesh(side, part) for side, part in surfaces.items()] if width else []
     inside = resolve_mask(mask, data)[0]
-    record = {"fwhm": width * FWHM_PER_SIGMA, "sigma": width, "zeros_missing": zeros_missing}
+    record = {"fwhm": width * FWHM_PER_SIGMA, "sigma": width, "zero_is_missing": zero_is_missing}
     if surfaces and volume:
         record |= {"volume_fwhm": in_volume * FWHM_PER_SIGMA, "volume_sigma": in_volume}
     record = {key: round(v, 9) if isinstance(v, float) else v for key, v in record.items()}
@@ -75,7 +75,7 @@ def smooth(
     sums = Shared(partial(GaussianSums.of, space, width, in_volume))
     held = 8 * sum(OnMesh.plan(mesh, width)[1] for mesh in meshes)
     boxes = 12 * volume.grid.size if volume else 0
-    kernel = partial(_smoothed, sums, inside, zeros_missing)
+    kernel = partial(_smoothed, sums, inside, zero_is_missing)
     return per_scan(data, "smooth", record | shapes, kernel, copies=3.5, work_bytes=held + boxes)
 
 
@@ -93,9 +93,13 @@ def _sigma(prefix: str, fwhm: float | None, sigma: float | None) -> float | None
 
 
 def _smoothed(
-    sums: Shared[GaussianSums], inside: np.ndarray, zeros_missing: bool, values: np.ndarray, _: int
+    sums: Shared[GaussianSums],
+    inside: np.ndarray,
+    zero_is_missing: bool,
+    values: np.ndarray,
+    _: int,
 ) -> np.ndarray:
-    usable, frames = inside & usable_locations(values, zeros_missing), np.atleast_2d(values)
+    usable, frames = inside & usable_locations(values, zero_is_missing), np.atleast_2d(values)
     means = weighted_means(sums.get(), frames, usable)
     for smoothed, frame in zip(means, frames, strict=True):
         smoothed[~(usable & np.isfinite(frame))] = np.nan

@@ -88,7 +88,7 @@ def qc(
     store: str | os.PathLike[str],
     measures: str | Sequence[str] | None = None,
     *,
-    rules: Sequence[str] | None = None,
+    rule: str | Sequence[str] | None = None,
     default_rules: bool | None = None,
     memory: str | int | None = None,
     workers: int | None = None,
@@ -99,7 +99,7 @@ def qc(
     ----------
     measures
         By default, all.
-    rules
+    rule
         Conditions that flag a scan, such as ``"mean_fd > 0.3"``. They replace the study's own
         rules, and are kept for later calls and for the app.
     default_rules
@@ -118,11 +118,11 @@ def qc(
     opened = {name: open_measure(study.path, name, locations=True) for name in names}
     for measure in opened.values():
         save_scores(measure, compute_scores(measure, runner))
-    if rules is not None or default_rules is not None:
+    if rule is not None or default_rules is not None:
         kept = load_rules(study.path)
-        own = kept.own if rules is None else ((rules,) if isinstance(rules, str) else tuple(rules))
-        own = tuple(rule for rule in own if rule.strip())
-        _check_rules(own if rules is not None else (), list(opened.values()))
+        own = kept.own if rule is None else ((rule,) if isinstance(rule, str) else tuple(rule))
+        own = tuple(text for text in own if text.strip())
+        _check_rules(own if rule is not None else (), list(opened.values()))
         save_rules(
             study.path, RuleSet(own, kept.defaults if default_rules is None else default_rules)
         )

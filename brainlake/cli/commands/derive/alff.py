@@ -20,4 +20,4 @@ def run(args: options.Args) -> None:
     from brainlake.pipeline.features.activity import alff
 
     with deriving.job(args) as job:
-        job.save(alff(job.data, **deriving.chosen(args, "band", "fractional", "zscore")))
+        job.save(alff(job.data, **options.chosen(args, "band", "fractional", "zscore")))

@@ -8,7 +8,7 @@ def register(methods: options.Commands) -> None:
 
 
 def run(args: options.Args) -> None:
-    from brainlake.pipeline.features.runs import average_runs
+    from brainlake.pipeline.features.runs import average
 
     with deriving.job(args) as job:
-        job.save(average_runs(job.data, across=args.across))
+        job.save(average(job.data, across=args.across))

@@ -55,6 +55,6 @@ def run(args: options.Args) -> None:
     from brainlake.pipeline.features.clean import clean
 
     with deriving.job(args) as job:
-        removed = deriving.chosen(args, "confounds", "global_signal", "detrend", "band")
-        frames = deriving.chosen(args, "drop", "censor", "interpolate", "min_dof")
+        removed = options.chosen(args, "confounds", "global_signal", "detrend", "band")
+        frames = options.chosen(args, "drop", "censor", "interpolate", "min_dof")
         job.save(clean(job.data, args.strategy, grand_mean=args.grand_mean, **removed, **frames))

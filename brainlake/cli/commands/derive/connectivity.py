@@ -10,7 +10,7 @@ def register(methods: options.Commands) -> None:
         default="pearson",
         help="vwfc is the mean z of all pairs of two regions' locations (default: pearson)",
     )
-    deriving.add_atlas(parser, "for series that are not parcellated")
+    options.add_atlas(parser, "for series that are not parcellated")
     parser.add_argument(
         "--shrinkage",
         metavar="SHARE",
@@ -23,4 +23,4 @@ def run(args: options.Args) -> None:
     from brainlake.pipeline.features.connectivity import connectivity
 
     with deriving.job(args) as job:
-        job.save(connectivity(job.data, **deriving.chosen(args, "kind", "atlas", "shrinkage")))
+        job.save(connectivity(job.data, **options.chosen(args, "kind", "atlas", "shrinkage")))

@@ -22,4 +22,4 @@ def run(args: options.Args) -> None:
     from brainlake.pipeline.features.gpdf import gpdf
 
     with deriving.job(args) as job:
-        job.save(gpdf(job.data, **deriving.chosen(args, "alpha", "samples")))
+        job.save(gpdf(job.data, **options.chosen(args, "alpha", "samples")))

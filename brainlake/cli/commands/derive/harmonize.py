@@ -23,6 +23,6 @@ def run(args: options.Args) -> None:
     from brainlake.pipeline.harmonize import harmonize
 
     with deriving.job(args) as job:
-        chosen = deriving.chosen(args, "site", "protect", "empirical_bayes")
+        chosen = options.chosen(args, "site", "protect", "empirical_bayes")
         job.save(harmonize(job.data, **chosen, **job.resources))
     say(f"Protected: {args.protect or 'nothing'}. Keep {args.site} in models of {args.name}.")

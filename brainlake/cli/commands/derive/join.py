@@ -9,7 +9,7 @@ def register(methods: options.Commands) -> None:
 
 
 def run(args: options.Args) -> None:
-    from brainlake.pipeline.features.runs import join_runs
+    from brainlake.pipeline.features.runs import join
 
     with deriving.job(args) as job:
-        job.save(join_runs(job.data, **deriving.chosen(args, "across", "standardize")))
+        job.save(join(job.data, **options.chosen(args, "across", "standardize")))

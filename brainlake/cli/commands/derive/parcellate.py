@@ -4,7 +4,7 @@ from brainlake.cli import deriving, options
 def register(methods: options.Commands) -> None:
     summary = "Average over the regions of an atlas. NAME_coverage gets their coverage."
     parser = deriving.add_method(methods, "parcellate", run, summary)
-    deriving.add_atlas(parser, "the regions", required=True)
+    options.add_atlas(parser, "the regions", required=True)
     deriving.add_flag(parser, "--weighted", "weight vertices by area and voxels by volume")
     parser.add_argument(
         "--min-coverage",
@@ -13,16 +13,16 @@ def register(methods: options.Commands) -> None:
         default=0.0,
         help="make a region NaN if less of it has data, such as 0.5",
     )
-    deriving.add_zeros_missing(parser)
+    deriving.add_zero_is_missing(parser)
 
 
 def run(args: options.Args) -> None:
     from brainlake.pipeline.features.parcellate import coverage, parcellate
 
     with deriving.job(args) as job:
-        chosen = deriving.chosen(args, "weighted", "min_coverage", "zeros_missing")
+        chosen = options.chosen(args, "weighted", "min_coverage", "zero_is_missing")
         means = parcellate(job.data, args.atlas, **chosen)
-        shares = coverage(job.data, args.atlas, zeros_missing=args.zeros_missing)
+        shares = coverage(job.data, args.atlas, zero_is_missing=args.zero_is_missing)
         job.check_beside(f"{args.name}_coverage", "coverage")
         job.save(means)
         job.save(shares, f"{args.name}_coverage")

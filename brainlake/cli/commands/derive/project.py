@@ -31,7 +31,7 @@ def register(methods: options.Commands) -> None:
         action="append",
         help="the anatomical surface of the target, once per hemisphere, if it is not built in",
     )
-    deriving.add_zeros_missing(parser)
+    deriving.add_zero_is_missing(parser)
     add_spheres(parser)
 
 
@@ -39,6 +39,6 @@ def run(args: options.Args) -> None:
     from brainlake.pipeline.features.project import project
 
     with deriving.job(args) as job:
-        own = deriving.chosen(args, "white", "pial", "subcortex", "segmentation", "keep_noisy")
-        spheres = deriving.chosen(args, "sphere", "to_sphere", "area_surface", "mesh")
-        job.save(project(job.data, zeros_missing=args.zeros_missing, **own, **spheres))
+        own = options.chosen(args, "white", "pial", "subcortex", "segmentation", "keep_noisy")
+        spheres = options.chosen(args, "sphere", "to_sphere", "area_surface", "mesh")
+        job.save(project(job.data, zero_is_missing=args.zero_is_missing, **own, **spheres))

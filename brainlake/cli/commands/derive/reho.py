@@ -25,4 +25,4 @@ def run(args: options.Args) -> None:
     from brainlake.pipeline.features.activity import reho
 
     with deriving.job(args) as job:
-        job.save(reho(job.data, **deriving.chosen(args, "neighbours", "rings", "zscore")))
+        job.save(reho(job.data, **options.chosen(args, "neighbours", "rings", "zscore")))

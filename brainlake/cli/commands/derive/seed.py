@@ -12,7 +12,7 @@ def register(methods: options.Commands) -> None:
         default=[],
         help="the seed, as one region or several together",
     )
-    deriving.add_atlas(parser, "that has --region")
+    options.add_atlas(parser, "that has --region")
     options.add_mask(parser, "the seed, as where this file is not 0")
     deriving.add_flag(parser, "--weighted", "take the values of --mask as weights")
     parser.add_argument(
@@ -28,8 +28,8 @@ def register(methods: options.Commands) -> None:
 
 
 def run(args: options.Args) -> None:
-    from brainlake.pipeline.features.connectivity import seed_map
+    from brainlake.pipeline.features.connectivity import seed
 
     with deriving.job(args) as job:
-        seed = deriving.chosen(args, "region", "atlas", "mask", "weighted", "point", "radius")
-        job.save(seed_map(job.data, **seed))
+        where = options.chosen(args, "region", "atlas", "mask", "weighted", "point", "radius")
+        job.save(seed(job.data, **where))

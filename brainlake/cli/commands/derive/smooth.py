@@ -18,12 +18,12 @@ def register(methods: options.Commands) -> None:
     options.add_mask(
         parser, "smooth only where this file is not 0; once per hemisphere for surfaces"
     )
-    deriving.add_zeros_missing(parser)
+    deriving.add_zero_is_missing(parser)
 
 
 def run(args: options.Args) -> None:
     from brainlake.pipeline.features.smooth import smooth
 
     with deriving.job(args) as job:
-        widths = deriving.chosen(args, "fwhm", "sigma", "volume_fwhm", "volume_sigma")
-        job.save(smooth(job.data, mask=args.mask, zeros_missing=args.zeros_missing, **widths))
+        widths = options.chosen(args, "fwhm", "sigma", "volume_fwhm", "volume_sigma")
+        job.save(smooth(job.data, mask=args.mask, zero_is_missing=args.zero_is_missing, **widths))
