@@ -1,4 +1,4 @@
-"""What the methods of `brainlake derive` share: their common options, and saving."""
+"""What the commands that derive a measure share: their common options, and saving."""
 
 import argparse
 from collections.abc import Callable, Iterator
@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from brainlake.cli import options
-from brainlake.errors import BrainlakeError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -19,7 +18,8 @@ def add_method(
     methods: options.Commands, name: str, run: Callable[[options.Args], None], summary: str
 ) -> argparse.ArgumentParser:
     parser = options.add_command(methods, name, run, summary)
-    parser.add_argument("measure", metavar="MEASURE")
+    parser.set_defaults(derivation=name)
+    options.add_measure(parser, "the measure to derive it from")
     options.add_name(parser, "measure")
     options.add_where(parser)
     parser.add_argument(
@@ -31,10 +31,6 @@ def add_method(
 
 def add_flag(parser: argparse.ArgumentParser, flag: str, help: str) -> None:
     parser.add_argument(flag, action="store_true", help=help)
-
-
-def add_zero_is_missing(parser: argparse.ArgumentParser) -> None:
-    add_flag(parser, "--zero-is-missing", "take 0 in a map for missing, as on a medial wall")
 
 
 def add_zscore(parser: argparse.ArgumentParser) -> None:
@@ -60,17 +56,11 @@ class Job:
     resources: dict[str, Any]  # memory and workers, for functions that compute at once
 
     def check_beside(self, name: str, method: str) -> None:
-        """A second output may replace only one of its kind: the user did not name it."""
-        from brainlake.store.measure_writer import check_measure_name
+        """A second output, whose name follows from --name."""
+        from brainlake.pipeline.derived_names import check_derived_name
 
-        check_measure_name(self.study.path, name)
-        if name in self.study.measures:
-            steps = self.study.measure(name).attrs.get("history") or [{}]
-            if steps[-1].get("method") != method or name == self.args.measure:
-                raise BrainlakeError(
-                    f"The {method} would be stored as {name!r}, which is another measure. "
-                    "Choose another --name."
-                )
+        source = self.args.measure
+        check_derived_name(self.study.path, name, source, method, False, named_by_user=False)
 
     def save(self, derived: "xr.DataArray", name: str | None = None) -> None:
         """Store a measure, by default under --name, and say what was done."""
@@ -83,15 +73,11 @@ class Job:
 
 @contextmanager
 def job(args: options.Args) -> Iterator[Job]:
+    from brainlake.pipeline.derived_names import check_derived_name
     from brainlake.pipeline.study import Study
-    from brainlake.store.measure_writer import check_measure_name
 
     study = Study(args.store)
     data = study.measure(args.measure, where=args.where)
-    if args.name == args.measure:
-        raise BrainlakeError(
-            f"--name {args.name} would replace the measure that it is made from. Choose another."
-        )
-    check_measure_name(study.path, args.name)
+    check_derived_name(study.path, args.name, args.measure, args.derivation, args.overwrite)
     with options.resources(args) as resources:
         yield Job(args, study, data, resources)

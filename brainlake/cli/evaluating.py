@@ -2,7 +2,7 @@
 
 import argparse
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from brainlake.cli import options
 
@@ -16,13 +16,10 @@ def add_evaluation(
     commands: options.Commands, name: str, run: Callable[[options.Args], None], summary: str
 ) -> argparse.ArgumentParser:
     parser = options.add_command(commands, name, run, summary)
-    parser.add_argument("measure", metavar="MEASURE")
+    options.add_measure(parser)
     options.add_name(parser, "result")
     options.add_where(parser)
-    options.add_mask(parser, "use only where this file is not 0; once per hemisphere for surfaces")
-    parser.add_argument(
-        "--seed", metavar="N", type=int, default=0, help="of all that is drawn (default: 0)"
-    )
+    options.add_mask(parser)
     options.add_resources(parser)
     return parser
 
@@ -46,8 +43,8 @@ def add_versus(parser: argparse.ArgumentParser, what: str) -> None:
 def evaluate(args: options.Args, function: Callable[..., "xr.Dataset"], *names: str) -> None:
     """Call `function` on MEASURE with the options of these names, then save and print."""
     study = open_for_result(args)
-    chosen: dict[str, Any] = {name: getattr(args, name) for name in (*names, "mask", "seed")}
-    scans = {"where": args.where, "include_failed": args.include_failed}
+    chosen = options.chosen(args, *names, "mask", "seed")
+    scans = options.chosen(args, "where", "include_failed")
     data = study.measure(args.measure, **scans)
     if chosen.get("versus") is not None:
         chosen["versus"] = study.measure(args.versus, **scans)

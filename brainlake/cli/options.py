@@ -38,6 +38,10 @@ def chosen(args: Args, *names: str) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names}
 
 
+def add_measure(parser: argparse.ArgumentParser, help: str = "a measure of the store") -> None:
+    parser.add_argument("measure", metavar="MEASURE", help=help)
+
+
 def add_name(parser: argparse.ArgumentParser, what: str) -> None:
     parser.add_argument("--name", required=True, help=f"what to call the {what}")
     add_overwrite(parser, f"replace a {what} of that name")
@@ -56,8 +60,30 @@ def add_where(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_mask(parser: argparse.ArgumentParser, help: str) -> None:
+def add_participant_label(parser: Flags) -> None:
+    parser.add_argument(
+        "--participant-label",
+        metavar="ID",
+        action="extend",
+        nargs="+",
+        default=[],
+        help="only these participants",
+    )
+
+
+def add_mask(
+    parser: argparse.ArgumentParser,
+    help: str = "use only where this file is not 0; once per hemisphere for surfaces",
+) -> None:
     parser.add_argument("--mask", metavar="FILE", action="append", help=help)
+
+
+def add_zero_is_missing(parser: Flags) -> None:
+    parser.add_argument(
+        "--zero-is-missing",
+        action="store_true",
+        help="take 0 in a map for missing, as on a medial wall or around a brain",
+    )
 
 
 def add_atlas(parser: Flags, purpose: str, required: bool = False) -> None:
@@ -69,16 +95,20 @@ def add_atlas(parser: Flags, purpose: str, required: bool = False) -> None:
     )
 
 
-def add_shuffles(parser: argparse.ArgumentParser, default: int = 0) -> None:
+def add_shuffles(parser: Flags, default: int = 0, purpose: str = "family-wise p-values") -> None:
     parser.add_argument(
         "--permutations",
         metavar="N",
         type=int,
         default=default,
-        help="shuffles for family-wise p-values (default: %(default)s)",
+        help=f"shuffles for {purpose} (default: %(default)s)",
     )
+    add_seed(parser)
+
+
+def add_seed(parser: Flags) -> None:
     parser.add_argument(
-        "--seed", metavar="N", type=int, default=0, help="of the shuffles (default: 0)"
+        "--seed", metavar="N", type=int, default=0, help="fixes all random draws (default: 0)"
     )
 
 

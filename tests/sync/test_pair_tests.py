@@ -112,6 +112,28 @@ def test_nothing_depends_on_order_units_level_names_or_memory():
     assert first.distance.count() == 15 + 2 * 70
 
 
+def test_groups_that_covariates_predict_get_a_caution():
+    group, scans = np.arange(12) // 6, resting(12, size=600)
+    data = cohort(scans, group=group, tied=np.arange(12.0), free=np.arange(12.0) % 6)
+
+    def notes(formula, **options):
+        result = sync_pairwise(data, formula, test="group", permutations=20, **options)
+        return " ".join(result.attrs["notes"])
+
+    share = np.corrcoef(group, np.arange(12))[0, 1] ** 2
+    assert f"predict {share:.0%} of the variance of group" in notes("group + tied")
+    assert "too small" in notes("group + tied", method="mdmr")
+    assert "predict" not in notes("group + free")
+
+
+def test_a_stray_value_does_not_bring_a_censored_frame_back():
+    scans = np.array(resting(4, size=600))
+    scans[1, 3] = np.nan
+    clean = sync_pairwise(cohort(scans))
+    scans[1, 3, 7] = 1
+    assert_allclose(sync_pairwise(cohort(scans)).mean_distance, clean.mean_distance)
+
+
 def test_repeated_scans_need_blocks():
     people = np.repeat(list("abcde"), 2)
     data = cohort(resting(10), participant=people, x=np.repeat(range(5), 2), visit=[0, 1] * 5)
@@ -134,7 +156,7 @@ def test_repeated_scans_need_blocks():
         (["x", "--pairs", "2"], "from 3"),
         (["x", "--pairs", "9", "--method", "mdmr"], "needs all pairs"),
         (["x", "--blocks", "site"], "no column 'site'"),
-        (["x", "--seed", "-1"], "0 or more"),
+        (["x", "--seed", "-1"], "--seed must be a whole number from 0"),
         (["--test", "x"], "need a formula"),
         (["--where", "x < 1"], "at least 2 scans"),
     ],

@@ -14,13 +14,7 @@ def register(commands: options.Commands) -> None:
         action="store_true",
         help="use the scans' QC metrics in place of their values",
     )
-    parser.add_argument(
-        "--permutations",
-        metavar="N",
-        type=int,
-        default=1000,
-        help="shuffles for each component's p (default: %(default)s)",
-    )
+    options.add_shuffles(parser, 1000, "each component's p")
     evaluating.add_bootstraps(parser, 500, "the bootstrap ratios")
 
 

@@ -6,7 +6,10 @@ def register(commands: options.Commands) -> None:
     parser = evaluating.add_evaluation(commands, "predict", run, summary)
     parser.add_argument("target", metavar="COLUMN", help="the numbers to predict, such as age")
     parser.add_argument(
-        "--model", choices=("ridge", "svr", "cpm"), default="ridge", help="(default: ridge)"
+        "--model",
+        choices=("ridge", "svr", "cpm"),
+        default="ridge",
+        help="ridge, linear SVR or connectome-based predictive modelling (default: ridge)",
     )
     parser.add_argument(
         "--folds",
@@ -26,6 +29,7 @@ def register(commands: options.Commands) -> None:
         "--harmonize", metavar="COL", help="remove this column's site effects inside each fold"
     )
     parser.add_argument("--protect", metavar="FORMULA", help="effects that --harmonize keeps")
+    options.add_seed(parser)
 
 
 def run(args: options.Args) -> None:

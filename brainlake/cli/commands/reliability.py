@@ -25,6 +25,7 @@ def register(commands: options.Commands) -> None:
     )
     evaluating.add_versus(parser, "the mean ICC")
     evaluating.add_bootstraps(parser, 2000, "the intervals of the dbICC and --versus")
+    options.add_seed(parser)
 
 
 def run(args: options.Args) -> None:

@@ -1,10 +1,8 @@
 import argparse
 from typing import Any
 
-from brainlake.cli import block_options, options
+from brainlake.cli import block_options, deriving, evaluating, options
 from brainlake.errors import BrainlakeError
-
-_MASK = "use only locations where this file is not 0; once per hemisphere for surfaces"
 
 
 def register(commands: options.Commands) -> None:
@@ -33,7 +31,7 @@ def register(commands: options.Commands) -> None:
 
 def _step(steps: options.Commands, name: str, run: Any, summary: str) -> argparse.ArgumentParser:
     parser = options.add_command(steps, name, run, summary)
-    parser.add_argument("measure", metavar="MEASURE", help="a measure of time series")
+    options.add_measure(parser, "a measure of time series")
     return parser
 
 
@@ -45,7 +43,12 @@ def _add_atlas(steps: options.Commands) -> argparse.ArgumentParser:
         choices=("group", "representative"),
         help="align all members jointly (default), or to the one nearest to the rest",
     )
-    parser.add_argument("--sweeps", metavar="N", type=int, help="at most (default: 100)")
+    parser.add_argument(
+        "--sweeps",
+        metavar="N",
+        type=int,
+        help="the most rounds of group alignment (default: 100)",
+    )
     parser.add_argument(
         "--from",
         dest="files",
@@ -53,13 +56,14 @@ def _add_atlas(steps: options.Commands) -> argparse.ArgumentParser:
         action="append",
         help="import this time series instead; once per hemisphere for surfaces",
     )
-    options.add_mask(parser, _MASK)
+    options.add_mask(parser)
     return parser
 
 
 def _add_distance(steps: options.Commands) -> argparse.ArgumentParser:
     summary = "Store each scan's distance to an atlas as a measure, for glm."
     parser = _step(steps, "distance", _distance, summary)
+    parser.set_defaults(derivation="sync-distance")
     parser.add_argument(
         "--atlas", metavar="NAME", help="made by `sync atlas` (default: the measure's only one)"
     )
@@ -92,17 +96,18 @@ def _add_pairwise(steps: options.Commands) -> argparse.ArgumentParser:
     )
     options.add_shuffles(parser, default=5000)
     block_options.add_blocks(parser)
-    options.add_mask(parser, _MASK)
+    options.add_mask(parser)
     return parser
 
 
 def _add_align(steps: options.Commands) -> argparse.ArgumentParser:
     parser = _step(steps, "align", _align, "Store every scan synced to a reference, as a measure.")
+    parser.set_defaults(derivation="sync")
     target = parser.add_mutually_exclusive_group(required=True)
     target.add_argument("--reference", metavar="SCAN", help="a scan's label, such as sub-01")
     target.add_argument("--atlas", metavar="NAME", help="made by `sync atlas`")
     options.add_name(parser, "measure")
-    options.add_mask(parser, _MASK)
+    options.add_mask(parser)
     return parser
 
 
@@ -113,13 +118,10 @@ def _given(args: options.Args, *names: str) -> dict[str, Any]:
 def _atlas(args: options.Args) -> None:
     from brainlake.cli.sync_text import say_atlas
     from brainlake.pipeline.blocks import ordered
-    from brainlake.pipeline.study import Study
     from brainlake.pipeline.sync.atlas import sync_atlas
     from brainlake.pipeline.sync.atlas_result import as_atlas
-    from brainlake.store.results import check_result_name
 
-    study = Study(args.store)
-    check_result_name(study.path, args.name, args.overwrite)
+    study = evaluating.open_for_result(args)
     chosen = _given(args, "method", "sweeps", "mask", "frames", "rank")
     if args.files and (unused := [*chosen, *_given(args, "where")]):
         raise BrainlakeError(f"--{unused[0]} does not apply to an atlas imported with --from.")
@@ -135,29 +137,22 @@ def _atlas(args: options.Args) -> None:
 
 def _distance(args: options.Args) -> None:
     from brainlake.cli.sync_text import say_distances
-    from brainlake.pipeline.study import Study
     from brainlake.pipeline.sync.atlas_result import only_atlas_of
     from brainlake.pipeline.sync.distance import sync_distance
 
-    study = Study(args.store)
-    data = study.measure(args.measure, where=args.where)
-    _check_target(study.path, args, "sync-distance")
-    name = args.atlas or only_atlas_of(study.path, args.measure)
-    with options.resources(args) as resources:
-        chosen = _given(args, "members", "frames", "rank")
-        distances = sync_distance(data, study.result(name), **chosen, **resources)
-        report = study.save(args.name, distances, overwrite=args.overwrite, **resources)
+    with deriving.job(args) as job:
+        name = args.atlas or only_atlas_of(job.study.path, args.measure)
+        chosen = _given(args, "members", "frames", "rank") | job.resources
+        distances = sync_distance(job.data, job.study.result(name), **chosen)
+        report = job.study.save(args.name, distances, overwrite=args.overwrite, **job.resources)
     say_distances(args, name, distances, report)
 
 
 def _pairwise(args: options.Args) -> None:
     from brainlake.cli.sync_text import say_pairwise
-    from brainlake.pipeline.study import Study
     from brainlake.pipeline.sync.pairwise import sync_pairwise
-    from brainlake.store.results import check_result_name
 
-    study = Study(args.store)
-    check_result_name(study.path, args.name, args.overwrite)
+    study = evaluating.open_for_result(args)
     data = study.measure(args.measure, where=args.where)
     chosen = _given(args, "test", "method", "pairs", "permutations", "seed", "mask")
     chosen |= _given(args, "blocks", "whole_blocks", "frames", "rank")
@@ -169,31 +164,10 @@ def _pairwise(args: options.Args) -> None:
 
 def _align(args: options.Args) -> None:
     from brainlake.cli.sync_text import say_synced
-    from brainlake.pipeline.study import Study
     from brainlake.pipeline.sync.aligned import sync
 
-    study = Study(args.store)
-    data = study.measure(args.measure, where=args.where)
-    _check_target(study.path, args, "sync")
-    reference = study.result(args.atlas) if args.atlas else args.reference
-    with options.resources(args) as resources:
-        synced = sync(data, reference, **_given(args, "mask", "frames"), **resources)
-        report = study.save(args.name, synced, overwrite=args.overwrite, **resources)
+    with deriving.job(args) as job:
+        reference = job.study.result(args.atlas) if args.atlas else args.reference
+        synced = sync(job.data, reference, **_given(args, "mask", "frames"), **job.resources)
+        report = job.study.save(args.name, synced, overwrite=args.overwrite, **job.resources)
     say_synced(args, synced, report)
-
-
-def _check_target(root: Any, args: options.Args, method: str) -> None:
-    """Refuse a name before the scans are read, where saving would refuse it after."""
-    from brainlake.store.measure_writer import check_measure_name
-    from brainlake.store.measures import find_measure
-
-    check_measure_name(root, args.name)
-    if args.name == args.measure:
-        raise BrainlakeError(f"--name {args.name} would replace the scans. Choose another name.")
-    if not args.overwrite and (taken := find_measure(root, args.name)):
-        history = taken.metadata.get("attributes", {}).get("history") or [{}]
-        if history[-1].get("method") != method:
-            raise BrainlakeError(
-                f"There is already a measure {args.name!r}. Choose another name, or replace it "
-                "with --overwrite."
-            )

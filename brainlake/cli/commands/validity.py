@@ -16,6 +16,7 @@ def register(commands: options.Commands) -> None:
     )
     evaluating.add_versus(parser, "the mean r squared")
     evaluating.add_bootstraps(parser, 2000, "the interval of --versus")
+    options.add_seed(parser)
 
 
 def run(args: options.Args) -> None:

@@ -24,6 +24,7 @@ from brainlake.pipeline.diffusion.settings import (
 from brainlake.pipeline.masks import PathLike, as_paths
 from brainlake.pipeline.runner import Runner
 from brainlake.spaces.regions import EdgeSpace
+from brainlake.stats.seeds import check_seed
 from brainlake.store import layout
 from brainlake.store.checkpoints import active_checkpoints, checkpointing
 from brainlake.store.measures import find_measure
@@ -145,8 +146,7 @@ def _check_numbers(streamlines: int, min_fa: float, seed: int, shell: float | No
         raise BrainlakeError(f"--streamlines takes 1 to {MAX_STREAMLINES:,}, not {streamlines:,}.")
     if not 0 <= min_fa < 1:
         raise BrainlakeError(f"--min-fa must be 0 or more and below 1, not {min_fa}.")
-    if seed < 0:
-        raise BrainlakeError(f"--seed must be 0 or more, not {seed}.")
+    check_seed(seed)
     if shell is not None and not 0 < shell < float("inf"):
         raise BrainlakeError(f"--shell takes a b-value, such as 1000, not {shell}.")
 

@@ -11,11 +11,12 @@ import xarray as xr
 from brainlake.errors import ModelError, counted, listed, unknown_name, warn
 from brainlake.pipeline.blocks import BlockSource, block_source, ordered
 from brainlake.pipeline.covariates import covariate_table
+from brainlake.pipeline.records import result_record
 from brainlake.pipeline.runner import Runner
 from brainlake.stats.design import Design, build_design, level_text
 from brainlake.stats.formula import parse_formula
+from brainlake.stats.seeds import check_seed
 from brainlake.store.identifiers import participant_key
-from brainlake.store.provenance import describe_inputs, left_out_of, versions
 
 MAX_RESAMPLES = 100_000
 # Fewer leave an interval's ends, or a standard error, to chance.
@@ -23,8 +24,7 @@ FEWEST_BOOTSTRAPS = 100
 
 
 def check_resamples(seed: int, bootstraps: int = 0, permutations: int = 0) -> None:
-    if not 0 <= seed < 2**32:
-        raise ModelError(f"--seed must be from 0 to {2**32 - 1:,}, not {seed}.")
+    check_seed(seed)
     if bootstraps and not FEWEST_BOOTSTRAPS <= bootstraps <= MAX_RESAMPLES:
         raise ModelError(
             f"--bootstraps must be 0, or from {FEWEST_BOOTSTRAPS} to {MAX_RESAMPLES:,}, "
@@ -148,20 +148,11 @@ class Scans:
 
     def record(self, kind: str, *others: "Scans", **own: Any) -> dict[str, Any]:
         """The attributes of a result. Its notes are issued as warnings."""
-        inputs = [describe_inputs(scans.data, scans.columns) for scans in (self, *others)]
         for note in self.notes:
             warn(note)
-        return {
-            "kind": kind,
-            "measure": self.name,
-            "where": inputs[0]["where"] if inputs[0] else None,
-            **own,
-            "subjects": list(self.table.index),
-            "dropped": left_out_of(self.data) | self.dropped,
-            "notes": self.notes,
-            "inputs": [found for found in inputs if found],
-            "versions": versions(),
-        }
+        inputs = [(scans.data, scans.columns) for scans in (self, *others)]
+        own = {"measure": self.name, **own}
+        return result_record(kind, inputs, self.table.index, self.dropped, own, self.notes)
 
 
 def text_array(values: Iterable[object]) -> np.ndarray:

@@ -66,7 +66,10 @@ def parcellate(
 def coverage(
     data: xr.DataArray, atlas: AtlasSource, *, zero_is_missing: bool = False
 ) -> xr.DataArray:
-    """The share of each region's locations that have a value, or vary in time, lazily."""
+    """The share of each region's locations that have a value, or vary in time, lazily.
+
+    ``atlas`` and ``zero_is_missing`` are as in `parcellate`.
+    """
     data = as_measure(data)
     parcels = Parcels.of(data, atlas)
     record = parcels.record | {"zero_is_missing": zero_is_missing}

@@ -12,8 +12,9 @@ from brainlake.pipeline.atlases import store_of
 from brainlake.pipeline.blocks import ordered
 from brainlake.pipeline.derived import combined_checksum
 from brainlake.pipeline.masks import Mask, resolve_mask
+from brainlake.pipeline.records import result_record
 from brainlake.pipeline.runner import Runner
-from brainlake.pipeline.sync.atlas_result import atlas_dataset, value_checksums
+from brainlake.pipeline.sync.atlas_result import KIND, atlas_dataset, value_checksums
 from brainlake.pipeline.sync.cohort import Cohort, Frames, by_label, check_options, gather_cohort
 from brainlake.pipeline.sync.pair_tasks import distance_matrix, mean_distances
 from brainlake.pipeline.sync.reduced import Reduced, reduce_cohort
@@ -22,7 +23,6 @@ from brainlake.stats.brainsync.group import Alignment
 from brainlake.stats.brainsync.pair_list import all_pairs_count, choose_pairs
 from brainlake.stats.brainsync.series import completed
 from brainlake.store.checkpoints import remembered
-from brainlake.store.provenance import describe_inputs, left_out_of, versions
 from brainlake.store.scratch import scratch_folder
 
 METHODS = ("group", "representative")
@@ -94,22 +94,11 @@ def sync_atlas(
         member_participant=("member", people.astype(str).astype(object)),
         member_checksum=("member", np.array(checksums, object)),
     )
-    inputs = describe_inputs(data, ())
-    result.attrs |= {
-        "measure": inputs["measure"] if inputs else data.name,
-        "method": method,
-        "reference": cohort.labels[reference],
-        "converged": converged,
-        "sweeps": sweeps,
-        "where": inputs["where"] if inputs else None,
-        "mask": mask_record,
-        "subjects": cohort.labels,
-        "dropped": left_out_of(data) | cohort.dropped,
-        **record,
-        "inputs": [inputs] if inputs else [],
-        "versions": versions(),
-    }
-    for note in record["notes"]:
+    notes = record.pop("notes")
+    own = {"method": method, "reference": cohort.labels[reference], "converged": converged}
+    own |= {"sweeps": sweeps, "mask": mask_record, **record}
+    result.attrs = result_record(KIND, [(data, ())], cohort.labels, cohort.dropped, own, notes)
+    for note in notes:
         warn(note)
     return result
 

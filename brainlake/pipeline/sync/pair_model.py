@@ -18,6 +18,8 @@ from brainlake.stats.shuffles import MAX_PERMUTATIONS, Shuffles
 
 METHODS: dict[str, type[PairTest]] = {"correlation": PairCorrelation, "mdmr": DistanceRegression}
 Columns = str | Sequence[str]
+# tests/sync/test_nulls.py measures the error rates where covariates predict about a third.
+_WELL_PREDICTED = 0.2
 
 
 @dataclass
@@ -102,9 +104,22 @@ class PairModel:
     def columns(self) -> list[str]:
         return list(dict.fromkeys([*self.formula.columns, *self.blocks, *self.whole_blocks]))
 
-    @property
-    def notes(self) -> list[str]:
-        return self.design.notes
+    def notes(self, method: str) -> list[str]:
+        if self.blocks or self._two_groups() is None or self._share_predicted() < _WELL_PREDICTED:
+            return self.design.notes
+        effect = "a little too small" if method == "mdmr" else "too large"
+        return [
+            *self.design.notes,
+            f"The covariates predict {self._share_predicted():.0%} of the variance of {self.term}. "
+            f"Permuting what is left of two groups is then approximate, and p tends to be {effect}."
+            " Permuting within --blocks of matched scans is exact.",
+        ]
+
+    def _share_predicted(self) -> float:
+        tested = self._columns(self.term)
+        others = np.delete(self.design.matrix, self.design.terms[self.term], axis=1)
+        left = tested - others @ np.linalg.lstsq(others, tested)[0]
+        return float(1 - left.var() / tested.var())
 
     def _columns(self, term: str) -> np.ndarray:
         return self.design.matrix[:, self.design.terms[term]]

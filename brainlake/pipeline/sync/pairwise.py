@@ -10,6 +10,7 @@ import xarray as xr
 from brainlake.errors import ModelError, unknown_name, warn
 from brainlake.pipeline.blocks import ordered
 from brainlake.pipeline.masks import Mask, resolve_mask
+from brainlake.pipeline.records import result_record
 from brainlake.pipeline.runner import Runner
 from brainlake.pipeline.sync.cohort import Frames, check_options
 from brainlake.pipeline.sync.pair_distances import PairRequest, pair_distances
@@ -19,8 +20,8 @@ from brainlake.spaces.labelled import location_coords
 from brainlake.stats.brainsync.pair_list import all_pairs_count
 from brainlake.stats.brainsync.pair_test import PairFit, PairTest
 from brainlake.stats.corrections import five_percent_threshold
+from brainlake.stats.seeds import check_seed
 from brainlake.store.pairs import CHUNK_WIDTH, PairReader, StoredPairs
-from brainlake.store.provenance import describe_inputs, left_out_of, versions
 
 _WIDEST_BLOCK = 4096
 _FEWEST_TESTED_PAIRS = 3
@@ -57,6 +58,8 @@ def sync_pairwise(
     method
         ``"correlation"`` of distance with the squared difference in the term, or ``"mdmr"``
         (distance regression), which needs all pairs.
+    permutations
+        How many permutations of the subjects to draw. Every p comes from them.
     pairs
         The size of a balanced sample of pairs, drawn from ``seed``. The default is all pairs.
     blocks, whole_blocks
@@ -76,8 +79,7 @@ def sync_pairwise(
     check_options(frames, rank)
     if method not in METHODS:
         raise ModelError(unknown_name("method", method, METHODS))
-    if not 0 <= seed < 2**63:
-        raise ModelError(f"--seed must be 0 or more, not {seed}.")
+    check_seed(seed)
     data, runner = ordered(data, series=True), Runner(memory, workers)
     inside, mask_record = resolve_mask(mask, data)
     model = None
@@ -96,26 +98,21 @@ def sync_pairwise(
         labels = sorted(model.labels) if model else record["subjects"]
         result = _analyse(stored, labels, model, method, runner)
     result = result.assign_coords(location_coords(data))
-    inputs = describe_inputs(data, model.columns if model else ())
     shared = ("frames", "rank", "temporal_rank", "variance_kept")
-    result.attrs = {
-        "kind": "sync-pairwise",
-        "measure": inputs["measure"] if inputs else data.name,
-        "where": inputs["where"] if inputs else None,
+    own = {
         "mask": mask_record,
-        "subjects": labels,
-        "dropped": left_out_of(data) | record["dropped"] | (model.design.dropped if model else {}),
         "pairs": pairs,
         "pairs_group": None if origin == "computed" else stored.reader.group,
         "pairs_reused": origin == "reused",
         "seed": seed,
         **{name: record[name] for name in shared},
         **result.attrs,
-        "notes": record["notes"] + (model.notes if model else []),
-        "inputs": [inputs] if inputs else [],
-        "versions": versions(),
     }
-    for note in result.attrs["notes"]:
+    inputs = [(data, model.columns if model else ())]
+    dropped = record["dropped"] | (model.design.dropped if model else {})
+    notes = record["notes"] + (model.notes(method) if model else [])
+    result.attrs = result_record("sync-pairwise", inputs, labels, dropped, own, notes)
+    for note in notes:
         warn(note)
     return result
 

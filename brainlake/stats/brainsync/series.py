@@ -8,6 +8,8 @@ from collections.abc import Sequence
 import numba
 import numpy as np
 
+from brainlake.stats.signal.missing import kept_frames
+
 Blocks = np.ndarray | Sequence[np.ndarray]
 # Fixed, so that sums are taken in the same order whatever the memory and the workers.
 _WIDEST_BLOCK, _BLOCK_MULTIPLE = 1024, 256
@@ -37,16 +39,9 @@ def unblocked(blocks: Blocks, n_locations: int) -> np.ndarray:
     return np.concatenate(list(blocks), axis=-1)[..., :n_locations]
 
 
-@numba.njit(nogil=True, cache=True)
 def usable_frames(scan: np.ndarray) -> np.ndarray:
-    """The frames that are not censored: those with a value anywhere."""
-    usable = np.zeros(len(scan), np.bool_)
-    for frame in range(len(scan)):
-        for value in scan[frame]:
-            if np.isfinite(value):
-                usable[frame] = True
-                break
-    return np.flatnonzero(usable)
+    """The numbers of the frames that are not censored."""
+    return np.flatnonzero(kept_frames(scan))
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")

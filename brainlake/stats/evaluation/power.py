@@ -22,6 +22,8 @@ def sample_size(
     icc, outcome_icc
         The reliabilities of the measure and of what it is correlated with. What can be
         observed is ``effect * sqrt(icc * outcome_icc)``.
+    power, alpha
+        The chance of finding it that is wanted, and the level of the test.
 
     Returns
     -------

@@ -10,7 +10,7 @@ def register(methods: options.Commands) -> None:
         type=float,
         nargs=2,
         default=(0.01, 0.1),
-        help="in Hz (default: 0.01 0.1)",
+        help="the low frequencies, in Hz (default: 0.01 0.1)",
     )
     deriving.add_flag(parser, "--fractional", "fALFF: the band's share of all amplitudes")
     deriving.add_zscore(parser)

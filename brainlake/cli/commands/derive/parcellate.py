@@ -13,7 +13,7 @@ def register(methods: options.Commands) -> None:
         default=0.0,
         help="make a region NaN if less of it has data, such as 0.5",
     )
-    deriving.add_zero_is_missing(parser)
+    options.add_zero_is_missing(parser)
 
 
 def run(args: options.Args) -> None:

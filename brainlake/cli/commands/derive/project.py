@@ -31,7 +31,7 @@ def register(methods: options.Commands) -> None:
         action="append",
         help="the anatomical surface of the target, once per hemisphere, if it is not built in",
     )
-    deriving.add_zero_is_missing(parser)
+    options.add_zero_is_missing(parser)
     add_spheres(parser)
 
 

@@ -9,14 +9,14 @@ def register(methods: options.Commands) -> None:
         type=int,
         choices=(7, 19, 27),
         default=27,
-        help="of a voxel, itself included (default: 27)",
+        help="the neighbours of a voxel, itself included (default: 27)",
     )
     parser.add_argument(
         "--rings",
         metavar="N",
         type=int,
         default=1,
-        help="of neighbours around a vertex (default: 1)",
+        help="rings of neighbours around a vertex (default: 1)",
     )
     deriving.add_zscore(parser)
 

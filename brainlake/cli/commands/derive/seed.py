@@ -12,7 +12,7 @@ def register(methods: options.Commands) -> None:
         default=[],
         help="the seed, as one region or several together",
     )
-    options.add_atlas(parser, "that has --region")
+    options.add_atlas(parser, "the atlas that has --region")
     options.add_mask(parser, "the seed, as where this file is not 0")
     deriving.add_flag(parser, "--weighted", "take the values of --mask as weights")
     parser.add_argument(
@@ -23,7 +23,11 @@ def register(methods: options.Commands) -> None:
         help="the seed, as a ball around this point in mm",
     )
     parser.add_argument(
-        "--radius", metavar="MM", type=float, default=6.0, help="of that ball (default: 6)"
+        "--radius",
+        metavar="MM",
+        type=float,
+        default=6.0,
+        help="of the ball around --point (default: 6)",
     )
 
 

@@ -18,7 +18,7 @@ def register(methods: options.Commands) -> None:
     options.add_mask(
         parser, "smooth only where this file is not 0; once per hemisphere for surfaces"
     )
-    deriving.add_zero_is_missing(parser)
+    options.add_zero_is_missing(parser)
 
 
 def run(args: options.Args) -> None:
