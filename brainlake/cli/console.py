@@ -25,7 +25,9 @@ def _inert(text: str) -> str:
 
 
 def say(text: str = "") -> None:
-    print(_inert(text), flush=True)
+    # An accent must not end a command where the locale has none.
+    encoding = sys.stdout.encoding or "utf-8"
+    print(_inert(text).encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
 def note(text: object) -> None:

@@ -1,28 +1,29 @@
-"""The `brainlake` command."""
+"""The `brainlake` command. It imports little until Ctrl-C is taken care of."""
 
-import argparse
+import errno
 import os
-import pkgutil
-import shlex
-import signal
 import sys
 from collections.abc import Sequence
 from contextlib import ExitStack
-from importlib import import_module
+from typing import TYPE_CHECKING
 
-from brainlake import __version__
-from brainlake.cli import commands as command_modules
-from brainlake.cli.options import Parser
-from brainlake.errors import BrainlakeError
+from brainlake.cli import interrupts
+
+if TYPE_CHECKING:
+    import argparse
 
 # Every module of cli.commands is a command. --help lists these first, in a study's order.
 _ORDER = ("demo", "ingest", "participants", "info", "verify", "qc", "derive", "glm")
-# They write nothing to a store, not even their progress.
-_READERS = ("info", "verify", "export", "report", "serve")
-_INTERRUPTED = 128 + signal.SIGINT
 
 
-def build_parser() -> argparse.ArgumentParser:
+def build_parser() -> "argparse.ArgumentParser":
+    import pkgutil
+    from importlib import import_module
+
+    from brainlake import __version__
+    from brainlake.cli import commands as command_modules
+    from brainlake.cli.options import Parser
+
     parser = Parser(
         prog="brainlake",
         description="One Zarr store for a neuroimaging study: ingest, test, browse.",
@@ -37,20 +38,37 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    words = list(sys.argv[1:] if argv is None else argv)
+    with interrupts.watching(until_exit=argv is None):
+        try:
+            return _recorded(list(sys.argv[1:] if argv is None else argv))
+        except (KeyboardInterrupt, Exception) as error:
+            if not _is_interrupt(error):
+                raise
+            print(f"Error: {interrupts.MESSAGE}", file=sys.stderr)
+            return interrupts.STATUS
+
+
+def _is_interrupt(error: BaseException) -> bool:
+    return isinstance(error, KeyboardInterrupt) or interrupts.was_interrupted()
+
+
+def _recorded(words: list[str]) -> int:
+    """Run a command, and let the app follow it if it writes to a store."""
     args = build_parser().parse_args(words or ["--help"])
-    if not hasattr(args, "store") or words[0] in _READERS or getattr(args, "dry_run", False):
+    if getattr(args, "dry_run", False):
         return _run(args)
+    import shlex
+
     from brainlake.pipeline.progress import listening
     from brainlake.store.jobs import recording
 
-    with recording(args.store, shlex.join(["brainlake", *words])) as job, listening(job.advance):
+    with recording(shlex.join(["brainlake", *words])) as job, listening(job.advance):
         status = _run(args)
-        job.state = {0: "done", _INTERRUPTED: "interrupted"}.get(status, "failed")
+        job.state = {0: "done", interrupts.STATUS: "interrupted"}.get(status, "failed")
     return status
 
 
-def _run(args: argparse.Namespace) -> int:
+def _run(args: "argparse.Namespace") -> int:
     from brainlake.cli.console import complain, reporting
 
     try:
@@ -60,17 +78,31 @@ def _run(args: argparse.Namespace) -> int:
 
                 stack.enter_context(including_failed())
             return args.run(args) or 0
-    except BrainlakeError as error:
-        complain(str(error))
-    except BrokenPipeError:
-        # The reader of our output has gone, and Python would complain again on exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except OSError as error:
-        place = f": {error.filename}" if error.filename else ""
-        complain(f"{error.strerror or error}{place}. What the store held before is unharmed.")
-    except MemoryError:
-        complain("Out of memory. Try a smaller --memory, or fewer --workers.")
-    except KeyboardInterrupt:
-        complain("Interrupted. What the store held before is unharmed.")
-        return _INTERRUPTED
+    except (KeyboardInterrupt, Exception) as error:
+        if _is_interrupt(error):
+            complain(interrupts.MESSAGE)
+            return interrupts.STATUS
+        if isinstance(error, BrokenPipeError):
+            # The reader of our output has gone, and Python would complain again on exit.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        elif explanation := _explain(error):
+            complain(explanation)
+        else:
+            raise
     return 1
+
+
+def _explain(error: BaseException) -> str | None:
+    """None for a fault of ours, whose traceback is needed."""
+    from brainlake.errors import BrainlakeError
+
+    if isinstance(error, BrainlakeError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "Out of memory. Try a smaller --memory, or fewer --workers."
+    if not isinstance(error, OSError):
+        return None
+    place = f": {error.filename}" if error.filename else ""
+    is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+    remedy = " Free some space, and run this again." * is_full
+    return f"{error.strerror or error}{place}. What the store held before is unharmed.{remedy}"

@@ -1,21 +1,28 @@
 """The options that say where and with how much a command computes."""
 
 import argparse
-import signal
-import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from brainlake.cli.interrupts import allow_for_tidying
 from brainlake.errors import BrainlakeError
 
 # Flag, JobOptions field, and what argparse needs.
 _JOB_FLAGS: tuple[tuple[str, str, dict[str, Any]], ...] = (
-    ("--jobs", "jobs", {"metavar": "N|MIN:MAX", "help": "how many; a range scales with the work"}),
-    ("--cores", "cores", {"metavar": "N", "type": int, "help": "of each job (default: 4)"}),
-    ("--queue", "queue", {"metavar": "NAME", "help": "or partition"}),
-    ("--account", "account", {"metavar": "NAME", "help": "or project"}),
-    ("--walltime", "walltime", {"metavar": "HH:MM:SS", "help": "of each job"}),
+    (
+        "--jobs",
+        "jobs",
+        {"metavar": "N|MIN:MAX", "help": "how many jobs; a range scales with the work"},
+    ),
+    ("--cores", "cores", {"metavar": "N", "type": int, "help": "cores of each job (default: 4)"}),
+    ("--queue", "queue", {"metavar": "NAME", "help": "the queue or partition to submit to"}),
+    ("--account", "account", {"metavar": "NAME", "help": "the account or project to charge"}),
+    (
+        "--walltime",
+        "walltime",
+        {"metavar": "HH:MM:SS", "help": "the time limit of each job; not for HTCondor"},
+    ),
     ("--interface", "interface", {"metavar": "NAME", "help": "the nodes' network, such as ib0"}),
     (
         "--skip-directive",
@@ -23,23 +30,43 @@ _JOB_FLAGS: tuple[tuple[str, str, dict[str, Any]], ...] = (
         {
             "metavar": "TEXT",
             "action": "append",
-            "help": "drop lines: --skip-directive=--mem",
+            "help": "drop script lines that hold this: --skip-directive=--mem",
         },
     ),
     (
         "--job-directive",
         "directives",
-        {"metavar": "TEXT", "action": "append", "help": "add one: --job-directive=--qos=long"},
+        {
+            "metavar": "TEXT",
+            "action": "append",
+            "help": "add a line to the job script: --job-directive=--qos=long",
+        },
     ),
-    ("--job-logs", "logs", {"metavar": "DIR", "help": "default: under ~/.brainlake/jobs"}),
+    (
+        "--job-logs",
+        "logs",
+        {
+            "metavar": "DIR",
+            "help": "where jobs write their logs (default: under ~/.brainlake/jobs)",
+        },
+    ),
     (
         "--connect-timeout",
         "connect_timeout",
-        {"metavar": "SECONDS", "type": float, "help": "for the first worker (default: 1800)"},
+        {
+            "metavar": "SECONDS",
+            "type": float,
+            "help": "how long to wait for the first worker (default: 1800)",
+        },
     ),
-    ("--no-tls", "tls", {"action": "store_const", "const": False, "help": "do not encrypt"}),
+    (
+        "--no-tls",
+        "tls",
+        {"action": "store_const", "const": False, "help": "do not encrypt the workers' traffic"},
+    ),
 )
 _PREFIX = "job_option_"
+_CLOSING_SECONDS = 60.0
 # These may differ between a command that was cut off and the one that resumes it.
 _NOT_THE_JOB = ("run", "memory", "workers", "cluster", "overwrite")
 
@@ -47,7 +74,9 @@ _NOT_THE_JOB = ("run", "memory", "workers", "cluster", "overwrite")
 def add_resources(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("resources")
     group.add_argument(
-        "--memory", metavar="SIZE", help="such as 2GB; per job on a queue (default: up to 4GB)"
+        "--memory",
+        metavar="SIZE",
+        help="the memory budget, such as 2GB; per job on a queue (default: up to 4GB)",
     )
     group.add_argument(
         "--workers", metavar="N", type=int, help="tasks at once (default: all cores)"
@@ -58,7 +87,9 @@ def add_resources(parser: argparse.ArgumentParser) -> None:
     jobs = parser.add_argument_group("job queues (defaults come from Dask's configuration)")
     for flag, field, keywords in _JOB_FLAGS:
         jobs.add_argument(flag, dest=_PREFIX + field, **keywords)
-    jobs.add_argument("--show-job-script", action="store_true", help="print it, and submit nothing")
+    jobs.add_argument(
+        "--show-job-script", action="store_true", help="print the job script, and submit nothing"
+    )
 
 
 def job_options(args: argparse.Namespace) -> dict[str, Any]:
@@ -87,8 +118,8 @@ def resources(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
         print(job_script(args.cluster, JobOptions(**for_jobs)))
         raise SystemExit(0)
     with ExitStack() as stack:
-        stack.enter_context(_stopping_like_ctrl_c())
         if args.cluster:
+            allow_for_tidying(_CLOSING_SECONDS)
             stack.enter_context(dask_cluster(args.cluster, workers=args.workers, **for_jobs))
         root = layout.as_root(args.store)
         if not layout.is_remote(root):
@@ -96,24 +127,4 @@ def resources(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
             job = sorted((k, str(v)) for k, v in asked.items() if k not in (*_NOT_THE_JOB, "store"))
             stack.enter_context(checkpointing(root, job))
         # On a queue these sized the jobs, and the workers report what they have.
-        yield {"memory": None, "workers": None} if for_jobs else _own_resources(args)
-
-
-def _own_resources(args: argparse.Namespace) -> dict[str, Any]:
-    return {"memory": args.memory, "workers": args.workers}
-
-
-@contextmanager
-def _stopping_like_ctrl_c() -> Iterator[None]:
-    """A walltime limit or a closed terminal must cancel jobs and tidy up as Ctrl-C does."""
-    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    in_main = threading.current_thread() is threading.main_thread()
-    # What nohup ignores stays ignored.
-    taken = [n for n in numbers if in_main and signal.getsignal(n) == signal.SIG_DFL]
-    for number in taken:
-        signal.signal(number, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        for number in taken:
-            signal.signal(number, signal.SIG_DFL)
+        yield {name: None if for_jobs else getattr(args, name) for name in ("memory", "workers")}

@@ -72,9 +72,8 @@ def job_cluster(kind: str, options: JobOptions) -> Iterator[tuple[Any, int]]:
     cluster_class, (fewest, most) = cluster_class_of(kind), job_range(options)
     logs = _log_folder(kind, options)
     keywords = job_keywords(kind, options, logs)
-    submit = {"htcondor": "condor_submit"}.get(kind, cluster_class.job_cls.submit_command).split()[
-        0
-    ]
+    command = "condor_submit" if kind == "htcondor" else cluster_class.job_cls.submit_command
+    submit = command.split()[0]
     if not shutil.which(submit):
         raise BrainlakeError(f"--cluster {kind} needs `{submit}`. Run this on a login node.")
     refusals: list[str] = []

@@ -1,6 +1,8 @@
 """The memory budget."""
 
 import re
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -11,11 +13,11 @@ from brainlake.errors import BrainlakeError
 # Python, NumPy, Numba and the other libraries, before any data.
 INTERPRETER_BYTES = 400_000_000
 _DEFAULT_BYTES = 4_000_000_000
-_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+_OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def memory_budget(size: str | int | None) -> int:
-    """Bytes for the whole process: as asked, else 4 GB or half of the machine."""
+    """Bytes for the whole process: as asked, else 4 GB or half of what it may use."""
     if size is None:
         return min(_DEFAULT_BYTES, _machine_bytes() // 2)
     try:
@@ -29,8 +31,20 @@ def memory_budget(size: str | int | None) -> int:
 
 
 def _machine_bytes() -> int:
-    total = psutil.virtual_memory().total
-    try:
-        return min(total, int(_CONTAINER_LIMIT.read_text()))
-    except (OSError, ValueError):
-        return total
+    limits = [psutil.virtual_memory().total]
+    for file in _limit_files():
+        with suppress(OSError, ValueError):
+            limits.append(int(file.read_text()))
+    return min(limits)
+
+
+def _limit_files() -> Iterator[Path]:
+    """A container or a queue's job is held to the limit of its cgroup, and of each above it."""
+    for line in _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else ():
+        _, controllers, path = line.split(":", 2)
+        own = Path(path.lstrip("/"))
+        for group in (own, *own.parents):
+            if not controllers:
+                yield _CGROUPS / group / "memory.max"
+            elif "memory" in controllers.split(","):
+                yield _CGROUPS / "memory" / group / "memory.limit_in_bytes"

@@ -5,9 +5,9 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextvars import ContextVar
-from functools import cache, lru_cache
+from functools import lru_cache
 from itertools import islice
 from typing import Any
 
@@ -130,6 +130,7 @@ class Runner:
         task_bytes: int,
     ) -> None:
         from distributed import KilledWorker, as_completed
+        from distributed.comm import CommClosedError
 
         # A task rather than scattered data, so that it outlives the worker that holds it.
         shared = self.client.submit(_Wrapped(work), pure=False, key=f"work-{uuid.uuid4().hex}")
@@ -157,15 +158,20 @@ class Runner:
                 "Several workers died on the same task, most likely for lack of memory or time. "
                 "Give them more --memory or --walltime, and run the command again."
             ) from error
+        except (CancelledError, CommClosedError) as error:
+            raise BrainlakeError(
+                "The Dask scheduler has gone, or has cancelled the work. Run the command again."
+            ) from error
         finally:
-            self.client.cancel([shared, *running])
+            if self.client.status == "running":
+                self.client.cancel([shared, *running])
 
 
 def _active_client() -> Any:
     # Without the module there is no client, and importing it takes a second.
     distributed = sys.modules.get("distributed")
     try:
-        return distributed.get_client() if distributed else None
+        return distributed.Client.current() if distributed else None
     except ValueError:
         return None
 
@@ -188,18 +194,14 @@ def _timed(work: Callable[[Item], Outcome], item: Item) -> tuple[Outcome, float]
 def _run_on_worker(
     work: Callable[[Item], Outcome], item: _Wrapped, room: _Wrapped
 ) -> tuple[Outcome, float]:
-    _limit_blas()
-    with _slots(*room()):
+    with _prepare_worker(*room()):
         return _timed(work, item())
 
 
 @lru_cache(maxsize=16)
-def _slots(step: str, tasks_that_fit: int) -> threading.Semaphore:
-    """A worker may have more threads than it has memory for."""
-    return threading.Semaphore(tasks_that_fit)
-
-
-@cache
-def _limit_blas() -> None:
-    """For the worker's life: restoring the limit after one task would lift it under another."""
+def _prepare_worker(step: str, tasks_that_fit: int) -> threading.Semaphore:
+    """Once a step. Returns its slots: a worker may have more threads than it has memory for."""
+    # Never restored, which would lift it under another task. Set anew for each step, whose
+    # imports may have loaded a further BLAS: NumPy and SciPy each bring their own.
     threadpool_limits(1, "blas")
+    return threading.Semaphore(tasks_that_fit)

@@ -14,7 +14,7 @@ from brainlake.store import layout
 from brainlake.store.lazy import lazy_measure
 from brainlake.store.measures import open_measure
 from brainlake.store.participants import read_participants
-from brainlake.store.provenance import why_outdated, why_stale
+from brainlake.store.provenance import Present, why_stale
 from brainlake.store.results import load_result, save_result
 from brainlake.store.selection import select_scans
 from brainlake.store.summary import summarise, summary_html
@@ -29,10 +29,12 @@ class Study:
 
     @property
     def measures(self) -> list[str]:
+        """The names of the measures, sorted."""
         return layout.members(self.path, layout.MEASURES)
 
     @property
     def results(self) -> list[str]:
+        """The names of the saved results, sorted."""
         return layout.members(self.path, layout.RESULTS)
 
     @property
@@ -48,6 +50,8 @@ class Study:
 
         Parameters
         ----------
+        name
+            One of ``measures``.
         where
             Keep the scans for which this holds, as in ``"age > 20 and site != 'B'"``.
         include_failed
@@ -61,13 +65,13 @@ class Study:
         """
         measure = open_measure(self.path, name, locations=True)
         participants = read_participants(self.path)
-        if reason := why_outdated(measure, participants):
+        if reason := Present(self.path, participants).why_outdated(name):
             warn(f"{reason}. Derive it again.")
         selection = select_scans(measure, participants, where, include_failed)
         return lazy_measure(measure, selection, where)
 
     def result(self, name: str) -> xr.Dataset:
-        """Load a saved result, with a warning if its inputs have changed since."""
+        """Load the result called ``name``, with a warning if its inputs have changed since."""
         result = load_result(self.path, name)
         if reason := why_stale(self.path, read_participants(self.path), result.attrs):
             warn(f"The result {name!r} is stale: {reason}.")
@@ -83,7 +87,7 @@ class Study:
         memory: str | int | None = None,
         workers: int | None = None,
     ) -> IngestReport | None:
-        """Keep a Dataset as a result, or a DataArray as a measure.
+        """Keep a Dataset as a result, or a DataArray as a measure, under ``name``.
 
         A measure is computed scan by scan within ``memory``. If one of that name was derived
         in the same way, only its new and changed scans are. ``skip_bad`` goes on without

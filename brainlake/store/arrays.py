@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import zarr
 from zarr.buffer import default_buffer_prototype
-from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
+from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, ShardingCodec, VLenUTF8Codec, ZstdCodec
 from zarr.storage import LocalStore, MemoryStore, StorePath
 
-from brainlake.errors import DamagedStoreError
-from brainlake.store.remote import is_remote
+from brainlake.errors import DamagedStoreError, StoreError
+from brainlake.store import layout
 
 _VALUES_PER_CHUNK = 2**20
 # A chunk of NaN is written like any other, so that an absent file always means damage.
@@ -30,14 +31,23 @@ def create_array(
     attrs: dict[str, Any] | None = None,
 ) -> zarr.Array:
     is_text = dtype is str
-    codec = ZstdCodec() if is_text else BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
+    # All spelled out, so that neither Zarr's defaults nor a user's settings change the format.
+    little = BytesCodec(endian="little")
+    blosc = BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
+    codecs: list[Any] = [VLenUTF8Codec(), ZstdCodec()] if is_text else [little, blosc]
+    codecs.append(Crc32cCodec())
+    if shards:
+        index: dict[str, Any] = {"index_codecs": [little, Crc32cCodec()], "index_location": "end"}
+        codecs = [ShardingCodec(chunk_shape=tuple(chunks), codecs=codecs, **index)]
     return zarr.create_array(
         LocalStore(folder),
         shape=tuple(shape),
         dtype=dtype,
-        chunks=tuple(chunks),
-        shards=tuple(shards) if shards else None,
-        compressors=[codec, Crc32cCodec()],
+        chunks=tuple(shards or chunks),
+        chunk_key_encoding={"name": "default", "separator": "/"},
+        filters=None,
+        serializer=codecs[0],
+        compressors=codecs[1:],
         fill_value=np.nan if not is_text and np.dtype(dtype).kind == "f" else None,
         dimension_names=tuple(dims),
         attributes=attrs,
@@ -54,11 +64,23 @@ def write_array(
     chunks: Sequence[int] | None = None,
 ) -> None:
     is_text = values.dtype.kind in "OUT"
+    if not is_text and (values.dtype.kind not in "biuf" or values.itemsize > 8):
+        raise StoreError(
+            f"{folder.name!r} holds {values.dtype}, but a store keeps real numbers, booleans and "
+            "text. Convert it with astype."
+        )
     chunks = chunks or _default_chunks(values.shape)
     dtype = str if is_text else values.dtype
     array = create_array(folder, dims, values.shape, dtype, chunks, attrs=attrs)
     if values.size:
-        array[...] = values.astype(np.dtypes.StringDType()) if is_text else values
+        array[...] = _as_text(values) if is_text else values
+
+
+def _as_text(values: np.ndarray) -> np.ndarray:
+    """What is missing becomes "". A file's name may hold bytes that are no UTF-8."""
+    items = np.where(pd.isna(values), "", values.astype(object)).ravel().tolist()
+    text = [str(item).encode(errors="backslashreplace").decode() for item in items]
+    return np.array(text, np.dtypes.StringDType()).reshape(values.shape)
 
 
 def _default_chunks(shape: Sequence[int]) -> list[int]:
@@ -98,11 +120,13 @@ def read_array(
     """The whole array, or a region given by slices with a start and a stop."""
     region = [slice(0, length) for length in metadata["shape"]] if region is None else region
     check_files(folder, metadata, region)
-    store: Any = LocalStore(folder) if not is_remote(folder) else _fetched(folder, metadata, region)
+    store: Any = (
+        _fetched(folder, metadata, region) if layout.is_remote(folder) else LocalStore(folder)
+    )
     try:
         values = np.asarray(zarr.Array.from_dict(StorePath(store), metadata)[tuple(region)])
     except (ValueError, RuntimeError, KeyError, TypeError) as error:
-        first, *others = files_in(metadata, region)
+        first, *others = list(files_in(metadata, region)) or [layout.METADATA]
         also = " or a file beside it" if others else ""
         raise DamagedStoreError(f"{folder / first}{also} is damaged ({error}).") from error
     return values.astype(object) if values.dtype.kind == "T" else values

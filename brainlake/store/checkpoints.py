@@ -1,7 +1,8 @@
 """Finished work of a job that may be cut off, kept until the job ends well.
 
 Each piece is filed under a hash of everything it was computed from, so a job whose inputs
-have changed finds nothing and starts afresh.
+have changed finds nothing and starts afresh. So does another release: checkpoints are a cache,
+and no part of the store format.
 """
 
 import dataclasses
@@ -36,7 +37,7 @@ class Checkpoints:
     folder: Path
 
     def load(self, key: str) -> tuple[Any] | None:
-        """The saved value in a tuple, or None if there is none or it is damaged."""
+        """The saved value in a tuple, or None if there is none or it cannot be used."""
         try:
             with (self.folder / key).open("rb") as file:
                 expected = file.read(32)
@@ -44,7 +45,7 @@ class Checkpoints:
                     return None
                 file.seek(32)
                 return (_DataUnpickler(file).load(),)
-        except (OSError, pickle.UnpicklingError):
+        except (OSError, pickle.UnpicklingError, ImportError, AttributeError):
             return None
 
     def save(self, key: str, value: object, seconds: float | None = None) -> None:
@@ -59,6 +60,8 @@ class Checkpoints:
             self.folder.mkdir(parents=True, exist_ok=True)
             temporary.write_bytes(hashlib.sha256(content).digest() + content)
             temporary.replace(self.folder / key)
+        with suppress(OSError):
+            temporary.unlink()  # Half written, on a full disk.
 
 
 class _DataUnpickler(pickle.Unpickler):

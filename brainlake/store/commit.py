@@ -15,7 +15,9 @@ from typing import Any
 
 from brainlake.errors import StoreError
 from brainlake.store import layout
+from brainlake.store.jobs import show_job_in
 from brainlake.store.lock import if_unlocked, locked
+from brainlake.store.permissions import check_writable, is_full
 
 _STAGING = "staging-"
 _AT_FDCWD, _EXCHANGE = -100, 2
@@ -40,6 +42,8 @@ class Draft:
         self.folder.mkdir()
 
     def publish(self, attrs: dict[str, Any]) -> None:
+        if not layout.is_known(self.group):
+            raise ValueError(f"{self.group} is not among layout.GROUPS")
         arrays = {
             entry.name: layout.read_json(entry / layout.METADATA)
             for entry in sorted(self.folder.iterdir())
@@ -55,8 +59,9 @@ class Draft:
                 f"{self.group} was written by someone else despite the lock, so this file system "
                 "does not share locks between machines. Nothing was changed; run one at a time."
             )
-        for parent in reversed(Path(self.group).parents[:-1]):
+        for parent in reversed(Path(self.group).parents):
             layout.ensure_group(self.root / parent)
+            layout.drop_listing(self.root / parent)
         if not target.exists():
             self.folder.rename(target)
         elif not exchange(self.folder, target):
@@ -66,16 +71,37 @@ class Draft:
         flush(target.parent)
 
 
+def expect_write(root: Path, group: str = "") -> None:
+    """Call this before long work whose outcome is to be stored, and which could be in vain.
+
+    It refuses a store that cannot be written. From here on, the running command shows in it.
+    """
+    if exists := not layout.is_remote(root) and not layout.is_vacant(root):
+        layout.check_store(root)
+    check_writable(root, *_places(root, group))
+    if exists:
+        _tidy_abandoned(root)
+        if is_full(root):
+            raise StoreError(f"The disk of {root} is full. Free some space, and run this again.")
+    show_job_in(root)
+
+
+def _places(root: Path, group: str) -> list[Path]:
+    """What a commit changes. In a store that several people share, each may be someone else's."""
+    work = layout.work_folder(root, group)
+    return [work, work / "lock", root / group, (root / group).parent] if group else [work]
+
+
 @contextmanager
 def drafting(root: Path, group: str) -> Iterator[Draft]:
     """Hold a group's lock. Leaving without `publish` changes nothing."""
+    expect_write(root, group)
     layout.create_store(root)
     work = layout.work_folder(root, group)
     with locked(work, group):
         _tidy(root, group)
         folder = work / f"{_STAGING}{uuid.uuid4().hex}"
         folder.mkdir()
-        _tidy_others(root)
         try:
             yield Draft(root, group, folder, version_of(root, group))
         finally:
@@ -120,8 +146,8 @@ def _tidy(root: Path, group: str) -> None:
         shutil.rmtree(leftover, ignore_errors=True)
 
 
-def _tidy_others(root: Path) -> None:
-    """Remove what killed writers of other groups left, unless a writer is at work there."""
+def _tidy_abandoned(root: Path) -> None:
+    """Remove what killed writers left, unless a writer is at work there."""
     work = root / layout.WORK
     leftovers = (*work.glob(f"*/{_STAGING}*"), *work.glob(f"*/*/{_STAGING}*"))
     for folder in {leftover.parent for leftover in leftovers}:

@@ -32,6 +32,10 @@ class Group:
     def read(self, node: str) -> np.ndarray:
         return arrays.read_array(self.folder / node, self.arrays[node])
 
+    def plain(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        """All arrays by name, and the attributes. Quicker than a dataset, which imports Dask."""
+        return {unquote(node): self.read(node) for node in self.arrays}, self.attrs
+
     def dims(self, node: str) -> tuple[str, ...]:
         return tuple(self.arrays[node].get("dimension_names") or ())
 
@@ -106,7 +110,7 @@ def publish_dataset(draft: Draft, dataset: xr.Dataset) -> None:
 
 def coordinates_attr(names: Iterable[Hashable]) -> dict[str, str]:
     """How xarray learns which arrays are coordinates."""
-    text = " ".join(sorted(quote(str(name), safe="") for name in names))
+    text = " ".join(sorted(node_name(name).replace(" ", "%20") for name in names))
     return {"coordinates": text} if text else {}
 
 

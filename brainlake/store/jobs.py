@@ -38,32 +38,46 @@ class Job:
         self.step, self.done, self.total = step, done, total
 
 
-_CURRENT: ContextVar[Job | None] = ContextVar("job", default=None)
+@dataclass
+class _Recording:
+    job: Job
+    name: str = field(default_factory=lambda: f"{uuid.uuid4().hex}.json")
+    root: Path | None = None  # until the command is known to write
+
+
+_CURRENT: ContextVar[_Recording | None] = ContextVar("job", default=None)
 
 
 def current_command() -> str | None:
     """The command line that is being run, if any."""
-    job = _CURRENT.get()
-    return job.command if job else None
+    current = _CURRENT.get()
+    return current.job.command if current else None
+
+
+def show_job_in(root: Path) -> None:
+    """A command that only reads never gets here, and so leaves no trace in the store."""
+    if (current := _CURRENT.get()) and current.root is None:
+        current.root = root
 
 
 def record_message(text: str, error: bool = False) -> None:
-    if job := _CURRENT.get():
-        messages, text = job.errors if error else job.notes, text[:_MESSAGE_LENGTH]
+    if current := _CURRENT.get():
+        messages, text = current.job.errors if error else current.job.notes, text[:_MESSAGE_LENGTH]
         if text not in messages:
             messages[:] = [*messages[1 - _KEPT_MESSAGES :], text]
 
 
 @contextmanager
-def recording(store: str, command: str) -> Iterator[Job]:
+def recording(command: str) -> Iterator[Job]:
     """Keep a job's file fresh from its first step on. Set its `state` before leaving."""
-    job, name, finished = Job(command), f"{uuid.uuid4().hex}.json", threading.Event()
+    job, finished = Job(command), threading.Event()
+    current = _Recording(job)
 
     def beat() -> None:
         while not finished.wait(_BEAT_SECONDS):
-            _write(store, name, job)
+            _write(current)
 
-    heart, token = threading.Thread(target=beat, daemon=True), _CURRENT.set(job)
+    heart, token = threading.Thread(target=beat, daemon=True), _CURRENT.set(current)
     heart.start()
     try:
         yield job
@@ -72,25 +86,21 @@ def recording(store: str, command: str) -> Iterator[Job]:
         finished.set()
         heart.join()
         job.state = "failed" if job.state == "running" else job.state
-        _write(store, name, job)
+        _write(current)
 
 
 def _folder(root: Path) -> Path:
     return root / layout.WORK / "jobs"
 
 
-def _write(store: str, name: str, job: Job) -> None:
-    # A store that is read-only, full or not made yet must not stop the job itself.
-    with suppress(OSError, BrainlakeError):
-        root = layout.as_root(store)
-        if (
-            job.step
-            and not layout.is_remote(root)
-            and (root / layout.WORK / layout.METADATA).exists()
-        ):
+def _write(current: _Recording) -> None:
+    job, root = current.job, current.root
+    # A store that is full or not made yet must not stop the job itself.
+    with suppress(OSError):
+        if root and job.step and (root / layout.WORK / layout.METADATA).exists():
             _folder(root).mkdir(exist_ok=True)
             job.updated = time.time()
-            layout.write_json(_folder(root) / name, asdict(job))
+            layout.write_json(_folder(root) / current.name, asdict(job))
             if job.state != "running":
                 files = sorted(_folder(root).glob("*.json"), key=lambda path: path.stat().st_mtime)
                 for path in files[:-_KEPT_JOBS]:

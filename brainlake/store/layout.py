@@ -3,18 +3,28 @@
 import json
 import os
 import re
+import shlex
 import uuid
+from contextlib import suppress
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
 from brainlake.errors import DamagedStoreError, StoreError
 from brainlake.store import remote
+from brainlake.store.permissions import check_writable
 from brainlake.store.remote import is_remote as is_remote
 
 FORMAT = 1
 METADATA = "zarr.json"
 MEASURES, RESULTS, SPACES, PARTICIPANTS = "measures", "results", "spaces", "participants"
-WORK = "_work"
+PAIRS, WORK = "pairs", "_work"
+# Every kind of group that can be published. Each needs a sample in tests/archive.
+GROUPS = (
+    *(PARTICIPANTS, f"{MEASURES}/*", f"{RESULTS}/*", f"{SPACES}/*", f"{SPACES}/atlas-*"),
+    *(f"{PAIRS}/*", "runs/study", "qc/scores.*", "qc/rules", "qc/ratings"),
+    *("qc/confounds", "qc/producer_metrics", "qc/pictures", "qc/stages"),
+)
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.+-]{0,99}")
 TEMPORARY = ".writing-"
@@ -48,6 +58,8 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
             file.flush()
             os.fsync(file.fileno())
         temporary.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
         temporary.unlink(missing_ok=True)
 
@@ -60,23 +72,49 @@ def is_vacant(root: Path) -> bool:
 
 
 def check_store(root: Path) -> None:
+    """Of a linked store, also all that it reads from."""
+    check_own_format(root)
+    chain = [root]
+    while base := base_of(chain[-1]):
+        try:
+            if base in chain:
+                raise StoreError("That leads in a circle.")
+            check_own_format(base)
+        except StoreError as error:
+            raise StoreError(
+                f"{chain[-1]} is linked to {base}. {error} If that store has moved, run: "
+                f"brainlake link {shlex.quote(str(chain[-1]))} NEW_PLACE"
+            ) from error
+        chain.append(base)
+
+
+def check_own_format(root: Path) -> None:
     if is_remote(root):
         remote.check_reachable(root)
     if is_vacant(root):
         raise StoreError(f"There is no store at {root}. `brainlake ingest` creates one.")
-    metadata = read_json(root / METADATA) if (root / METADATA).is_file() else {}
-    version = metadata.get("attributes", {}).get("brainlake_format")
-    if not isinstance(version, int):
-        raise StoreError(
-            f"{root} is not a brainlake store. Give an existing store, or a new or empty folder."
-        )
+    version = _format_of(root)
+    if version is None:
+        raise StoreError(f"{root} is not a brainlake store. {_store_nearby(root)}")
     if version > FORMAT:
         raise StoreError(
             f"{root} has store format {version}, which is newer than this brainlake reads "
             f"({FORMAT}). Upgrade brainlake."
         )
-    if base := base_of(root):
-        check_store(base)
+
+
+def _format_of(root: Path) -> int | None:
+    attrs = read_json(root / METADATA).get("attributes") if (root / METADATA).is_file() else None
+    version = attrs.get("brainlake_format") if isinstance(attrs, dict) else None
+    return version if isinstance(version, int) else None
+
+
+def _store_nearby(root: Path) -> str:
+    with suppress(OSError, StoreError):
+        for folder in () if is_remote(root) else (*root.parents, *sorted(root.glob("*.zarr"))):
+            if _format_of(folder):
+                return f"Did you mean {folder}?"
+    return "Give an existing store, or a new or empty folder."
 
 
 def base_of(root: Path) -> Path | None:
@@ -90,8 +128,8 @@ def base_of(root: Path) -> Path | None:
 
 def create_store(root: Path, **attrs: str) -> None:
     """Make the store if there is none. Several processes may do so at once."""
-    remote.refuse_writing(root)
-    if is_vacant(root):
+    if is_remote(root) or is_vacant(root):
+        check_writable(root)
         root.mkdir(parents=True, exist_ok=True)
         write_json(root / METADATA, group_metadata({"brainlake_format": FORMAT, **attrs}))
     check_store(root)
@@ -102,6 +140,13 @@ def ensure_group(folder: Path, arrays: dict[str, Any] | None = None) -> None:
     if not (folder / METADATA).exists():
         folder.mkdir(exist_ok=True)
         write_json(folder / METADATA, group_metadata({}, arrays))
+
+
+def drop_listing(folder: Path) -> None:
+    """Undo `zarr.consolidate_metadata`, which xarray suggests: its list would hide a commit."""
+    metadata = read_json(folder / METADATA)
+    if metadata.pop("consolidated_metadata", None):
+        write_json(folder / METADATA, metadata)
 
 
 def work_folder(root: Path, group: str) -> Path:
@@ -118,6 +163,10 @@ def group_folder(root: Path, group: str) -> Path:
             return own
     base = base_of(root)
     return group_folder(base, group) if base else folder
+
+
+def is_known(group: str) -> bool:
+    return any(fnmatchcase(group, pattern) for pattern in GROUPS)
 
 
 def has_group(root: Path, group: str) -> bool:
@@ -138,7 +187,6 @@ def is_name(name: str) -> bool:
 
 def check_name(root: Path, parent: str, name: str) -> None:
     """Names become folders, which some file systems do not tell apart by case."""
-    remote.refuse_writing(root)
     if not is_name(name):
         raise StoreError(
             f"{name!r} cannot be a name. Use up to 100 letters, digits and _ . + -, "
@@ -151,4 +199,9 @@ def check_name(root: Path, parent: str, name: str) -> None:
 
 def as_root(store: str | os.PathLike[str]) -> Path:
     text = os.fspath(store) if isinstance(store, os.PathLike) else str(store)
-    return remote.remote_root(text) if "://" in text else Path(text).expanduser().resolve()
+    if "://" in text:
+        return remote.remote_root(text)
+    if not text:
+        raise StoreError("The store's path is empty. Give its folder, such as study.zarr.")
+    # Unlike Path's methods, these raise nothing for an unknown ~user or a loop of links.
+    return Path(os.path.realpath(os.path.expanduser(text)))  # noqa: PTH111

@@ -4,7 +4,6 @@ import math
 import uuid
 from weakref import WeakValueDictionary
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -18,6 +17,8 @@ _READERS: WeakValueDictionary[str, ScanReader] = WeakValueDictionary()
 
 
 def lazy_measure(measure: StoredMeasure, selection: Selection, where: str | None) -> xr.DataArray:
+    import dask.array as da  # Slow to import, and `info` has no use for it.
+
     reader = measure.reader(selection.rows)
     name = f"read-{measure.name}-{uuid.uuid4().hex}"
     _READERS[name] = reader
@@ -46,7 +47,7 @@ def lazy_measure(measure: StoredMeasure, selection: Selection, where: str | None
 
 def direct_reader(data: xr.DataArray) -> ScanReader | None:
     """The reader behind an array that is still exactly what `lazy_measure` returned."""
-    return _READERS.get(data.data.name) if isinstance(data.data, da.Array) else None
+    return _READERS.get(data.data.name) if data.chunks else None
 
 
 def _plain(column: pd.Series) -> np.ndarray:

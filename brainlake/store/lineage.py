@@ -1,27 +1,19 @@
-"""Whether a derived measure still reflects the measures that it was made from."""
+"""Which measures a derived measure was made from."""
 
-from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
 
-from brainlake.errors import listed
 from brainlake.store import layout
-from brainlake.store.measures import StoredMeasure, open_measure
+from brainlake.store.groups import read_group
 
 
-def ancestry(measure: StoredMeasure) -> Iterator[tuple[StoredMeasure, StoredMeasure]]:
-    """Each derived measure from this one back, with its source, while the store has that."""
-    seen = {measure.name}
-    while (name := measure.metadata.get("attributes", {}).get("derived_from")) not in seen:
-        if not name or not layout.has_group(measure.root, f"{layout.MEASURES}/{name}"):
-            return
-        source = open_measure(measure.root, name)
-        yield measure, source
-        seen.add(name)
-        measure = source
-
-
-def changed_sources(derived: StoredMeasure, source: StoredMeasure) -> str | None:
-    """A derived scan's stamp ends with the checksums of the scans that it was made from."""
-    present = set(source.scans["values_checksum"])
-    stamps = zip(derived.scans["subject"], derived.scans["source_stamp"], strict=True)
-    changed = [label for label, stamp in stamps if not present.issuperset(stamp.split()[1:])]
-    return f"scans of {source.name} have changed ({listed(changed, 3)})" if changed else None
+def ancestry(root: Path, name: str) -> dict[str, dict[str, Any] | None]:
+    """The attributes of a measure, of its source and so on; None for one that has been deleted."""
+    found: dict[str, dict[str, Any] | None] = {}
+    while name and name not in found:
+        group = f"{layout.MEASURES}/{name}"
+        if not layout.has_group(root, group):
+            return found | {name: None}
+        attrs = read_group(root, group, lambda g: g.arrays).get(name, {}).get("attributes", {})
+        found[name], name = attrs, attrs.get("derived_from")
+    return found

@@ -10,7 +10,7 @@ import os
 import socket
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from brainlake.errors import StoreError, warn
@@ -29,7 +29,11 @@ def locked(folder: Path, what: str) -> Iterator[None]:
         _acquire(descriptor, what)
         os.ftruncate(descriptor, 0)
         os.pwrite(descriptor, _describe_this_process().encode(), 0)
-        yield
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                os.ftruncate(descriptor, 0)
     finally:
         os.close(descriptor)
 

@@ -16,7 +16,7 @@ from brainlake.store import arrays, layout
 from brainlake.store.bands import Loaded as Loaded
 from brainlake.store.bands import Written, write_values
 from brainlake.store.chunking import Chunking, choose_chunking
-from brainlake.store.commit import Draft
+from brainlake.store.commit import Draft, expect_write
 from brainlake.store.groups import as_attrs, coordinates_attr, write_variables
 from brainlake.store.identifiers import Entities
 from brainlake.store.measures import (
@@ -57,7 +57,9 @@ class ScansFailed(BrainlakeError):
 
 
 def check_measure_name(root: Path, name: str) -> None:
+    """Whether a measure can be saved under this name. Ask before computing it."""
     layout.check_name(root, layout.MEASURES, name)
+    expect_write(root, f"{layout.MEASURES}/{name}")
     if name.lower() in _RESERVED_NAMES:
         raise StoreError(f"{name!r} names a coordinate, so it cannot name a measure. Use another.")
 

@@ -11,9 +11,10 @@ from brainlake.errors import DamagedStoreError, StoreError
 from brainlake.store import arrays, layout
 from brainlake.store.commit import Draft, version_of
 from brainlake.store.groups import Group, publish_dataset, read_group
+from brainlake.store.layout import PAIRS as PAIRS
 from brainlake.store.shards import ShardedArray
 
-PAIRS, DISTANCE = "pairs", "distance"
+DISTANCE = "distance"
 # Narrow, because a test reads all pairs of a few locations.
 CHUNK_WIDTH, SHARD_WIDTH = 256, 16_384
 

@@ -26,7 +26,7 @@ class Progress:
     cut_off: int = 0  # times that its job ended under it
     host: str = ""
     started: float = 0.0
-    ended: float = 0.0
+    ended: float = 0.0  # 0 only while it is queued or running
     message: str = ""  # why it failed, with the end of its log
     notes: tuple[str, ...] = ()  # of its ingest
     ingested_with: str = ""
@@ -51,6 +51,8 @@ def read_progress(path: Path) -> Progress | None:
         progress.notes = tuple(progress.notes)
         if progress.state in ("queued", "running") and not _lives(path.parent.parent, progress.run):
             progress.state = "stopped"
+            last_signs = path, path.parent.parent / f"{progress.run}.alive"
+            progress.ended = max(sign.stat().st_mtime for sign in last_signs if sign.exists())
         return progress
     return None
 

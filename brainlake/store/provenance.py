@@ -1,11 +1,11 @@
 """What a result was computed from, and whether the store still holds that."""
 
 import hashlib
-import json
 import warnings
 from collections.abc import Iterable, Mapping
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import version
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +16,11 @@ import xarray as xr
 import brainlake
 from brainlake.errors import BrainlakeError, BrainlakeWarning, listed
 from brainlake.store.lazy import direct_reader
-from brainlake.store.lineage import ancestry, changed_sources
-from brainlake.store.measures import StoredMeasure, open_measure
-from brainlake.store.ratings import verdicts
-from brainlake.store.selection import FAILED, choose_scans, scan_table
+from brainlake.store.lineage import ancestry
+from brainlake.store.measures import open_measure
+from brainlake.store.participants import Join, join
+from brainlake.store.ratings import failed_scans, verdicts
+from brainlake.store.selection import FAILED, choose_scans, with_covariates
 
 _LIBRARIES = ("numpy", "scipy", "numba", "formulaic", "xarray", "zarr", "dask")
 _version = cache(version)
@@ -47,32 +48,75 @@ def describe_inputs(data: xr.DataArray, columns: Iterable[str]) -> dict[str, Any
         "measure": origin["measure"],
         "where": origin["where"],
         "include_failed": bool(origin.get("include_failed")),
-        "failed": [label for label, why in left_out_of(data).items() if why == FAILED],
+        "failed": _failed_among(left_out_of(data)),
         "subjects": data["subject"].values.tolist() if by_hand else None,
         "changed_in_python": direct_reader(data) is None,
         "fingerprint": _fingerprint(table, stored),
     }
 
 
-def why_stale(
-    root: Path, participants: pd.DataFrame, attrs: Mapping[str, Any], follow: bool = True
-) -> str | None:
-    """What has changed since a result was computed, or None.
+def why_stale(root: Path, participants: pd.DataFrame, attrs: Mapping[str, Any]) -> str | None:
+    """What has changed since the result with these attributes was computed, or None."""
+    return Present(root, participants).why_stale(attrs)
 
-    `follow` also looks at what derived inputs were made from.
-    """
-    for inputs in attrs.get("inputs") or ():
+
+class Present:
+    """The store as it is now. It reads each measure once, however many results rest on it."""
+
+    def __init__(self, root: Path, participants: pd.DataFrame) -> None:
+        self.root, self.participants = root, participants
+        self.measure = cache(partial(open_measure, root))
+        self._joins: dict[str, Join] = {}
+        self._failed = cache(lambda name: failed_scans(self.measure(name)))
+        self._table = cache(self._read_table)
+        self.why_outdated = cache(self._why_outdated)
+
+    def joined(self, name: str) -> Join:
+        """Most measures of a study list the same visits, and so share one join."""
+        scans = self.measure(name).scans
+        visits = _digest(scans[["participant", "session"]].to_numpy(object).ravel())
+        if visits not in self._joins:
+            self._joins[visits] = join(self.participants, scans)
+        return self._joins[visits]
+
+    def why_stale(self, attrs: Mapping[str, Any]) -> str | None:
+        for inputs in attrs.get("inputs") or ():
+            if reason := self._change_in(inputs) or self.why_outdated(inputs["measure"]):
+                return reason
+        return None
+
+    def _why_outdated(self, name: str) -> str | None:
+        """Why a derived measure, or one that it rests on, must be derived again."""
+        steps = pairwise(ancestry(self.root, name).items())
+        for (derived, attrs), (source, source_attrs) in steps:
+            if attrs and source_attrs is not None:
+                reasons = map(self._change_in, attrs.get("inputs") or ())
+                if reason := self._change_of(source, derived) or next(filter(None, reasons), None):
+                    return f"{derived} is out of date: {reason}"
+        return None
+
+    def _change_of(self, source: str, derived: str) -> str | None:
+        """A derived scan's stamp ends with the checksums of the scans that it was made from."""
+        present = set(self.measure(source).scans["values_checksum"].tolist())
+        stamps = self.measure(derived).scans[["subject", "source_stamp"]].to_numpy().tolist()
+        changed = [label for label, stamp in stamps if not present.issuperset(stamp.split()[1:])]
+        return f"scans of {source} have changed ({listed(changed, 3)})" if changed else None
+
+    def _read_table(self, name: str) -> pd.DataFrame:
+        return with_covariates(self.measure(name), self.joined(name).covariates)
+
+    def _change_in(self, inputs: Mapping[str, Any]) -> str | None:
+        name = inputs["measure"]
         try:
             with warnings.catch_warnings(action="ignore", category=BrainlakeWarning):
-                measure = open_measure(root, inputs["measure"])
-                scans, keep = scan_table(measure, participants), inputs.get("include_failed", False)
-                selection = choose_scans(measure, scans, inputs["where"], keep)
+                failed = None if inputs["include_failed"] else self._failed(name)
+                selection = choose_scans(name, self._table(name), inputs["where"], failed)
         except BrainlakeError:
-            return f"its scans of {inputs['measure']} can no longer be selected"
+            return f"its scans of {name} can no longer be selected"
         # Some analyses use the ratings themselves as data.
         if (rated_then := inputs.get("verdicts")) is not None:
-            rated_now = {label: held[0].verdict for label, held in verdicts(measure).items()}
-            if differing := {label for label, _ in rated_now.items() ^ rated_then.items()}:
+            rated = {label: held[0].verdict for label, held in verdicts(self.measure(name)).items()}
+            if differing := {label for label, _ in rated.items() ^ rated_then.items()}:
                 return f"QC ratings have changed: {listed(sorted(differing), 5)}"
         table = selection.table
         if inputs["subjects"] is not None:
@@ -80,39 +124,38 @@ def why_stale(
         then = inputs["fingerprint"]
         now = _fingerprint(table, [column for column in then["columns"] if column in table])
         if now["subjects"] != then["subjects"]:
-            failed = {label for label, why in selection.left_out.items() if why == FAILED}
-            if rated := failed ^ set(inputs.get("failed", ())):
-                return f"QC ratings have changed: {listed(sorted(rated), 5)}"
-            return f"other scans of {inputs['measure']} would now be used"
+            if differing := set(_failed_among(selection.left_out)) ^ set(inputs["failed"]):
+                return f"QC ratings have changed: {listed(sorted(differing), 5)}"
+            return f"other scans of {name} would now be used"
         if now["values"] != then["values"]:
-            return f"scans of {inputs['measure']} have changed"
+            return f"scans of {name} have changed"
         if changed := [c for c, old in then["columns"].items() if now["columns"].get(c) != old]:
             return f"covariates have changed: {listed(changed)}"
-        if follow and (reason := why_outdated(measure, participants)):
-            return reason
-    return None
+        return None
 
 
-def why_outdated(measure: StoredMeasure, participants: pd.DataFrame) -> str | None:
-    """Why a derived measure, or one that it rests on, must be derived again, or None."""
-    for derived, source in ancestry(measure):
-        attrs = derived.metadata["attributes"]
-        reason = changed_sources(derived, source)
-        if reason := reason or why_stale(measure.root, participants, attrs, follow=False):
-            return f"{derived.name} is out of date: {reason}"
-    return None
+def _failed_among(left_out: Mapping[str, str]) -> list[str]:
+    return [label for label, why in left_out.items() if why == FAILED]
 
 
 def _fingerprint(table: Any, columns: Iterable[str]) -> dict[str, Any]:
-    order = np.argsort(np.asarray(table["subject"], dtype=object))
+    order = np.argsort(np.asarray(table["subject"], dtype=object), kind="stable")
 
     def digest(name: str) -> str:
-        values = np.asarray(table[name], dtype=object)[order]
-        text = json.dumps([None if pd.isna(value) else value for value in values], default=float)
-        return hashlib.sha256(text.encode()).hexdigest()[:32]
+        return _digest(np.asarray(table[name])[order])
 
     return {
         "subjects": digest("subject"),
         "values": digest("values_checksum"),
         "columns": {column: digest(column) for column in columns},
     }
+
+
+def _digest(values: np.ndarray) -> str:
+    """Part of the store format: another digest would turn every stored result stale."""
+    if values.dtype.kind in "biuf":
+        # One pattern of bits for every NaN, and one for both zeros.
+        content = np.where(np.isnan(values), np.nan, values + 0.0).astype("<f8").tobytes()
+    else:
+        content = "\0".join(map(str, np.where(pd.isna(values), "", values).tolist())).encode()
+    return hashlib.sha256(content).hexdigest()[:32]

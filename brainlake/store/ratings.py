@@ -16,7 +16,8 @@ from brainlake.store import layout
 from brainlake.store.commit import drafting, version_of
 from brainlake.store.groups import Group, publish_dataset, read_group
 from brainlake.store.identifiers import participant_key
-from brainlake.store.measures import StoredMeasure, open_measure
+from brainlake.store.lineage import ancestry
+from brainlake.store.measures import StoredMeasure
 
 RATINGS = "qc/ratings"
 # Worst first: where raters differ, the earliest of these holds.
@@ -106,25 +107,12 @@ def _one_line(text: str) -> str:
     return " ".join(text.replace("\0", " ").encode(errors="replace").decode().split())
 
 
-def lineage_of(measure: StoredMeasure) -> set[str]:
-    """A measure and those it was derived from, whose ratings it inherits."""
-    names, waiting = {measure.name}, [measure]
-    while waiting:
-        for source in waiting.pop().scans["source"].unique():
-            parent, _, name = source.partition("/")
-            if parent == layout.MEASURES and name not in names:
-                names.add(name)
-                if layout.has_group(measure.root, source):
-                    waiting.append(open_measure(measure.root, name))
-    return names
-
-
 def histories(measure: StoredMeasure) -> dict[str, list[Rating]]:
-    """For each rated scan, the ratings that bear on it, oldest first."""
+    """For each rated scan, the ratings of it or of what it was derived from, oldest first."""
     log = read_ratings(measure.root)
     if not log:
         return {}
-    names, scans = lineage_of(measure), measure.scans
+    names, scans = ancestry(measure.root, measure.name), measure.scans
     labels = set(scans["subject"].tolist())
     people: dict[str, list[tuple[str, str]]] = defaultdict(list)
     for label, participant, session in scans[["subject", "participant", "session"]].to_numpy():

@@ -40,11 +40,3 @@ def check_reachable(root: Path) -> None:
             f"{root} cannot be read: {error}. Check the address and your AWS credentials; for a "
             "public bucket, set FSSPEC_S3_ANON=True."
         ) from error
-
-
-def refuse_writing(root: Path) -> None:
-    if is_remote(root):
-        raise StoreError(
-            f"{root} is on object storage, where a commit cannot be made safe. Make a local store "
-            f"that reads from it, and work there: brainlake link local.zarr {root}"
-        )

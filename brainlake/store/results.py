@@ -7,14 +7,16 @@ import xarray as xr
 from brainlake.errors import StoreError, unknown_name
 from brainlake.spaces.labelled import SPACES
 from brainlake.store import layout
-from brainlake.store.commit import drafting
+from brainlake.store.commit import drafting, expect_write
 from brainlake.store.groups import publish_dataset, read_dataset
 from brainlake.store.jobs import current_command
 from brainlake.store.spaces import save_space, space_of
 
 
 def check_result_name(root: Path, name: str, overwrite: bool) -> None:
+    """Whether a result can be saved under this name. Ask before computing it."""
     layout.check_name(root, layout.RESULTS, name)
+    expect_write(root, f"{layout.RESULTS}/{name}")
     if not overwrite and layout.has_group(root, f"{layout.RESULTS}/{name}"):
         raise StoreError(
             f"There is already a result {name!r}. Choose another name, or replace it with "

@@ -1,6 +1,5 @@
 """Room for the temporary files of a job, where the workers of a cluster can reach them."""
 
-import os
 import shutil
 import tempfile
 import uuid
@@ -11,16 +10,13 @@ from pathlib import Path
 from brainlake.errors import StoreError
 from brainlake.store import layout
 from brainlake.store.commit import drafting
-
-
-def is_writable(root: Path | None) -> bool:
-    return root is not None and not layout.is_remote(root) and os.access(root, os.W_OK)
+from brainlake.store.permissions import is_writable as is_writable
 
 
 @contextmanager
 def scratch_folder(root: Path | None) -> Iterator[Path]:
     """Inside the store if it can be written to, else in the system's temporary folder."""
-    if root is None or not is_writable(root):
+    if root is None or not is_writable(root / layout.WORK):
         with tempfile.TemporaryDirectory(prefix="brainlake-") as folder:
             yield Path(folder)
         return

@@ -49,8 +49,11 @@ def including_failed() -> Iterator[None]:
 
 def scan_table(measure: StoredMeasure, participants: pd.DataFrame) -> pd.DataFrame:
     """The entities and covariates of every stored scan."""
+    return with_covariates(measure, join(participants, measure.scans).covariates)
+
+
+def with_covariates(measure: StoredMeasure, covariates: pd.DataFrame) -> pd.DataFrame:
     scans = measure.scans[[column for column in _SHOWN if column in measure.scans]]
-    covariates = join(participants, scans).covariates
     # An entity that no scan has gives way to a covariate of its name, such as `task`.
     unused = [c for c in ("task", "run") if c in covariates and not scans[c].any()]
     scans = scans.drop(columns=unused)
@@ -67,12 +70,14 @@ def select_scans(
 ) -> Selection:
     """Scans that were rated as failed are left out, unless asked for."""
     include_failed = include_failed or _INCLUDE_FAILED.get()
-    return choose_scans(measure, scan_table(measure, participants), where, include_failed)
+    failed = None if include_failed else failed_scans(measure)
+    return choose_scans(measure.name, scan_table(measure, participants), where, failed)
 
 
 def choose_scans(
-    measure: StoredMeasure, table: pd.DataFrame, where: str | None, include_failed: bool
+    name: str, table: pd.DataFrame, where: str | None, failed: list[str] | None
 ) -> Selection:
+    """`failed` is None where ratings are to be ignored."""
     left_out: dict[str, str] = {}
     if where is not None and where.strip():
         chosen = select_rows(table, where)
@@ -81,15 +86,15 @@ def choose_scans(
         left_out |= dict.fromkeys(table["subject"][undecided], "lacks a value that --where needs")
         if len(left_out) == len(table):
             raise BrainlakeError(
-                f'--where "{where}" selects none of the {len(table):,} scans of {measure.name!r}.'
+                f'--where "{where}" selects none of the {len(table):,} scans of {name!r}.'
             )
-    failed = [] if include_failed else [s for s in failed_scans(measure) if s not in left_out]
-    if failed:
+    include_failed = failed is None
+    if failed := [label for label in failed or () if label not in left_out]:
         left_out |= dict.fromkeys(failed, FAILED)
         remedy = "--include-failed (include_failed=True in Python) keeps failed scans."
         if len(left_out) == len(table):
-            raise BrainlakeError(f"Every chosen scan of {measure.name!r} {FAILED}. {remedy}")
+            raise BrainlakeError(f"Every chosen scan of {name!r} {FAILED}. {remedy}")
         scans = counted(len(failed), "scan")
-        warn(f"Left out {scans} of {measure.name} that {FAILED}: {listed(failed)}. {remedy}")
+        warn(f"Left out {scans} of {name} that {FAILED}: {listed(failed)}. {remedy}")
     rows = np.flatnonzero(~table["subject"].isin(left_out))
     return Selection(rows, table.iloc[rows].reset_index(drop=True), left_out, include_failed)

@@ -1,5 +1,6 @@
-"""What a store holds, from its metadata alone."""
+"""What a store holds, without reading any scan."""
 
+from functools import partial
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -9,13 +10,15 @@ import pandas as pd
 from brainlake.errors import counted, listed
 from brainlake.store import layout
 from brainlake.store.groups import Group, read_group
-from brainlake.store.measures import open_measure
-from brainlake.store.participants import join, read_participants
-from brainlake.store.provenance import why_stale
+from brainlake.store.pairs import DISTANCE
+from brainlake.store.participants import read_participants
+from brainlake.store.provenance import Present
 
 
 def summarise(root: Path) -> dict[str, Any]:
+    layout.check_store(root)
     participants = read_participants(root)
+    present, members = Present(root, participants), partial(layout.members, root)
     return {
         "path": str(root),
         "format": layout.read_json(root / layout.METADATA)["attributes"]["brainlake_format"],
@@ -23,18 +26,14 @@ def summarise(root: Path) -> dict[str, Any]:
             "count": participants.index.get_level_values("participant").nunique(),
             "columns": list(participants.columns),
         },
-        "measures": {
-            name: _measure(root, name, participants)
-            for name in layout.members(root, layout.MEASURES)
-        },
-        "results": {
-            name: _result(root, name, participants) for name in layout.members(root, layout.RESULTS)
-        },
+        "measures": {name: _measure(present, name) for name in members(layout.MEASURES)},
+        "results": {name: _result(present, name) for name in members(layout.RESULTS)},
+        "pairs": {name: _pairs(root, name) for name in members(layout.PAIRS)},
     }
 
 
-def _measure(root: Path, name: str, participants: pd.DataFrame) -> dict[str, Any]:
-    measure = open_measure(root, name)
+def _measure(present: Present, name: str) -> dict[str, Any]:
+    measure = present.measure(name)
     scans = measure.scans
     frames = scans["n_frames"] if measure.is_series else None
     return {
@@ -42,30 +41,45 @@ def _measure(root: Path, name: str, participants: pd.DataFrame) -> dict[str, Any
         "shape": measure.metadata["shape"],
         "scans": len(scans),
         "participants": scans["participant"].nunique(),
-        "scans_without_covariates": int((~join(participants[[]], scans).matched).sum()),
+        "scans_without_covariates": int((~present.joined(name).matched).sum()),
         "locations": measure.attrs["locations"],
         "frames": None if frames is None else [int(frames.min()), int(frames.max())],
         "units": measure.metadata.get("attributes", {}).get("units"),
         "written": measure.attrs["written"],
+        **_staleness(present.why_outdated(name)),
     }
 
 
-def _result(root: Path, name: str, participants: pd.DataFrame) -> dict[str, Any]:
-    group: Group = read_group(root, f"{layout.RESULTS}/{name}", lambda group: group)
+def _result(present: Present, name: str) -> dict[str, Any]:
+    group: Group = read_group(present.root, f"{layout.RESULTS}/{name}", lambda group: group)
     attrs = group.attrs
     coordinates = set(attrs.get("coordinates", "").split())
-    stale = why_stale(root, participants, attrs)
     return {
         **{key: attrs.get(key) for key in ("kind", "measure", "formula", "test", "written")},
         "subjects": len(attrs.get("subjects", ())),
         "variables": [n for n in group.arrays if n not in coordinates and group.dims(n) != (n,)],
-        "stale": stale is not None,
-        "stale_reason": stale,
+        **_staleness(present.why_stale(attrs)),
+    }
+
+
+def _staleness(reason: str | None) -> dict[str, Any]:
+    return {"stale": reason is not None, "stale_reason": reason}
+
+
+def _pairs(root: Path, name: str) -> dict[str, Any]:
+    group: Group = read_group(root, f"{layout.PAIRS}/{name}", lambda group: group)
+    n_pairs, n_locations = group.arrays[DISTANCE]["shape"]
+    return {
+        "measure": group.attrs["measure"],
+        "scans": len(group.attrs["subjects"]),
+        "pairs": n_pairs,
+        "bytes": 4 * n_pairs * n_locations,
+        "written": group.attrs["written"],
     }
 
 
 def summary_tables(summary: dict[str, Any]) -> dict[str, pd.DataFrame]:
-    """The measures and results of a summary, worded for people."""
+    """A summary, worded for people."""
 
     def frames(span: list[int] | None) -> str:
         return " to ".join(f"{n:,}" for n in sorted(set(span or ())))
@@ -78,7 +92,11 @@ def summary_tables(summary: dict[str, Any]) -> dict[str, pd.DataFrame]:
         (name, *(r[key] or "" for key in ("measure", "formula", "test", "subjects")), _state(r))
         for name, r in summary["results"].items()
     ]
-    return {
+    pairs = [
+        (name, p["measure"], p["scans"], p["pairs"], f"{p['bytes'] / 1e6:,.1f} MB")
+        for name, p in summary["pairs"].items()
+    ]
+    tables = {
         "Measures": pd.DataFrame(
             measures, columns=["measure", "scans", "participants", "frames", "locations"]
         ),
@@ -86,6 +104,10 @@ def summary_tables(summary: dict[str, Any]) -> dict[str, pd.DataFrame]:
             results, columns=["result", "measure", "model", "test", "n", "state"]
         ),
     }
+    if pairs:
+        title = f"Pair distances, kept in {layout.PAIRS}/ to speed up `sync pairwise`"
+        tables[title] = pd.DataFrame(pairs, columns=["name", "measure", "scans", "pairs", "size"])
+    return tables
 
 
 def _state(result: dict[str, Any]) -> str:

@@ -1,7 +1,6 @@
 """Reads everything in a store and reports what is missing or damaged."""
 
 import itertools
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +18,9 @@ def verify_store(root: Path, runner: TaskRunner) -> list[str]:
     problems = []
     for group in _groups(root):
         name = Path(group).name if Path(group).parent.name == layout.MEASURES else None
+        parent = (root / group).parent / layout.METADATA
+        if (root / group).exists() and not parent.exists():
+            problems.append(f"{parent} is missing.")
         try:
             problems += read_group(root, group, lambda found: _check(root, found, name))  # noqa: B023
             if name:
@@ -28,14 +30,11 @@ def verify_store(root: Path, runner: TaskRunner) -> list[str]:
     return list(dict.fromkeys(problems))
 
 
-def _groups(root: Path, parent: str = "") -> Iterator[str]:
-    """Every committed group. Those that only hold other groups have no arrays to check."""
-    for name in layout.members(root, parent):
-        group = f"{parent}/{name}".lstrip("/")
-        if parent or name == layout.PARTICIPANTS:
-            yield group
-        else:
-            yield from _groups(root, group)
+def _groups(root: Path) -> list[str]:
+    """Every committed group of ours. What a user has put beside them is not looked at."""
+    parents = sorted({pattern.rpartition("/")[0] for pattern in layout.GROUPS})
+    found = (f"{p}/{name}".lstrip("/") for p in parents for name in layout.members(root, p))
+    return list(filter(layout.is_known, found))
 
 
 def _check(root: Path, group: Group, values_node: str | None) -> list[str]:
@@ -84,7 +83,8 @@ def _check_band(band: tuple[ScanReader, list[str], list[str]]) -> str | None:
     try:
         values = reader[(slice(None),) * reader.ndim].reshape(len(labels), -1, reader.shape[-1])
     except DamagedStoreError as error:
-        return f"{error.__cause__ or error} It holds {reader.name} of: {listed(labels, 32)}."
+        held = f"It holds {reader.name} of: {listed(labels, 32)}."
+        return f"{error.__cause__ or error} {held} {_remedy(reader)}"
     wrong = [
         label
         for label, scan, length, expected in zip(
@@ -95,3 +95,9 @@ def _check_band(band: tuple[ScanReader, list[str], list[str]]) -> str | None:
     if wrong:
         return f"The values of {reader.name} are not those written for: {listed(wrong, 32)}."
     return None
+
+
+def _remedy(reader: ScanReader) -> str:
+    if "derived_from" in reader.metadata.get("attributes", {}):
+        return "Derive the measure again, with --overwrite."
+    return "Delete the file if it is there, and the same `brainlake ingest` reloads those scans."

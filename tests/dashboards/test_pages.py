@@ -13,7 +13,7 @@ from playwright.sync_api import expect
 
 import brainlake
 from brainlake.store import layout
-from brainlake.store.jobs import record_message, recording
+from brainlake.store.jobs import record_message, recording, show_job_in
 from brainlake.store.prep_status import Progress, status_folder, write_progress
 from tests.support.browser import click_picture, plotted, serving
 from tests.support.cohorts import store_scans
@@ -157,7 +157,8 @@ def test_overview_follows_jobs_and_new_scans(visit, server, store):
     page = visit(server)
     expect(page.get_by_text("PVC: error")).to_be_visible()
     expect(page.get_by_role("row", name="sub-020")).to_contain_text(re.compile("failed.*no T1w"))
-    with recording(str(store), "brainlake ingest <b>late</b>") as job:
+    with recording("brainlake ingest <b>late</b>") as job:
+        show_job_in(store)
         job.advance("Reading", 3, 8)
         expect(page.locator(".job").first).to_contain_text("Reading: 3 of 8")
         store_scans(store, "late", [np.ones(3)] * 5)

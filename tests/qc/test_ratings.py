@@ -13,7 +13,7 @@ from brainlake.pipeline.qc.rating import rate
 from brainlake.store import layout
 from brainlake.store.commit import drafting
 from brainlake.store.identifiers import Entities
-from brainlake.store.jobs import Job, read_jobs, recording
+from brainlake.store.jobs import Job, read_jobs, recording, show_job_in
 from brainlake.store.measures import open_measure
 from brainlake.store.ratings import failed_scans, read_ratings
 from tests.support.cohorts import store_scans
@@ -137,7 +137,8 @@ def test_commands_leave_their_progress_and_errors(cli, study):
 
 
 def test_a_job_that_falls_silent_is_lost(study):
-    with recording(str(study.path), "brainlake qc") as job:
+    with recording("brainlake qc") as job:
+        show_job_in(study.path)
         job.advance("Scoring", 1, 2)
     (path,) = (study.path / "_work/jobs").iterdir()
     layout.write_json(path, asdict(Job("brainlake qc", updated=time.time() - 600)))

@@ -11,10 +11,10 @@ def register(commands: options.Commands) -> None:
 
 def run(args: options.Args) -> None:
     from brainlake.cli.console import note, say, say_table
-    from brainlake.pipeline.study import Study
-    from brainlake.store.summary import describe_participants, summary_tables
+    from brainlake.store.layout import as_root
+    from brainlake.store.summary import describe_participants, summarise, summary_tables
 
-    summary = Study(args.store).info()
+    summary = summarise(as_root(args.store))
     if args.json:
         say(json.dumps(summary, indent=1))
         return
@@ -27,3 +27,6 @@ def run(args: options.Args) -> None:
     for name, measure in summary["measures"].items():
         if summary["participants"]["count"] and (count := measure["scans_without_covariates"]):
             note(f"{name} has {counted(count, 'scan')} without a row in the participants table.")
+    for reason in dict.fromkeys(m["stale_reason"] for m in summary["measures"].values()):
+        if reason:
+            note(f"{reason}. Derive it again.")

@@ -19,7 +19,9 @@ _PASSED_ON = (
 def register(commands: options.Commands) -> None:
     summary = "Run a BIDS App once per participant, and ingest each as it finishes."
     parser = options.add_command(commands, "prep", run, summary)
-    parser.add_argument("bids_dir", metavar="BIDS_DIR")
+    parser.add_argument(
+        "bids_dir", metavar="BIDS_DIR", help="the raw data, with a folder per participant"
+    )
     parser.add_argument("out_dir", metavar="OUT_DIR", help="for the app's output and the logs")
     parser.add_argument(
         "--app", required=True, help="brainsuite, fmriprep, ciftify, qsiprep, or a quoted command"
@@ -32,9 +34,17 @@ def register(commands: options.Commands) -> None:
         default=[],
         help="only these participants",
     )
-    parser.add_argument("--options", metavar="TABLE", help="with participant_id and options")
     parser.add_argument(
-        "--retries", metavar="N", type=int, default=0, help="of a failed participant (default: 0)"
+        "--options",
+        metavar="TABLE",
+        help="each participant's own app arguments, in the column `options`",
+    )
+    parser.add_argument(
+        "--retries",
+        metavar="N",
+        type=int,
+        default=0,
+        help="further attempts for a failed participant (default: 0)",
     )
     parser.add_argument(
         "--work-dir", metavar="DIR", default="work", help="for the app's scratch (default: work)"
@@ -56,8 +66,8 @@ def register(commands: options.Commands) -> None:
         help="comes last: all that follows goes to the app",
     )
     containers = parser.add_argument_group("containers")
-    containers.add_argument("--apptainer", metavar="IMAGE", help="a .sif file")
-    containers.add_argument("--docker", metavar="IMAGE")
+    containers.add_argument("--apptainer", metavar="IMAGE", help="run the app in this .sif file")
+    containers.add_argument("--docker", metavar="IMAGE", help="run the app in this Docker image")
     containers.add_argument(
         "--bind",
         metavar="PATH",
@@ -66,7 +76,10 @@ def register(commands: options.Commands) -> None:
         help="mount this too, at its own path",
     )
     containers.add_argument(
-        "--container-args", metavar="WORDS", default="", help="as in --container-args='--gpus all'"
+        "--container-args",
+        metavar="WORDS",
+        default="",
+        help="for the container engine: --container-args='--gpus all'",
     )
     options.add_resources(parser)
     parser.epilog = (
@@ -76,8 +89,9 @@ def register(commands: options.Commands) -> None:
 
 
 def run(args: options.Args) -> int:
+    from brainlake.cli.interrupts import allow_for_tidying
     from brainlake.cli.resources import job_options
-    from brainlake.pipeline.prep.job import prep, share_of_cores
+    from brainlake.pipeline.prep.job import PATIENCE_SECONDS, prep, share_of_cores
     from brainlake.pipeline.prep.queues import one_participant_a_job
 
     chosen = options.chosen(args, *_PASSED_ON)
@@ -97,6 +111,7 @@ def run(args: options.Args) -> int:
             return _say_commands(report)
         if report.commands or args.show_job_script:
             stack.enter_context(options.resources(args))
+        allow_for_tidying(2 * PATIENCE_SECONDS)
         report = prep(**chosen, **each)
     return _say_outcome(report)
 

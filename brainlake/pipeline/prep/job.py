@@ -26,6 +26,7 @@ from brainlake.pipeline.prep.participants import choose, find_participants, read
 from brainlake.pipeline.prep.task import Plan, read_receipt, run_participant
 from brainlake.pipeline.runner import Runner
 from brainlake.store import layout
+from brainlake.store.commit import expect_write
 from brainlake.store.lock import if_unlocked, locked
 from brainlake.store.prep_status import (
     Progress,
@@ -37,7 +38,7 @@ from brainlake.store.prep_status import (
 
 READERS = ("ingest", "dwi")
 _NOT_FOR_READERS = ("--overwrite", "--watch", "--dry-run", "--cluster", "--participant-label")
-_BEAT_SECONDS, _PATIENCE_SECONDS = 5.0, 25.0
+_BEAT_SECONDS, PATIENCE_SECONDS = 5.0, 25.0
 Item = tuple[str, tuple[str, ...]]  # a participant and their own options
 
 
@@ -133,8 +134,7 @@ def share_of_cores(workers: int) -> int:
 def _check(root: Path, bids: Path, out: Path, retries: int) -> None:
     if retries < 0:
         raise BrainlakeError(f"--retries must be 0 or more, not {retries}.")
-    if not layout.is_vacant(root):
-        layout.check_store(root)
+    expect_write(root)
     if out in (bids, root) or root in out.parents:
         what = "the BIDS data" if out == bids else "the store"
         raise BrainlakeError(f"OUT_DIR {out} would mix the app's output into {what}. Use another.")
@@ -261,7 +261,7 @@ def _see_through(plan: Plan, due: Sequence[Item], runner: Runner, report: PrepRe
                 os.utime(sign)
     except BaseException:
         sign.unlink(missing_ok=True)
-        wait([finished], _PATIENCE_SECONDS)
+        wait([finished], PATIENCE_SECONDS)
         raise
     finished.result()
     if not sign.exists():

@@ -78,9 +78,13 @@ def run_participant(plan: Plan, item: tuple[str, tuple[str, ...]]) -> Progress:
             return progress
         progress.cut_off += bool(progress.started)
         progress.state, progress.host = "running", socket.gethostname()
-        progress.started = time.time()
+        progress.started, progress.ended = time.time(), 0.0
         try:
             progress.message = _Attempt(plan, progress, lock).run(own)
+        except _Stopped:
+            with suppress(OSError):
+                os.utime(path)  # Its time says how long the participant ran.
+            raise
         except OSError as error:
             progress.message = f"{error.strerror or error}: {error.filename}"
         progress.state, progress.ended = "failed" if progress.message else "done", time.time()

@@ -12,8 +12,8 @@ import pandas as pd
 
 from brainlake.store import layout
 from brainlake.store.attachments.items import Item, Kind, entities_in, list_items, read_values
-from brainlake.store.groups import read_group
 from brainlake.store.identifiers import Entities
+from brainlake.store.lineage import ancestry
 
 CONFOUNDS = Kind("qc/confounds", "f8", ("columns", "checksum"))
 
@@ -78,14 +78,6 @@ def find_confounds(root: Path, measure: str, scans: Sequence[Entities]) -> list[
 
 
 def _origins(root: Path, measure: str) -> list[str]:
-    origins: list[str] = []
-    name: Any = measure
-    while isinstance(name, str) and (group := attached_to(name)) not in origins:
-        origins.append(group)
-        if not layout.has_group(root, group):
-            break
-        attrs = read_group(root, group, lambda found: found.arrays)[name].get("attributes", {})
-        name = attrs.get("derived_from")
-        if not name and "producer" in attrs:
-            origins.append(attrs["producer"])
-    return origins
+    sources = ancestry(root, measure)
+    producer = (list(sources.values())[-1] or {}).get("producer")
+    return [*map(attached_to, sources), *filter(None, [producer])]

@@ -12,10 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-import zarr
-from zarr.storage import LocalStore, StorePath
 
-from brainlake.errors import DamagedStoreError, StoreError
+from brainlake.errors import StoreError
 from brainlake.store import arrays, layout
 from brainlake.store.commit import Draft, drafting
 from brainlake.store.groups import Group, read_group, write_variables
@@ -126,12 +124,7 @@ def _records(group: Group, kind: Kind) -> pd.DataFrame:
 
 
 def _read_span(group: Group, start: int, stop: int) -> np.ndarray:
-    folder, metadata = group.folder / "values", group.arrays["values"]
-    arrays.check_files(folder, metadata, [slice(start, stop)])
-    try:
-        return np.asarray(zarr.Array.from_dict(StorePath(LocalStore(folder)), metadata)[start:stop])
-    except (ValueError, RuntimeError) as error:
-        raise DamagedStoreError(f"A file in {folder} is damaged ({error}).") from error
+    return arrays.read_array(group.folder / "values", group.arrays["values"], [slice(start, stop)])
 
 
 class _Appender:
