@@ -1,12 +1,16 @@
 """From a formula and a table of covariates to a checked design matrix."""
 
+import math
 import re
 import warnings
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.errors import FormulaicError
+from formulaic import SimpleFormula
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Term
 
 from brainlake.errors import ModelError, counted, listed
 from brainlake.stats.formula import INTERCEPT, ParsedFormula
@@ -31,14 +35,23 @@ class Design:
     def meaning(self, term: str) -> str:
         """What the sign of a term's statistic says, in words."""
         names = [self.columns[column] for column in self.terms[term]]
+        values, rest = (
+            self.matrix[:, self.terms[term][0]],
+            np.delete(self.matrix, self.terms[term], 1),
+        )
+        if len(names) > 1 and _holds_constant(self.matrix) and not _holds_constant(rest):
+            return (
+                f"F tests whether the {len(names)} columns of {term} are all 0, not whether they "
+                "differ, because the model has no intercept. It has no sign."
+            )
         if len(names) > 1:
             return f"F tests the {len(names)} columns of {term} together, and has no sign."
         if term == INTERCEPT:
             where = " with every other column at 0" if len(self.columns) > 1 else ""
             return f"Positive t: the mean{where} is above 0."
-        values = self.matrix[:, self.terms[term][0]]
         (variable, *others), *more = self.formula.terms[term]
-        if not others and not more and self.table[variable].nunique() == 2:
+        two_levels = self.table[variable].nunique() == 2
+        if two_levels and not others and not more and _holds_constant(rest):
             high, low = (
                 level_text(self.table[variable].iloc[n]) for n in (values.argmax(), values.argmin())
             )
@@ -56,9 +69,16 @@ class Design:
         """Whether the model gives every group of scans a mean of its own."""
         if codes.max() >= len(self.columns):
             return False
-        members = np.equal.outer(codes, np.arange(codes.max() + 1))
-        basis = np.linalg.qr(self.matrix)[0]
-        return bool(np.abs(members - basis @ (basis.T @ members)).max() < _COLLINEAR)
+        return _spans(self.matrix, np.equal.outer(codes, np.arange(codes.max() + 1)))
+
+
+def _spans(matrix: np.ndarray, columns: np.ndarray) -> bool:
+    basis = np.linalg.qr(matrix)[0]
+    return bool(np.abs(columns - basis @ (basis.T @ columns)).max() < _COLLINEAR)
+
+
+def _holds_constant(matrix: np.ndarray) -> bool:
+    return _spans(matrix, np.ones(len(matrix)))
 
 
 def build_design(formula: ParsedFormula, table: pd.DataFrame) -> Design:
@@ -79,12 +99,8 @@ def build_design(formula: ParsedFormula, table: pd.DataFrame) -> Design:
     complete = used[~incomplete]
     covariates = pd.DataFrame({name: _typed(complete[name]) for name in used}, complete.index)
     notes = _check_columns(formula, covariates)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            built = formula.formula.get_model_matrix(covariates, na_action="ignore", context={})
-        matrix = built.to_numpy(np.float64)
-    except (FormulaicError, ValueError, TypeError) as error:
-        raise ModelError(f"The formula {formula.text!r} cannot be applied. {error}") from None
+    _check_crossings(formula, covariates)
+    matrix, built = _applied(formula.formula, covariates, formula.text)
     columns = [re.sub(r"(?<=\d)\.0\]", "]", str(column)) for column in built.columns]
     terms = {str(term): list(found) for term, found in built.model_spec.term_indices.items()}
     _check_matrix(matrix, columns, complete.index)
@@ -92,8 +108,44 @@ def build_design(formula: ParsedFormula, table: pd.DataFrame) -> Design:
     return Design(formula, matrix, columns, terms, kept, covariates, dropped, notes)
 
 
+def _applied(terms: Any, covariates: pd.DataFrame, text: str) -> tuple[np.ndarray, Any]:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            # formulaic would put the scans of an unlisted level into the first one.
+            warnings.simplefilter("error", DataMismatchWarning)
+            built = terms.get_model_matrix(covariates, na_action="ignore", context={})
+            return built.to_numpy(np.float64), built
+    except DataMismatchWarning:
+        reason = "Its levels= must list every level. Leave scans out with --where."
+    except (FormulaicError, ValueError, TypeError, LookupError, ArithmeticError) as error:
+        reason = str(error)
+    raise ModelError(f"The formula {text!r} cannot be applied. {reason}")
+
+
+def _check_crossings(formula: ParsedFormula, covariates: pd.DataFrame) -> None:
+    """Refuse an interaction with more cells than scans before its columns fill the memory."""
+    crossed = [term for term in formula.formula if len(term.factors) > 1]
+    widths = {
+        factor: _applied(SimpleFormula([Term([factor])]), covariates, formula.text)[0].shape[1]
+        for factor in dict.fromkeys(factor for term in crossed for factor in term.factors)
+    }
+    _check_size(len(formula.terms), "terms", len(covariates))
+    for term in crossed:
+        cells = math.prod(widths[factor] for factor in term.factors)
+        _check_size(cells, f"columns for {term}", len(covariates))
+
+
+def _check_size(count: int, what: str, n_scans: int) -> None:
+    if count > n_scans:
+        raise ModelError(
+            f"The model has {count:,} {what}, so it needs more than the "
+            f"{counted(n_scans, 'scan')} it has."
+        )
+
+
 def _typed(column: pd.Series) -> pd.Series:
     """Text becomes a factor with sorted levels."""
+    column = column.infer_objects()
     if pd.api.types.is_bool_dtype(column) or not pd.api.types.is_numeric_dtype(column):
         text = column.astype(str)
         return text.astype(pd.CategoricalDtype(sorted(text.unique())))
@@ -139,7 +191,8 @@ def _check_columns(formula: ParsedFormula, covariates: pd.DataFrame) -> list[str
 
 
 def _check_matrix(matrix: np.ndarray, columns: list[str], labels: pd.Index) -> None:
-    finite = np.isfinite(matrix)
+    # Past this, squares overflow.
+    finite = np.abs(matrix) < 1e150
     if not finite.all():
         raise ModelError(
             f"{listed(np.array(columns)[~finite.all(axis=0)])} is not a finite number for "
@@ -159,7 +212,7 @@ def _check_matrix(matrix: np.ndarray, columns: list[str], labels: pd.Index) -> N
         weights = np.linalg.solve(triangle[:first, :first], triangle[:first, first])
         others = [columns[n] for n in np.flatnonzero(np.abs(weights) > 1e-6)]
         cause = f"is a combination of {listed(others, 30)}" if others else "is 0 for every scan"
-        raise ModelError(
-            f"The design is rank-deficient: {columns[first]} {cause}. "
-            "Take one of these terms out, or merge levels."
-        )
+        remedy = "Take one of these terms out, or merge levels."
+        if re.match(r"c[rsc]\(", columns[first]) and "constraints" not in columns[first]:
+            remedy = "This spline holds the intercept: give it constraints='center'."
+        raise ModelError(f"The design is rank-deficient: {columns[first]} {cause}. {remedy}")

@@ -1,28 +1,23 @@
 """Parses a model formula, and finds the term that the user wants tested."""
 
-import ast
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
-import numpy as np
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
-from formulaic.parser.types import Factor
-from formulaic.transforms import TRANSFORMS
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode, Factor, Token
 
 from brainlake.errors import ModelError, listed, unknown_name
+from brainlake.stats.expressions import columns_in
 
 MAX_LENGTH = 10_000
+MAX_TERMS = 5_000
+MAX_CROSSED = 6
 INTERCEPT = "1"
 _EXAMPLE = "'age + sex + C(site)'"
-_CONTRASTS = ("treatment", "sum", "helmert", "diff", "poly", "SAS")
-_SYNTAX = (
-    *(ast.Expression, ast.Call, ast.keyword, ast.Constant, ast.List, ast.Tuple, ast.Load),
-    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
-)
 
 
 @dataclass(frozen=True)
@@ -73,77 +68,89 @@ def parse_formula(text: str, known: Collection[str], outcome: str | None = None)
             raise ModelError(f"The measure is the outcome, so leave out {left.strip() + ' ~'!r}.")
         text = right
     text = text.strip()
-    _check_powers(text)
-    try:
-        formula = Formula(text) if text else None
-    except (FormulaicError, SyntaxError, RecursionError) as error:
-        reason = str(error).splitlines()[0]
-        odd = [name for name in known if not name.isidentifier() and name in text]
-        hint = f" Write a name such as `{odd[0]}` in backticks." if odd else ""
-        raise ModelError(f"The formula {text!r} cannot be read. {reason}{hint}") from None
+    formula, written = _read(text, known)
     if not isinstance(formula, SimpleFormula) or not len(formula):
         raise ModelError(f"The formula {text!r} is no sum of terms, such as {_EXAMPLE} or '1'.")
+    for term in formula:
+        if len(term.factors) > MAX_CROSSED:
+            raise ModelError(f"{term} crosses more than the limit of {MAX_CROSSED} variables.")
+        if len(term.factors) > 1 and term.degree < len(term.factors):
+            raise ModelError(f"{term} crosses with a number. To scale, write it like I(2 * age).")
     terms = {str(term): tuple(_columns(f, known) for f in term.factors) for term in formula}
+    kept = {factor.expr for term in formula for factor in term.factors}
+    if lost := [name for name in written if name not in kept]:
+        raise ModelError(
+            f"In a formula, - takes terms out, so {text!r} would leave out {lost[0]}. Write a "
+            f"difference like I(a - b).{_backticks(known, text)}"
+        )
     return ParsedFormula(text, formula, terms)
 
 
-def _check_powers(text: str) -> None:
-    """In a formula a power crosses terms, so `age^2` would quietly be `age`."""
-    outer, in_python = "", [False]
-    for before, character in pairwise(" " + re.sub(r"`[^`]*`", "x", text)):
-        if character in "({":
-            # A call or a brace holds Python, in which a power is one.
-            in_python.append(in_python[-1] or character == "{" or before.isalnum())
-        outer += "" if in_python[-1] else character
-        if character in ")}" and len(in_python) > 1:
-            in_python.pop()
-    if found := re.search(r"(\w+|\(\s*\w+\s*\))\s*(\^|\*\*)\s*(\d+)", outer):
+def _read(text: str, known: Collection[str]) -> tuple[Any, list[str]]:
+    """The formula, and every variable that its text names."""
+    parser = DefaultFormulaParser()
+    try:
+        _count_terms(parser.get_ast(text))
+        kinds = Token.Kind.NAME, Token.Kind.PYTHON
+        written = [token.token for token in parser.get_tokens(text) if token.kind in kinds]
+        return Formula(text) if text else None, written
+    except ModelError:
+        raise
+    # Past its own errors, formulaic's parser lets out whichever one damaged text runs into.
+    except Exception as error:
+        told = isinstance(error, FormulaicError | SyntaxError)
+        reason = str(error).splitlines()[0] if told else f"Write it like {_EXAMPLE}."
+        hint = " For a random intercept, use --random COL." if "|" in text else ""
         raise ModelError(
-            f"In a formula, {found[2]} crosses terms, so a power of one term adds nothing. "
-            f"Write it like I(age**{found[3]}), or poly(age, {found[3]})."
-        )
+            f"The formula {text!r} cannot be read. {reason}{hint or _backticks(known, text)}"
+        ) from None
+
+
+def _backticks(known: Collection[str], text: str) -> str:
+    odd = [name for name in known if not name.isidentifier() and name in text]
+    return f" Write a name such as `{odd[0]}` in backticks." if odd else ""
+
+
+def _count_terms(node: ASTNode | Token | None) -> int:
+    """At most how many formulaic would make, before it sets out to."""
+    if not isinstance(node, ASTNode):
+        return 1
+    symbol, parts = node.operator.symbol, list(node.args)
+    if symbol == ".":
+        raise ModelError(f"A formula must name its columns, as in {_EXAMPLE}, not use '.'.")
+    count = 0
+    # A long sum is a deep tree.
+    while symbol == "+" and isinstance(parts[0], ASTNode) and parts[0].operator.symbol == "+":
+        count += sum(map(_count_terms, parts[1:]))
+        parts = list(parts[0].args)
+    sizes = [_count_terms(part) for part in parts]
+    if symbol in ("^", "**"):
+        power = int(str(parts[1]))
+        # A power crosses terms, so `age^2` would quietly be `age`.
+        if sizes[0] == 1:
+            raise ModelError(
+                f"In a formula, {symbol} crosses terms, so a power of one term adds nothing. "
+                f"Write it like I(age**{power}), or poly(age, {power})."
+            )
+        count = sizes[0] ** min(power, 64)
+    elif symbol in ("*", ":"):
+        count = sizes[0] * sizes[1] + (symbol == "*") * sum(sizes)
+    else:
+        count += sum(sizes)
+    if count > MAX_TERMS:
+        raise ModelError(f"The formula crosses its way past the limit of {MAX_TERMS:,} terms.")
+    return count
 
 
 def _columns(factor: Any, known: Collection[str]) -> tuple[str, ...]:
     if factor.eval_method == Factor.EvalMethod.LITERAL:
         return ()
+    if factor.expr == "Intercept":
+        raise ModelError("The intercept is written 1, and is there unless the formula has '0 +'.")
     lookup = factor.eval_method == Factor.EvalMethod.LOOKUP
-    names = [factor.expr] if lookup else _names_in(factor.expr, known)
+    names = [factor.expr] if lookup else columns_in(factor.expr, known)
     for name in names:
         if name not in known:
             odd = [column for column in known if name in re.split(r"\W+", column)]
-            hint = f" Write a name such as `{odd[0]}` in backticks." if odd else ""
-            raise ModelError(unknown_name("column", name, known) + hint)
+            raise ModelError(unknown_name("column", name, known) + _backticks(odd, " ".join(odd)))
     return tuple(dict.fromkeys(names))
-
-
-def _names_in(expression: str, known: Collection[str]) -> list[str]:
-    """formulaic runs a factor as Python, so allow only arithmetic and known functions."""
-    quoted = re.findall(r"`([^`]*)`", expression)
-    refusal = ModelError(
-        f"{expression!r} is not allowed in a formula. Use columns, arithmetic inside I(), "
-        "NumPy's elementwise functions, and C, bs, cr, poly, center, scale or log."
-    )
-    try:
-        tree = ast.parse(re.sub(r"`[^`]*`", "0", expression), mode="eval")
-    except SyntaxError:
-        raise refusal from None
-    called = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
-
-    def visit(node: ast.AST) -> list[str]:
-        match node:
-            case ast.Attribute(ast.Name("np"), name) if isinstance(getattr(np, name, 0), np.ufunc):
-                return []
-            case ast.Attribute(ast.Name("contr"), name) if name in _CONTRASTS:
-                return []
-            case ast.Call(ast.Name("Q"), [ast.Constant(str() as name)]):
-                return [name]
-            case ast.Name(name) if name in TRANSFORMS and (id(node) in called or name not in known):
-                return []
-            case ast.Name(name) if id(node) not in called:
-                return [name]
-            case _ if isinstance(node, _SYNTAX):
-                return [name for child in ast.iter_child_nodes(node) for name in visit(child)]
-        raise refusal
-
-    return quoted + visit(tree)

@@ -17,11 +17,14 @@ def parse_contrast(text: str, design: Design) -> np.ndarray:
     if len(text) > MAX_LENGTH:
         raise ModelError(f"The contrast is longer than the limit of {MAX_LENGTH:,} characters.")
     names = _named_weights(design)
-    rows = [_row(row.strip(), names, design.columns) for row in text.split(";") if row.strip()]
+    with np.errstate(all="ignore"):
+        rows = [_row(row.strip(), names, design.columns) for row in text.split(";") if row.strip()]
     weights = np.array(rows).reshape(len(rows), len(design.columns))
-    if not rows or not np.isfinite(weights).all() or not weights.any(axis=1).all():
+    largest = np.abs(weights).max(axis=1, keepdims=True)
+    # Outside these bounds, squares underflow or overflow.
+    if not rows or not ((largest > 1e-50) & (largest < 1e50)).all():
         raise ModelError(f"The contrast {text!r} needs finite weights that are not all 0.")
-    if np.linalg.matrix_rank(weights / np.abs(weights).max(axis=1, keepdims=True)) < len(rows):
+    if np.linalg.matrix_rank(weights / largest) < len(rows):
         raise ModelError(f"A row of the contrast {text!r} follows from the others. Leave it out.")
     return weights
 
@@ -82,6 +85,9 @@ def _row(text: str, names: dict[str, np.ndarray], columns: list[str]) -> np.ndar
         raise refusal
 
     plain = text.replace("\N{MINUS SIGN}", "-")
+    # What Python would take for one of our placeholders, or for a comment.
+    if re.search(r"[_#]", re.sub(pattern, "", plain)):
+        raise refusal
     source = re.sub(pattern, lambda found: f"_{ordered.index(found[1])}", plain)
     try:
         row = value(ast.parse(source, mode="eval").body)

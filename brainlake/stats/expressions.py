@@ -1,0 +1,101 @@
+"""The Python inside a formula's factor. formulaic runs it, so only arithmetic is let through."""
+
+import ast
+import re
+from collections.abc import Collection
+
+import numpy as np
+
+from brainlake.errors import ModelError
+
+# Of a spline or a polynomial.
+MOST_COLUMNS = 100
+_LARGEST_EXPONENT = 100
+_BASES = ("bs", "cr", "cs", "cc", "poly")
+_TRANSFORMS = (
+    *("C", "I", "center", "scale", "standardize", *_BASES),
+    *("log", "log10", "log2", "exp", "exp10", "exp2"),
+)
+_CODINGS = (
+    *(f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly", "SAS")),
+    *("Treatment", "Sum", "Helmert", "Diff", "Poly"),
+)
+_ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.BitAnd, ast.BitOr)
+
+
+def columns_in(expression: str, known: Collection[str]) -> list[str]:
+    """The columns that an expression such as `np.log(icv / 1000)` reads, known or not."""
+    as_calls = re.sub(r"`([^`]*)`", lambda quoted: f"Q({quoted[1]!r})", expression)
+    try:
+        if columns := _values(ast.parse(as_calls, mode="eval").body, known):
+            return columns
+        reason = "It names no column."
+    except (SyntaxError, RecursionError, ValueError):
+        reason = "It cannot be read."
+    except ModelError as error:
+        reason = str(error)
+    raise ModelError(f"{expression!r} is not allowed in a formula. {reason}")
+
+
+def _values(node: ast.AST, known: Collection[str]) -> list[str]:
+    """Of what stands for a number, or for one number per scan."""
+    match node:
+        case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(str() as name)], []):
+            return [name]
+        case ast.Constant(int() | float()):
+            return []
+        case ast.UnaryOp(_, operand):
+            return _values(operand, known)
+        case ast.BinOp(left, ast.Pow(), right):
+            columns = _values(left, known) + _values(right, known)
+            # Python would work out 9**9**9 to the last digit.
+            if columns or (_is_number(left) and _is_number(right, _LARGEST_EXPONENT)):
+                return columns
+            raise ModelError("Write out that power of numbers.")
+        case ast.BinOp(left, operator, right) if isinstance(operator, _ARITHMETIC):
+            return _values(left, known) + _values(right, known)
+        case ast.BinOp(_, ast.BitXor()):
+            raise ModelError("Write a power as **.")
+        case ast.Compare(left, _, others):
+            return [name for side in (left, *others) for name in _settings(side, known)]
+        case ast.Call(ast.Attribute(ast.Name("np"), name), arguments, []):
+            function = getattr(np, name, None)
+            # One more argument would be written to.
+            if isinstance(function, np.ufunc) and len(arguments) == function.nin:
+                return [column for argument in arguments for column in _values(argument, known)]
+        case ast.Call(ast.Name(name), [first, *rest], keywords) if name in _TRANSFORMS:
+            sizes = [*rest[:1], *(word.value for word in keywords if word.arg in ("df", "degree"))]
+            if name in _BASES and not all(_is_number(size, MOST_COLUMNS) for size in sizes):
+                raise ModelError(f"Its degree and df must be numbers of at most {MOST_COLUMNS}.")
+            settings = [*rest, *(word.value for word in keywords)]
+            if columns := _values(first, known):
+                return columns + [c for setting in settings for c in _settings(setting, known)]
+            raise ModelError(f"{name}() takes a column first.")
+    raise ModelError(
+        "Use columns, arithmetic inside I(), NumPy's elementwise functions, and C, bs, cr, poly, "
+        "center, scale or log."
+    )
+
+
+def _settings(node: ast.AST, known: Collection[str]) -> list[str]:
+    """Of what may also be text, a list or the coding of a factor."""
+    match node:
+        case ast.Constant(str() | None):
+            return []
+        case ast.List(items) | ast.Tuple(items):
+            return [column for item in items for column in _settings(item, known)]
+        case ast.Call(coding, arguments, keywords) if ast.unparse(coding) in _CODINGS:
+            given = [*arguments, *(word.value for word in keywords)]
+            return [column for setting in given for column in _settings(setting, known)]
+        case ast.Name() | ast.Attribute() if (name := ast.unparse(node)) in _CODINGS:
+            return [name] if name in known else []
+    return _values(node, known)
+
+
+def _is_number(node: ast.AST, most: float = np.inf) -> bool:
+    match node:
+        case ast.Constant(int() | float() as number):
+            return number <= most
+        case ast.UnaryOp(ast.USub(), operand):
+            return _is_number(operand, most)
+    return False
