@@ -89,6 +89,10 @@ def test_comparison_is_scipys_bca_bootstrap(form, k):
     assert_allclose(result.bootstrap_difference, expected.bootstrap_distribution, atol=1e-12)
     assert_allclose([found["ci_low"], found["ci_high"]], expected.confidence_interval)
     assert found["ci_low"] > 0
+    everyone = np.arange(18)
+    pseudo = [18 * difference(everyone) - 17 * difference(everyone != n) for n in everyone]
+    limits = stats.ttest_1samp(pseudo, 0).confidence_interval()
+    assert_allclose([found["jackknife_low"], found["jackknife_high"]], limits)
 
 
 @pytest.mark.slow
@@ -101,6 +105,19 @@ def test_equal_variants_differ_about_one_time_in_twenty():
         return not found["ci_low"] <= 0 <= found["ci_high"]
 
     assert 0.02 <= np.mean([differs(seed) for seed in range(200)]) <= 0.11
+
+
+@pytest.mark.slow
+def test_the_jackknife_covers_a_true_difference_in_small_samples():
+    def missed(seed):
+        random = np.random.default_rng(seed)
+        people = random.normal(size=(30, 1, 12))
+        a, b = (retest_cohort(people + sd * random.normal(size=(30, 2, 12))) for sd in (1, 2))
+        found = reliability(a, versus=b, bootstraps=100, workers=1).attrs["comparison"]
+        return not found["jackknife_low"] <= 1 / 2 - 1 / 5 <= found["jackknife_high"]
+
+    # Three standard errors of 300 cohorts.
+    assert np.mean([missed(seed) for seed in range(300)]) == pytest.approx(0.05, abs=0.038)
 
 
 def test_variants_are_compared_on_shared_participants_and_locations():

@@ -47,7 +47,8 @@ def reliability(
     repeats
         The column that tells a participant's scans apart.
     versus
-        Another variant of the same scans. The difference in mean ICC gets a BCa interval.
+        Another variant of the same scans. The difference in mean ICC gets a BCa and a
+        jackknife interval.
     effect
         A true correlation. Adds ``n_needed``, the participants that finding it would take.
     bootstraps

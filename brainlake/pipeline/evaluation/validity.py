@@ -51,7 +51,8 @@ def validity(
         Compare those at or above this value with those below it.
     versus
         Another variant of the same scans. The difference in mean squared correlation (the
-        partial one, given covariates) gets a BCa interval from ``bootstraps`` resamples.
+        partial one, given covariates) gets a jackknife interval, and a BCa interval from
+        ``bootstraps`` resamples.
 
     Returns
     -------

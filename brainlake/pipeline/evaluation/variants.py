@@ -15,10 +15,15 @@ from brainlake.pipeline.evaluation.sweep import Findings, sweep
 from brainlake.pipeline.runner import Runner
 from brainlake.spaces.base import ABSENT
 from brainlake.spaces.labelled import from_coords, location_dim
-from brainlake.stats.evaluation.bootstrap import Weighted, bca_interval, resampled_totals
+from brainlake.stats.evaluation.bootstrap import (
+    Weighted,
+    bca_interval,
+    jackknife_interval,
+    resampled_totals,
+)
 
 # benchmarks/bootstrap_coverage.py measures how often the intervals miss.
-_FEW_FOR_SQUARES = 50
+_FEW_FOR_BCA = 100
 
 
 @dataclass(frozen=True)
@@ -90,14 +95,15 @@ def add_comparison(
     low, high = bca_interval(observed[0], jackknife, replicates)
     if np.isnan(low):
         first.scans.notes.append(
-            "The difference has no interval, because all its resamples fall on one side of it. "
+            "The difference has no BCa interval, because all its resamples fall on one side of it. "
             f"{counted(counts.shape[1], 'participant')} may be too few."
         )
-    elif squared and counts.shape[1] < _FEW_FOR_SQUARES:
+    elif counts.shape[1] < _FEW_FOR_BCA:
         first.scans.notes.append(
-            f"With under {_FEW_FOR_SQUARES} participants the interval of the difference is too "
-            "narrow: at 30, it parts equal variants about one time in ten."
+            f"With under {_FEW_FOR_BCA} participants the BCa interval of the difference is too "
+            "narrow: at 30, it misses about one time in ten. Rely on the jackknife's."
         )
+    jackknife_low, jackknife_high = jackknife_interval(observed[0], jackknife)
     result["bootstrap_difference"] = "resample", replicates
     return {
         "measure": second.scans.name,
@@ -107,6 +113,8 @@ def add_comparison(
         "difference": float(observed[0]),
         "ci_low": float(low),
         "ci_high": float(high),
+        "jackknife_low": float(jackknife_low),
+        "jackknife_high": float(jackknife_high),
     }
 
 

@@ -67,18 +67,22 @@ def findings(result: xr.Dataset) -> list[str]:
         "agreement": _agreement,
     }
     lines = describe[attrs["kind"]](result)
-    if comparison := attrs.get("comparison"):
-        first, second = map(number, comparison["means"])
-        verdict = ""
-        if interval := _interval(comparison):
-            low, high = comparison["ci_low"], comparison["ci_high"]
-            better = attrs["measure"] if low > 0 else comparison["measure"]
-            verdict = " It includes 0." if low <= 0 <= high else f" It is higher in {better}."
-        statistic = comparison["statistic"].replace("icc", "ICC").replace("r_partial", "partial r")
-        lines.append(
-            f"Versus {comparison['measure']}: {statistic} {first} against {second}, a difference "
-            f"of {number(comparison['difference'])}{interval}.{verdict}"
-        )
+    return lines + (_versus(attrs) if attrs.get("comparison") else [])
+
+
+def _versus(attrs: dict[Any, Any]) -> list[str]:
+    comparison = attrs["comparison"]
+    first, second = map(number, comparison["means"])
+    statistic = comparison["statistic"].replace("icc", "ICC").replace("r_partial", "partial r")
+    lines = [
+        f"Versus {comparison['measure']}: {statistic} {first} against {second}, a difference of "
+        f"{number(comparison['difference'])}{_interval(comparison)}."
+    ]
+    low, high = comparison["jackknife_low"], comparison["jackknife_high"]
+    if low is not None and np.isfinite(low):
+        better = attrs["measure"] if low > 0 else comparison["measure"]
+        verdict = "It includes 0." if low <= 0 <= high else f"It is higher in {better}."
+        lines.append(f"The jackknife's 95% interval is {number(low)} to {number(high)}. {verdict}")
     return lines
 
 

@@ -77,6 +77,13 @@ def bca_interval(observed: float, jackknife: np.ndarray, replicates: np.ndarray)
     return np.quantile(replicates, special.ndtr(bias + shifted / (1 - acceleration * shifted)))
 
 
+def jackknife_interval(observed: float, jackknife: np.ndarray) -> np.ndarray:
+    """Student's limits for the mean of Tukey's pseudo-values. They miss less often than BCa's."""
+    n = len(jackknife)
+    pseudo = n * observed - (n - 1) * jackknife
+    return pseudo.mean() + special.stdtrit(n - 1, _TAILS) * pseudo.std(ddof=1) / np.sqrt(n)
+
+
 def inner_products(
     row_batches: Iterator[np.ndarray], n_rows: int, values: np.ndarray
 ) -> np.ndarray:
