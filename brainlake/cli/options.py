@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Callable
 from typing import Any
 
+from brainlake.cli.parser import Parser as Parser
 from brainlake.cli.resources import add_resources as add_resources
 from brainlake.cli.resources import resources as resources
 
@@ -11,12 +12,6 @@ Args = argparse.Namespace
 # argparse keeps these types private.
 Commands = Any  # what add_subparsers returns
 Flags = Any  # a parser, or one of its groups
-
-
-class Parser(argparse.ArgumentParser):
-    def __init__(self, **options: Any) -> None:
-        # An abbreviation that works today would break when a later flag shares its start.
-        super().__init__(allow_abbrev=False, **options)
 
 
 def add_command(
