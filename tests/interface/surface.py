@@ -1,0 +1,77 @@
+"""Everything public, a line each: commands, flags, functions and their arguments.
+
+`python -m tests.interface.surface` adds what is new to released.txt. Lines never leave it.
+"""
+
+import argparse
+import inspect
+from pathlib import Path
+
+import brainlake
+from brainlake.cli.bids_app import build_parser as build_bids_parser
+from brainlake.cli.main import build_parser
+
+RELEASED = Path(__file__).with_name("released.txt")
+# Every computing command has these, and `glm` stands for them all.
+_JOB_OPTIONS = "job_option_"
+
+
+def commands(parser=None):
+    """Each command that takes arguments, by its words."""
+    parser = parser or build_parser()
+    nested = [action for action in parser._actions if action.nargs == argparse.PARSER]
+    if not nested:
+        return {parser.prog: parser}
+    return {k: v for inner in nested[0].choices.values() for k, v in commands(inner).items()}
+
+
+def _command_lines(words, parser):
+    positional = [action for action in parser._actions if not action.option_strings]
+    for number, action in enumerate(positional, 1):
+        yield f"{words} argument {number}{action.nargs or ''}"
+    for action in parser._actions:
+        if action.dest == "help" or (action.dest.startswith(_JOB_OPTIONS) and "glm" not in words):
+            continue
+        takes = f" takes {1 if action.nargs is None else action.nargs}" * (action.nargs != 0)
+        default = f" = {action.default}" * (action.default not in (None, False, [], ""))
+        for flag in action.option_strings:
+            yield f"{words} {flag}{takes}{default}{' required' * action.required}"
+            yield from (f"{words} {flag} {choice}" for choice in action.choices or ())
+
+
+def _function_lines(name, function):
+    yield f"{name}()"
+    parameters = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
+    for number, parameter in enumerate(parameters, 1):
+        place = f" at {number}" * (parameter.kind == parameter.POSITIONAL_OR_KEYWORD)
+        default = f"={parameter.default!r}" * (parameter.default is not parameter.empty)
+        yield f"{name}({parameter.name}{default}){place}"
+
+
+def _python_lines(name, thing):
+    if inspect.ismodule(thing):
+        for inner in thing.__all__:
+            yield from _python_lines(f"{name}.{inner}", getattr(thing, inner))
+    elif inspect.isclass(thing):
+        yield name
+        for inner, member in vars(thing).items():
+            if not inner.startswith("_"):
+                yield from _python_lines(f"{name}.{inner}", member)
+    elif callable(thing):
+        yield from _function_lines(name, thing)
+    else:
+        yield name
+
+
+def surface():
+    parsers = commands() | commands(build_bids_parser())
+    lines = {line for pair in parsers.items() for line in _command_lines(*pair)}
+    return lines | set(_python_lines("brainlake", brainlake))
+
+
+def released():
+    return set(RELEASED.read_text().splitlines())
+
+
+if __name__ == "__main__":
+    RELEASED.write_text("".join(f"{line}\n" for line in sorted(released() | surface())))
