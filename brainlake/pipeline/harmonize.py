@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from brainlake.errors import ModelError, counted, listed, warn
+from brainlake.errors import ModelError, counted, listed, unknown_name, warn
 from brainlake.pipeline.blocks import BlockSource
 from brainlake.pipeline.derived import (
     Derivation,
@@ -93,8 +93,13 @@ def harmonize(
     return derived_measure(scans.data.isel(subject=rows), derivation)
 
 
-def site_design(scans: Scans, site: str, protect: str | None) -> tuple[np.ndarray, np.ndarray]:
+def site_design(
+    scans: Scans, site: str, protect: str | None, flag: str = "--site"
+) -> tuple[np.ndarray, np.ndarray]:
     """Each scan's site as a number from 0, and its protected columns."""
+    if site not in scans.table:
+        known = unknown_name("column", site, scans.table)
+        raise ModelError(f"Name the column of sites with {flag}. {known}")
     scans.require(site)
     if site in scans.require_formula(protect):
         raise ModelError(f"{site} is what is being removed, so take it out of --protect.")

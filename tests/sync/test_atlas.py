@@ -198,7 +198,7 @@ def test_an_atlas_file_must_fit_the_measure(cli, store, tmp_path):
         (["atlas", "rest", "--frames", "21"], "longest has 20"),
         (["atlas", "rest", "--frames", "most"], "'all' or a number"),
         (["atlas", "rest", "--rank", "0"], "at least 1"),
-        (["atlas", "rest", "--sweeps", "0"], "1 or more"),
+        (["atlas", "rest", "--sweeps", "0"], "--sweeps must be a whole number from 1"),
         (["atlas", "rest", "--from", "a.nii", "--rank", "3"], "--rank does not apply"),
         (["atlas", "maps"], "needs a time series"),
         (["distance", "rest"], "has no atlas"),

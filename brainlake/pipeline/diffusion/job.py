@@ -25,6 +25,7 @@ from brainlake.pipeline.masks import PathLike, as_paths
 from brainlake.pipeline.runner import Runner
 from brainlake.spaces.regions import EdgeSpace
 from brainlake.stats.seeds import check_seed
+from brainlake.stats.whole_numbers import whole_number
 from brainlake.store import layout
 from brainlake.store.checkpoints import active_checkpoints, checkpointing
 from brainlake.store.measures import find_measure
@@ -71,7 +72,8 @@ def add_diffusion(
     root, text, runner = layout.as_root(store), os.fspath(source), Runner(memory, workers)
     if not layout.is_vacant(root):
         layout.check_store(root)
-    _check_numbers(streamlines, min_fa, seed, shell)
+    streamlines = whole_number("streamlines", streamlines, 1, MAX_STREAMLINES)
+    _check_numbers(min_fa, seed, shell)
     if atlas and parcellation:
         raise BrainlakeError("Give the regions as --atlas or as --parcellation, not both.")
     if labels and not (atlas or parcellation):
@@ -141,9 +143,7 @@ def _text(path: PathLike | None) -> str | None:
     return None if path is None else os.fspath(path)
 
 
-def _check_numbers(streamlines: int, min_fa: float, seed: int, shell: float | None) -> None:
-    if not 1 <= streamlines <= MAX_STREAMLINES:
-        raise BrainlakeError(f"--streamlines takes 1 to {MAX_STREAMLINES:,}, not {streamlines:,}.")
+def _check_numbers(min_fa: float, seed: int, shell: float | None) -> None:
     if not 0 <= min_fa < 1:
         raise BrainlakeError(f"--min-fa must be 0 or more and below 1, not {min_fa}.")
     check_seed(seed)

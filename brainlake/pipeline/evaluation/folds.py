@@ -36,13 +36,13 @@ def nested_folds(
         outer = [(np.flatnonzero(levels != n), np.flatnonzero(levels == n)) for n in names]
         # Tuned for what is asked, a new site, where enough sites remain to do so.
         groups = levels.to_numpy(str) if len(names) > 3 else groups
-    elif not 2 <= folds <= people.nunique():
+    elif folds not in range(2, people.nunique() + 1):
         raise ModelError(
             f"--folds must be a column, or from 2 to the {people.nunique():,} participants, "
             f"not {folds}."
         )
     else:
-        names, outer = [str(number + 1) for number in range(folds)], split(groups, folds)
+        names, outer = [str(number + 1) for number in range(int(folds))], split(groups, int(folds))
     for name, (train, _) in zip(names, outer, strict=True):
         if (found := people.iloc[train].nunique()) < _FEWEST_TRAINING or not np.ptp(
             observed[train]

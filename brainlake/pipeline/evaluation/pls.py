@@ -8,9 +8,10 @@ import xarray as xr
 from brainlake.errors import ModelError, listed
 from brainlake.pipeline.evaluation.quality import metrics_of, uses_ratings, with_verdicts
 from brainlake.pipeline.evaluation.scans import (
+    MAX_RESAMPLES,
     Scans,
     as_text,
-    check_resamples,
+    checked_bootstraps,
     sorted_levels,
     text_array,
 )
@@ -29,7 +30,9 @@ from brainlake.stats.evaluation.pls import (
     work_bytes,
 )
 from brainlake.stats.formula import INTERCEPT
+from brainlake.stats.seeds import check_seed
 from brainlake.stats.shuffles import Shuffles
+from brainlake.stats.whole_numbers import whole_number
 
 MAX_OUTCOMES = 100
 _FEWEST, _SMALL_CLASS = 5, 5
@@ -68,7 +71,9 @@ def pls(
         Along ``component``: ``singular_value``, ``share`` and ``p_component``; ``salience`` and
         ``bootstrap_ratio`` per location; ``outcome_salience``; and each scan's ``score``.
     """
-    check_resamples(seed, bootstraps, permutations)
+    check_seed(seed)
+    bootstraps = checked_bootstraps(bootstraps)
+    permutations = whole_number("permutations", permutations, 0, MAX_RESAMPLES)
     runner, rated = Runner(memory, workers), None
     if qc_metrics:
         if mask is not None:

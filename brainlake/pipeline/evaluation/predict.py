@@ -10,7 +10,7 @@ import xarray as xr
 from brainlake.errors import ModelError, counted, listed, unknown_name
 from brainlake.pipeline.blocks import BlockSource
 from brainlake.pipeline.evaluation.folds import nested_folds
-from brainlake.pipeline.evaluation.scans import Scans, check_resamples, text_array
+from brainlake.pipeline.evaluation.scans import Scans, text_array
 from brainlake.pipeline.evaluation.sweep import sweep
 from brainlake.pipeline.evaluation.wording import TUNED
 from brainlake.pipeline.harmonize import site_design
@@ -26,6 +26,7 @@ from brainlake.stats.evaluation.prediction import (
     fit_fold,
     uses_gram,
 )
+from brainlake.stats.seeds import check_seed
 
 MAX_GRID = 100
 _FEWEST = 10
@@ -72,7 +73,7 @@ def predict(
     """
     if model not in TUNED:
         raise ModelError(unknown_name("model", str(model), TUNED))
-    check_resamples(seed)
+    check_seed(seed)
     values = None if grid is None else _checked_grid(model, grid)
     runner, scans = Runner(memory, workers), Scans.of(data)
     scans.require(target, *([folds] if isinstance(folds, str) else []))
@@ -169,7 +170,7 @@ def _site_design(
             f"Harmonising with {target} would write it into the held-out scans, and the model "
             "would read it back. Take it out of --protect and --harmonize."
         )
-    return site_design(scans, site, protect)
+    return site_design(scans, site, protect, "--harmonize")
 
 
 def _note_leaks(

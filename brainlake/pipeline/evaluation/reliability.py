@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from brainlake.errors import ModelError, counted, listed
-from brainlake.pipeline.evaluation.scans import Scans, as_text, check_resamples
+from brainlake.pipeline.evaluation.scans import Scans, as_text, checked_bootstraps
 from brainlake.pipeline.evaluation.sweep import Findings, sweep
 from brainlake.pipeline.evaluation.variants import Variant, add_comparison, keep_shared
 from brainlake.pipeline.masks import Mask, resolve_mask
@@ -18,6 +18,7 @@ from brainlake.stats.corrections import benjamini_hochberg
 from brainlake.stats.evaluation.bootstrap import Weighted, draw_counts, percentile_interval
 from brainlake.stats.evaluation.icc import FORMS, distance_sums, icc_maps, weighted_icc
 from brainlake.stats.evaluation.power import sample_size
+from brainlake.stats.seeds import check_seed
 
 MODERATE, GOOD = 0.5, 0.75
 _FEWEST = 3
@@ -62,7 +63,8 @@ def reliability(
     """
     if form not in FORMS:
         raise ModelError(f"--form is 1, 2 or 3, for ICC(1,1), ICC(2,1) or ICC(3,1), not {form!r}.")
-    check_resamples(seed, bootstraps)
+    check_seed(seed)
+    bootstraps = checked_bootstraps(bootstraps)
     if effect is not None:
         sample_size(effect)
     runner, scans = Runner(memory, workers), Scans.of(data)

@@ -15,7 +15,7 @@ from brainlake.pipeline.records import result_record
 from brainlake.pipeline.runner import Runner
 from brainlake.stats.design import Design, build_design, level_text
 from brainlake.stats.formula import parse_formula
-from brainlake.stats.seeds import check_seed
+from brainlake.stats.whole_numbers import whole_number
 from brainlake.store.identifiers import participant_key
 
 MAX_RESAMPLES = 100_000
@@ -23,17 +23,9 @@ MAX_RESAMPLES = 100_000
 FEWEST_BOOTSTRAPS = 100
 
 
-def check_resamples(seed: int, bootstraps: int = 0, permutations: int = 0) -> None:
-    check_seed(seed)
-    if bootstraps and not FEWEST_BOOTSTRAPS <= bootstraps <= MAX_RESAMPLES:
-        raise ModelError(
-            f"--bootstraps must be 0, or from {FEWEST_BOOTSTRAPS} to {MAX_RESAMPLES:,}, "
-            f"not {bootstraps:,}."
-        )
-    if not 0 <= permutations <= MAX_RESAMPLES:
-        raise ModelError(
-            f"--permutations must be from 0 to {MAX_RESAMPLES:,}, not {permutations:,}."
-        )
+def checked_bootstraps(count: int) -> int:
+    """0 draws none."""
+    return whole_number("bootstraps", count, FEWEST_BOOTSTRAPS, MAX_RESAMPLES) if count else 0
 
 
 def as_text(column: pd.Series) -> pd.Series:

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from brainlake.errors import ModelError, listed
-from brainlake.pipeline.evaluation.scans import Scans, as_text, check_resamples, sorted_levels
+from brainlake.pipeline.evaluation.scans import Scans, as_text, checked_bootstraps, sorted_levels
 from brainlake.pipeline.evaluation.sweep import Findings, sweep
 from brainlake.pipeline.evaluation.variants import Variant, add_comparison, keep_shared
 from brainlake.pipeline.masks import Mask, resolve_mask
@@ -17,6 +17,7 @@ from brainlake.spaces.labelled import location_coords
 from brainlake.stats.corrections import benjamini_hochberg
 from brainlake.stats.evaluation.bootstrap import draw_counts
 from brainlake.stats.evaluation.validity import Validity, weighted_r2
+from brainlake.stats.seeds import check_seed
 
 R_LEVELS, D_LEVELS = (0.1, 0.3), (0.2, 0.6)
 # Each correlation's variable, and that of its p.
@@ -61,7 +62,8 @@ def validity(
         ``aic_gain`` and ``r2_gain``; Cohen's ``d`` and ``t_welch``; each with its p, and where
         it applies. The attributes ``summary`` and ``comparison`` concern the whole measure.
     """
-    check_resamples(seed, bootstraps)
+    check_seed(seed)
+    bootstraps = checked_bootstraps(bootstraps)
     runner = Runner(memory, workers)
     scans, *others = (Scans.of(given) for given in (data, versus) if given is not None)
     scans.require(column)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -32,6 +31,7 @@ from brainlake.pipeline.features.strategies import (
 from brainlake.pipeline.saving import scan_entities
 from brainlake.stats.signal import cleaning
 from brainlake.stats.signal.missing import kept_frames, varying
+from brainlake.stats.whole_numbers import whole_number
 from brainlake.store import layout
 from brainlake.store.attachments.confounds import Confounds, find_confounds
 
@@ -93,8 +93,10 @@ def clean(
     settings = _overridden(settings, censor, interpolate, band, grand_mean)
     settings = replace(
         settings,
-        drop=_whole("drop", settings.drop if drop is None else drop, 0, data.sizes["time"] - 2),
-        detrend=_whole(
+        drop=whole_number(
+            "drop", settings.drop if drop is None else drop, 0, max(data.sizes["time"] - 2, 0)
+        ),
+        detrend=whole_number(
             "detrend", named.detrend if detrend is None else detrend, 0, _HIGHEST_DEGREE
         ),
     )
@@ -115,7 +117,7 @@ def clean(
     earlier = sum(s["drop"] for s in data.attrs.get("history", []) if s.get("method") == "clean")
     frames = earlier + data["time"].values
     recorded = earlier + (data["n_frames"].values if "n_frames" in data.coords else lengths)
-    least = _whole("min-dof", min_dof, 1, 10**6)
+    least = whole_number("min-dof", min_dof, 1, 10**6)
     cleaner = _Cleaner(settings, least, tables, frames, recorded, lengths, frame_seconds(data))
     record = asdict(settings) | {"band": settings.band and band_record(settings.band)}
     return per_scan(
@@ -155,14 +157,6 @@ def _overridden(
     return replace(
         settings, grand_mean=float(settings.grand_mean if grand_mean is None else grand_mean)
     )
-
-
-def _whole(name: str, value: Any, lowest: int, highest: int) -> int:
-    if not isinstance(value, Integral) or not lowest <= int(value) <= max(lowest, highest):
-        raise BrainlakeError(
-            f"--{name} must be a whole number from {lowest} to {highest:,}, not {value}."
-        )
-    return int(value)
 
 
 def _tables(data: xr.DataArray, asked: Sequence[str]) -> list[Confounds | None]:

@@ -22,12 +22,14 @@ from brainlake.spaces.labelled import from_coords
 from brainlake.stats.brainsync.group import Alignment
 from brainlake.stats.brainsync.pair_list import all_pairs_count, choose_pairs
 from brainlake.stats.brainsync.series import completed
+from brainlake.stats.whole_numbers import whole_number
 from brainlake.store.checkpoints import remembered
 from brainlake.store.scratch import scratch_folder
 
 METHODS = ("group", "representative")
 # A sweep that lowers the cost by less than this share of the first cost is the last.
 TOLERANCE = 1e-6
+_MOST_SWEEPS = 100_000
 
 
 def sync_atlas(
@@ -62,8 +64,7 @@ def sync_atlas(
     check_options(frames, rank)
     if method not in METHODS:
         raise BrainlakeError(unknown_name("method", method, METHODS))
-    if sweeps < 1:
-        raise BrainlakeError(f"--sweeps must be 1 or more, not {sweeps}.")
+    sweeps = whole_number("sweeps", sweeps, 1, _MOST_SWEEPS)
     data, runner = ordered(data, series=True), Runner(memory, workers)
     inside, mask_record = resolve_mask(mask, data)
     cohort = gather_cohort(data, by_label(data), frames, runner)

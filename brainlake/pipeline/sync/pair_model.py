@@ -15,6 +15,7 @@ from brainlake.stats.design import Design, build_design, level_text
 from brainlake.stats.exchangeability import Exchangeability
 from brainlake.stats.formula import INTERCEPT, ParsedFormula, parse_formula
 from brainlake.stats.shuffles import MAX_PERMUTATIONS, Shuffles
+from brainlake.stats.whole_numbers import whole_number
 
 METHODS: dict[str, type[PairTest]] = {"correlation": PairCorrelation, "mdmr": DistanceRegression}
 Columns = str | Sequence[str]
@@ -43,11 +44,12 @@ class PairModel:
         blocks: Columns,
         whole_blocks: Columns,
     ) -> Self:
-        if not 1 <= permutations <= MAX_PERMUTATIONS:
+        if not permutations:
             raise ModelError(
-                f"--permutations must be from 1 to {MAX_PERMUTATIONS:,}: pairs are not "
-                "independent, so only permuting subjects gives a valid p."
+                "--permutations cannot be 0: pairs are not independent, so only permuting "
+                "subjects gives a valid p."
             )
+        permutations = whole_number("permutations", permutations, 1, MAX_PERMUTATIONS)
         table = covariate_table(data).sort_index()
         parsed = parse_formula(str(formula), list(table.columns), str(data.name))
         term = parsed.find_term(None if test is None else str(test))

@@ -13,7 +13,7 @@ from brainlake.pipeline.masks import Mask, resolve_mask
 from brainlake.pipeline.records import result_record
 from brainlake.pipeline.runner import Runner
 from brainlake.pipeline.sync.cohort import Frames, check_options
-from brainlake.pipeline.sync.pair_distances import PairRequest, pair_distances
+from brainlake.pipeline.sync.pair_distances import MOST_PAIRS, PairRequest, pair_distances
 from brainlake.pipeline.sync.pair_model import METHODS, Columns, PairModel
 from brainlake.pipeline.sync.pair_tasks import distance_matrix
 from brainlake.spaces.labelled import location_coords
@@ -21,6 +21,7 @@ from brainlake.stats.brainsync.pair_list import all_pairs_count
 from brainlake.stats.brainsync.pair_test import PairFit, PairTest
 from brainlake.stats.corrections import five_percent_threshold
 from brainlake.stats.seeds import check_seed
+from brainlake.stats.whole_numbers import whole_number
 from brainlake.store.pairs import CHUNK_WIDTH, PairReader, StoredPairs
 
 _WIDEST_BLOCK = 4096
@@ -80,6 +81,7 @@ def sync_pairwise(
     if method not in METHODS:
         raise ModelError(unknown_name("method", method, METHODS))
     check_seed(seed)
+    pairs = None if pairs is None else whole_number("pairs", pairs, 1, MOST_PAIRS)
     data, runner = ordered(data, series=True), Runner(memory, workers)
     inside, mask_record = resolve_mask(mask, data)
     model = None
