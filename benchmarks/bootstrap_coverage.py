@@ -17,13 +17,15 @@ CASES = {"equal variants": (1.0, 0.0), "unequal": (1.5, 0.0), "unequal, correlat
 ROWS = ("mean ICC, BCa", "mean ICC, jackknife", "mean r2, BCa", "mean r2, jackknife", "dbICC")
 
 
-def misses(n: int, seed: int, ratio: float, shared: float) -> list[bool]:
+def misses(
+    n: int, seed: int, ratio: float, shared: float, size: int = LOCATIONS, draws: int = RESAMPLES
+) -> list[bool]:
     """Two variants add noise to the same true values."""
     random = np.random.default_rng([n, seed])
-    counts = bootstrap.draw_counts(np.zeros(n), RESAMPLES, seed)
+    counts = bootstrap.draw_counts(np.zeros(n), draws, seed)
 
     def noise(*shape: int) -> np.ndarray:
-        own, common = random.normal(size=(*shape, LOCATIONS)), random.normal(size=(*shape, 1))
+        own, common = random.normal(size=(*shape, size)), random.normal(size=(*shape, 1))
         return (1 - shared) ** 0.5 * own + shared**0.5 * common
 
     people, age = noise(n, 1), random.normal(size=n)
@@ -51,13 +53,19 @@ def misses(n: int, seed: int, ratio: float, shared: float) -> list[bool]:
     ]
 
 
+def report_case(case: str, n: int, cohorts: int, *settings: float) -> None:
+    with threadpool_limits(1):
+        rates = np.mean([misses(n, seed, *settings) for seed in range(cohorts)], axis=0)
+    for what, rate in zip(ROWS, rates, strict=True):
+        report(f"95% intervals that miss: {what}; {case}; {n} people", 100 * rate, "%")
+
+
 def main() -> None:
     for n in (30, 100):
         for case, settings in CASES.items():
-            with threadpool_limits(1):
-                rates = np.mean([misses(n, seed, *settings) for seed in range(COHORTS)], axis=0)
-            for what, rate in zip(ROWS, rates, strict=True):
-                report(f"95% intervals that miss: {what}; {case}; {n} people", 100 * rate, "%")
+            report_case(case, n, COHORTS, *settings)
+    # Averaging over locations shrinks the spread but not the bias. Fewer draws keep this quick.
+    report_case("unequal, 2,000 locations", 30, 200, *CASES["unequal"], 2000, 200)
 
 
 if __name__ == "__main__":

@@ -41,8 +41,10 @@ def test_a_scan_of_higher_rank_than_its_reference_stays_centred_and_whole():
 def test_censored_frames_are_skipped_and_the_longer_scan_is_cut():
     scan, reference = resting(2, 24)
     scan[[0, 5]], reference[[3, 4, 20]] = np.nan, np.nan
+    given = scan.copy(), reference.copy()
     with pytest.warns(BrainlakeWarning, match="cut to the first 21"):
         moved = sync(scan, reference)
+    assert np.array_equal([scan, reference], given, equal_nan=True)
     kept = np.delete(np.arange(24), [3, 4, 20])
     expected = procrustes_synced(unit(np.delete(scan, [0, 5], 0)[:21]), unit(reference[kept]))
     assert_allclose(moved[kept], expected, atol=2e-5)

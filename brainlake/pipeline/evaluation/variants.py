@@ -101,7 +101,7 @@ def add_comparison(
     elif counts.shape[1] < _FEW_FOR_BCA:
         first.scans.notes.append(
             f"With under {_FEW_FOR_BCA} participants the BCa interval of the difference is too "
-            "narrow: at 30, it misses about one time in ten. Rely on the jackknife's."
+            "narrow: at 30, it misses one time in ten or more. Rely on the jackknife's."
         )
     jackknife_low, jackknife_high = jackknife_interval(observed[0], jackknife)
     result["bootstrap_difference"] = "resample", replicates

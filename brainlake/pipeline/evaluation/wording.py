@@ -27,9 +27,9 @@ def _percent(share: float) -> str:
     return f"{share:.0%}" if share in (0, 1) or 0.005 < share < 0.995 else f"{share:.2%}"
 
 
-def _interval(record: Mapping[str, Any]) -> str:
+def _interval(record: Mapping[str, Any], kind: str = "interval") -> str:
     limits = number(record["ci_low"]), number(record["ci_high"])
-    return "" if "n/a" in limits else f" (95% interval {limits[0]} to {limits[1]})"
+    return "" if "n/a" in limits else f" (95% {kind} {limits[0]} to {limits[1]})"
 
 
 def headline(result: xr.Dataset) -> str:
@@ -76,7 +76,7 @@ def _versus(attrs: dict[Any, Any]) -> list[str]:
     statistic = comparison["statistic"].replace("icc", "ICC").replace("r_partial", "partial r")
     lines = [
         f"Versus {comparison['measure']}: {statistic} {first} against {second}, a difference of "
-        f"{number(comparison['difference'])}{_interval(comparison)}."
+        f"{number(comparison['difference'])}{_interval(comparison, 'BCa interval')}."
     ]
     low, high = comparison["jackknife_low"], comparison["jackknife_high"]
     if low is not None and np.isfinite(low):
