@@ -12,6 +12,8 @@ from brainlake.errors import FormatError
 
 _GZIP_MAGIC = b"\x1f\x8b"
 _PIECE_BYTES = 32 * 2**20
+# NIfTI's and GIFTI's codes for matrices, vectors, points, triangles, quaternions and colours.
+VECTOR_INTENTS = (*range(1004, 1011), 2003, 2004)
 
 
 def is_gzipped(path: Path) -> bool:

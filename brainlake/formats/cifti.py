@@ -45,8 +45,10 @@ def open_cifti(path: Path, header: Any) -> Image:
     if len(shape) != 2 or sorted(axes) != [0, 1]:
         raise FormatError("is not a two-dimensional CIFTI matrix")
     fast, slow = axes[0], axes[1]
+    if (version := float(root.attrib["Version"])) not in (1, 2):
+        raise FormatError(f"is CIFTI version {version:g}, but 1 and 2 are known")
     # CIFTI-1 numbers the dimensions the other way round, over the same bytes.
-    if float(root.attrib["Version"]) < 2:
+    if version == 1:
         shape, fast, slow = shape[::-1], slow, fast
     check_size(shape, 1)
     dtype, offset = header.get_data_dtype(), header.get_data_offset()
@@ -68,15 +70,16 @@ def open_cifti(path: Path, header: Any) -> Image:
     n_frames, n_locations = shape if frames_first else shape[::-1]
     if _kind(frames) not in (*_SERIES, "SCALARS", "LABELS"):
         raise FormatError("is a dense connectome. Parcellate it, or give its time series")
+    counts = [int(model.attrib["IndexCount"]) for model in locations.iter("BrainModel")]
+    if (count := sum(map(abs, counts)) or len(locations.findall("Parcel"))) != n_locations:
+        raise FormatError(f"lists {count:,} locations, but holds {n_locations:,}")
     space = _space(root, locations)
-    if space.size != n_locations:
-        raise FormatError(f"lists {space.size:,} locations, but holds {n_locations:,}")
 
     def read() -> Iterator[np.ndarray]:
         yield stored().T if frames_first else stored()
 
     if _kind(frames) in _SERIES:
-        return Image(space, read, n_frames, n_frames > 1, _tr(frames) if n_frames > 1 else None)
+        return Image(space, read, n_frames, n_frames > 1).timed(_tr(frames))
     names = tuple((name.text or "").strip() for name in frames.iter("MapName"))
     return Image(space, read, n_frames, map_names=names if len(names) == n_frames else ())
 
@@ -105,10 +108,10 @@ def _kind(axis: Element) -> str:
 def _tr(axis: Element) -> float | None:
     if "TimeStep" in axis.attrib:
         unit = {"NIFTI_UNITS_MSEC": 1e-3, "NIFTI_UNITS_USEC": 1e-6}
-        return float(axis.attrib["TimeStep"]) * unit.get(axis.get("TimeStepUnits", ""), 1) or None
+        return float(axis.attrib["TimeStep"]) * unit.get(axis.get("TimeStepUnits", ""), 1)
     if axis.get("SeriesUnit") != "SECOND":
         return None
-    return float(axis.attrib["SeriesStep"]) * 10 ** int(axis.get("SeriesExponent", 0)) or None
+    return float(axis.attrib["SeriesStep"]) / 10.0 ** -int(axis.get("SeriesExponent", 0))
 
 
 def _regions(axis: Element) -> RegionSpace:

@@ -14,6 +14,8 @@ from brainlake.spaces.mesh import Mesh
 
 _HEADER_BYTES = 184
 _FIELDS_START, _FIELDS = 12, "12i"
+# Per vertex, of the blocks whose offsets end the fields: normals, uv, colours, labels, attributes.
+_BLOCK_BYTES = (12, 8, 12, 2, 4)
 
 
 @dataclass(frozen=True)
@@ -40,10 +42,17 @@ def _read_header(path: Path) -> _Header:
     fields = struct.unpack_from(order + _FIELDS, block, _FIELDS_START)
     header = _Header(order, fields[0], fields[3], fields[4], fields[10], fields[11])
     check_size([header.n_vertices], 1)
-    if min(fields) < 0 or header.triangles < len(block):
-        raise FormatError("declares a negative size or an impossible offset")
-    blocks = (header.vertices, 12), (header.labels, 2), (header.attributes, 4)
-    binary.check_length(path, max(start + size * header.n_vertices for start, size in blocks))
+    if min(fields) < 0:
+        raise FormatError("declares a negative size or offset")
+    blocks = [(header.triangles, 12 * (header.n_triangles + header.n_vertices))]
+    offsets = zip(fields[-len(_BLOCK_BYTES) :], _BLOCK_BYTES, strict=True)
+    blocks += [(start, size * header.n_vertices) for start, size in offsets if start]
+    end = len(block)
+    for start, size in sorted(blocks):
+        if start < end:
+            raise FormatError("has a damaged header: the blocks that it declares overlap")
+        end = start + size
+    binary.check_length(path, end)
     return header
 
 

@@ -1,4 +1,4 @@
-"""FreeSurfer's own formats: values per vertex (lh.thickness), annotations and stats files."""
+"""FreeSurfer's own formats: values per vertex (lh.thickness), surfaces and stats files."""
 
 import re
 import struct
@@ -13,9 +13,11 @@ from brainlake.formats import binary
 from brainlake.formats.hemispheres import vertex_space
 from brainlake.formats.image import Image, ReadOptions, check_size, held
 from brainlake.formats.text import read_text
+from brainlake.spaces.mesh import Mesh
 from brainlake.spaces.regions import RegionSpace
 
 _CURV_MAGIC, _CURV_HEADER = b"\xff\xff\xff", 15
+_TRIANGLES_MAGIC = b"\xff\xff\xfe"
 # What aparcstats2table appends to a region's name for each column.
 SURFACE_COLUMNS = {
     "ThickAvg": "thickness",
@@ -43,14 +45,15 @@ def open_curv(path: Path, options: ReadOptions) -> Image:
     return Image(space, lambda: binary.read_frames(path, _CURV_HEADER, dtype, 1, n_vertices))
 
 
-def open_annotation(path: Path, options: ReadOptions) -> Image:
-    """Each vertex's row of the colour table, or -1."""
+def read_surface_file(path: Path) -> Mesh:
+    """Such as lh.white. nibabel would allocate whatever sizes it declares."""
     with path.open("rb") as file:
-        n_vertices = int.from_bytes(file.read(4), "big", signed=True)
-    check_size([n_vertices], 1)
-    binary.check_length(path, 8 + 8 * n_vertices)
-    labels = nib.freesurfer.read_annot(path)[0]
-    return held(vertex_space(path, n_vertices, options.hemisphere), labels)
+        if file.read(3) != _TRIANGLES_MAGIC:
+            raise FormatError("is no GIFTI, BrainSuite, VTK or FreeSurfer mesh of triangles")
+        file.readline(), file.readline()  # who made it, and an empty line
+        n_vertices, n_triangles = struct.unpack(">2I", file.read(8))
+        binary.check_length(path, file.tell() + 12 * (n_vertices + n_triangles))
+    return Mesh(*nib.freesurfer.read_geometry(path))
 
 
 @dataclass(frozen=True)

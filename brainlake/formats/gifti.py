@@ -8,6 +8,7 @@ import numpy as np
 from nibabel import gifti
 
 from brainlake.errors import FormatError
+from brainlake.formats import binary
 from brainlake.formats.hemispheres import vertex_space
 from brainlake.formats.image import Image, ReadOptions
 from brainlake.spaces.base import SurfacePart
@@ -15,7 +16,8 @@ from brainlake.spaces.mesh import Mesh
 
 _STRUCTURE = "AnatomicalStructurePrimary"
 _STRUCTURES = {"left": "CortexLeft", "right": "CortexRight"}
-_POINTSET, _TRIANGLE, _TIME_SERIES = 1008, 1009, 2001
+_POINTSET, _TRIANGLE, _TIME_SERIES, _NODE_INDEX = 1008, 1009, 2001, 2002
+_NOT_VALUES = (_POINTSET, _TRIANGLE, _NODE_INDEX)
 
 
 def _declared_side(image: Any) -> str | None:
@@ -26,14 +28,18 @@ def _declared_side(image: Any) -> str | None:
 
 def open_gifti(path: Path, options: ReadOptions) -> Image:
     image = nib.load(path, mmap=False)
-    arrays = [array for array in image.darrays if array.intent not in (_POINTSET, _TRIANGLE)]
+    arrays = [array for array in image.darrays if array.intent not in _NOT_VALUES]
     if not arrays:
         raise FormatError("holds a mesh, but no values on it")
+    if arrays[0].intent in binary.VECTOR_INTENTS:
+        raise FormatError("holds vectors or colours, not one value per vertex")
     sizes = {len(array.data) for array in arrays}
     if len(sizes) > 1 or any(array.data.ndim > 2 for array in arrays):
         raise FormatError("holds arrays of different shapes")
     n_vertices = sizes.pop()
     values = np.concatenate([array.data.reshape(n_vertices, -1).T for array in arrays])
+    for index in image.get_arrays_from_intent(_NODE_INDEX)[:1]:
+        values = values[:, _in_mesh_order(index.data.ravel(), n_vertices)]
     space = vertex_space(path, n_vertices, options.hemisphere, _declared_side(image))
 
     names = tuple(array.meta.get("Name", "") for array in arrays)
@@ -44,9 +50,18 @@ def open_gifti(path: Path, options: ReadOptions) -> Image:
     tr = step / 1000 if step > 50 else step or None
     is_series = len(values) > 1 and (tr is not None or not named_maps)
     map_names = names if named_maps else ()
-    return Image(
-        space, lambda: iter([values]), len(values), is_series, tr if is_series else None, map_names
-    )
+    return Image(space, lambda: iter([values]), len(values), is_series, None, map_names).timed(tr)
+
+
+def _in_mesh_order(vertices: np.ndarray, count: int) -> np.ndarray:
+    """AFNI lists the vertex of each value, and may leave some out."""
+    order = np.argsort(vertices)
+    if not np.array_equal(vertices[order], np.arange(count)):
+        raise FormatError(
+            "has values for only some vertices, and does not say how many its mesh has. Fill it "
+            "up, as AFNI's `ConvertDset -pad_to_node` does"
+        )
+    return order
 
 
 def read_gifti_mesh(path: Path) -> tuple[Mesh, str | None]:

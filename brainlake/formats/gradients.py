@@ -6,8 +6,8 @@ import numpy as np
 
 from brainlake.errors import FormatError, counted
 from brainlake.formats.cells import read_cells
+from brainlake.formats.faults import check_present, naming
 from brainlake.formats.numbers import to_numbers, uses_decimal_comma
-from brainlake.formats.registry import check_present, naming
 from brainlake.spaces.grid import Grid
 
 _MAX_BYTES = 2**22

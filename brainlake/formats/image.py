@@ -15,6 +15,8 @@ MAX_LOCATIONS = 1_000_000_000
 MAX_FRAMES = 1_000_000
 # For formats that can only be read whole. An hour of grayordinates at 0.72 s has 500 million.
 MAX_VALUES = 2_000_000_000
+# A TR outside these seconds is one in the wrong unit.
+MIN_TR, MAX_TR = 0.01, 100
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,15 @@ class Image:
     def values(self) -> np.ndarray:
         """All (frames, locations) at once."""
         return np.concatenate(list(self.read()))
+
+    def timed(self, tr: float | None) -> "Image":
+        """With the TR that its header states, if it is a series and that is plausible."""
+        if not (self.is_series and tr):
+            return self
+        if MIN_TR <= tr < MAX_TR:
+            return replace(self, tr=tr)
+        note = f"A header's TR of {tr:g} s is implausible and was not used. Give it with --tr."
+        return replace(self, notes=(*self.notes, note))
 
     def choose_map(self, choice: str | None) -> "Image":
         """Reduce the image to one map, unless it is a time series and none was chosen."""

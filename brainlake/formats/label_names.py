@@ -6,8 +6,8 @@ from xml.etree import ElementTree
 
 from brainlake.errors import FormatError, warn
 from brainlake.formats.cells import read_cells
+from brainlake.formats.faults import check_present, naming
 from brainlake.formats.numbers import to_number
-from brainlake.formats.registry import check_present, naming
 
 _NUMBER_COLUMNS = ("index", "id", "key", "number", "label")
 _NAME_COLUMNS = ("name", "labelname", "region", "label")
@@ -44,7 +44,7 @@ def _from_rows(path: Path) -> list[tuple[int, str]]:
         key = to_number(row[number]) if len(row) > max(number, name) else None
         if key is not None and float(key).is_integer() and row[name]:
             found.append((int(key), " ".join(row[name].split())))
-        elif found or key is not None:
+        elif found or key is not None or row[0].isdecimal():
             raise FormatError(f"has no whole number and name on line {line}")
         else:
             titles = [re.sub(r"[\W_]", "", cell.casefold()) for cell in row]

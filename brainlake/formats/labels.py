@@ -10,10 +10,12 @@ import numpy as np
 
 from brainlake.errors import FormatError, GeometryError, listed
 from brainlake.formats import binary, cifti
+from brainlake.formats.annot import read_annot
+from brainlake.formats.faults import check_present, naming
 from brainlake.formats.hemispheres import vertex_space
 from brainlake.formats.image import ReadOptions
 from brainlake.formats.label_names import read_label_names
-from brainlake.formats.registry import check_present, naming, open_image
+from brainlake.formats.registry import open_image
 from brainlake.spaces.atlases import Atlas
 from brainlake.spaces.base import Space
 from brainlake.spaces.structures import VertexSpace
@@ -49,14 +51,10 @@ def read_atlas(
 
 def _read_annot(path: Path) -> tuple[Space, np.ndarray, dict[int, str]]:
     check_present(path)
-    with path.open("rb") as file:
-        binary.check_length(path, 4 + 8 * int.from_bytes(file.read(4), "big"))
-    colours, table, names = nib.freesurfer.read_annot(path, orig_ids=True)
-    # A vertex is labelled by its colour. The first row is often a real region, so keys start at 1.
-    rows = {colour: row + 1 for row, colour in reversed(list(enumerate(table[:, 4].tolist())))}
-    keys = np.array([rows.get(colour, 0) for colour in colours.tolist()])
-    titles = {row + 1: title.decode(errors="replace") for row, title in enumerate(names)}
-    return vertex_space(path, len(keys), None), keys, titles
+    numbers, names = read_annot(path)
+    # The first row is often a real region, so keys start at 1.
+    titles = {number + 1: name for number, name in names.items()}
+    return vertex_space(path, len(numbers), None), numbers + 1, titles
 
 
 def _read(path: Path, map: str | None) -> tuple[Space, np.ndarray, dict[int, str]]:

@@ -65,7 +65,7 @@ def _is_hdf5(path: Path) -> bool:
         if 0 in header[:4] and min(int.from_bytes(header[:4], way) for way in _ENDS) < 5000:
             return False  # Version 4 has no header, and starts with a small type code.
         order = {b"IM": "<", b"MI": ">"}.get(header[126:])
-        if order is None:
+        if order is None or 0 in header[:4]:
             raise FormatError("has no MATLAB header. In MATLAB, save it with -v7 or -v7.3")
         end = _HEADER_BYTES
         while end + 8 <= length:

@@ -76,6 +76,13 @@ def _counts_up(cells: list[str]) -> bool:
     return len(cells) > 2 and cells in expected
 
 
+def _could_index(cells: list[str]) -> bool:
+    """Whole numbers or rising times, which pandas writes under an empty heading."""
+    numbers = [to_number(cell.replace(",", ".")) for cell in cells]
+    known = [number for number in numbers if number is not None]
+    return all(n.is_integer() for n in known) or all(a < b for a, b in pairwise(known))
+
+
 def _lists_labels(rows: list[list[str]]) -> bool:
     """Whether the first row numbers the columns, in order or by an atlas's rising labels."""
     first, second = rows[0][not rows[0][0] :], rows[1]
@@ -151,7 +158,7 @@ def numbers_in(cells: Cells) -> Numbers:
     labelled = width > 1 and (
         _mostly_words(first)
         or _counts_up(first)
-        or (len(header) == width and not header[0])
+        or (len(header) == width and not header[0] and _could_index(first))
         or (len(header) == width - 1 and all(map(str.isdigit, first)))
     )
     if labelled:
@@ -160,6 +167,8 @@ def numbers_in(cells: Cells) -> Numbers:
     if columns is None and len(header) > max(2, width / 2) and rows[start - 1][0][:1] != "#":
         raise FormatError(f"names {len(header)} columns, but has {width}")
 
+    if columns and not all(columns):
+        raise FormatError(f"has no name for column {columns.index('') + 1 + labelled}")
     flat = list(chain.from_iterable(body))
     values, words = to_numbers(flat, uses_decimal_comma(flat, cells.delimiter))
     if words:

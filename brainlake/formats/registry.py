@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from pathlib import Path
 
-import nibabel as nib
-
 from brainlake.errors import FormatError, listed
 from brainlake.formats import freesurfer
+from brainlake.formats.annot import open_annot
 from brainlake.formats.dfs import open_dfs, read_dfs_mesh
 from brainlake.formats.faults import check_present, explained, naming
 from brainlake.formats.gifti import open_gifti, read_gifti_mesh
@@ -30,7 +29,7 @@ READERS: dict[str, Callable[[Path, ReadOptions], Image]] = {
     ".npy": open_npy,
     ".zip": open_tvb_zip,
     ".stats": freesurfer.open_stats,
-    ".annot": freesurfer.open_annotation,
+    ".annot": open_annot,
 }
 
 
@@ -67,5 +66,5 @@ def read_mesh(path: Path) -> tuple[Mesh, str | None]:
         elif read := {".dfs": read_dfs_mesh, ".vtk": read_vtk_mesh}.get(path.suffix.lower()):
             mesh, side = read(path), None
         else:
-            mesh, side = Mesh(*nib.freesurfer.read_geometry(path)), None
+            mesh, side = freesurfer.read_surface_file(path), None
     return mesh, side or hemisphere_in_name(path)

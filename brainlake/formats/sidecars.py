@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from brainlake.errors import FormatError, warn
+from brainlake.formats.image import MAX_TR, MIN_TR
 from brainlake.formats.numbers import to_number
 from brainlake.formats.text import decode, read_bounded
 
@@ -34,9 +35,9 @@ def _without_contradictions(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def as_number(value: Any) -> float | None:
     """Also of a number that was typed in quotes."""
-    if isinstance(value, str):
-        return to_number(value.strip())
-    return float(value) if isinstance(value, int | float) and not isinstance(value, bool) else None
+    if isinstance(value, float):
+        return value
+    return to_number(str(value).strip()) if isinstance(value, str | int) else None
 
 
 def as_word(value: Any) -> str:
@@ -44,7 +45,7 @@ def as_word(value: Any) -> str:
     return str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
 
 
-def numbers_in(content: dict[str, Any]) -> dict[str, float]:
+def numeric_fields(content: dict[str, Any]) -> dict[str, float]:
     return {name: n for name, value in content.items() if (n := as_number(value)) is not None}
 
 
@@ -53,6 +54,6 @@ def repetition_time(path: Path) -> float | None:
     if given is None:
         return None
     seconds = as_number(given)
-    if seconds is None or not 0 < seconds < 100:
+    if seconds is None or not MIN_TR <= seconds < MAX_TR:
         raise FormatError(f"gives RepetitionTime as {given!r}, where seconds should be")
     return seconds

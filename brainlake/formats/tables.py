@@ -66,7 +66,7 @@ def parse_table(path: Path, encoding: str | None = None) -> Table:
     """For readers, whose errors give a reason without the file's name."""
     cells = read_cells(path, encoding)
     start = _header_row(cells)
-    header = cells.rows[start]
+    header, notes = cells.rows[start], cells.notes
     body = [
         (line, row)
         for line, row in zip(cells.lines[start + 1 :], cells.rows[start + 1 :], strict=True)
@@ -74,10 +74,16 @@ def parse_table(path: Path, encoding: str | None = None) -> Table:
     ]
     if not body:
         raise FormatError("has a header, but no rows")
+    if _is_like_ids(header[0], [row[0] for _, row in body]):
+        raise FormatError(f"starts with the row of {header[0]}, where the column names should be")
     # R leaves the column of row names out of the header.
     longer = all(len(row) == len(header) + 1 and row[-1] for _, row in body)
     if longer and len({row[0] for _, row in body}) == len(body):
         header = ["", *header]
+        notes += (
+            "Every row has one cell more than the header, so the first was taken for R's row "
+            f"names, and {header[1]} is the second. If a column lacks its name, add that.",
+        )
     width = _filled_width(header)
     for line, row in body:
         if len(row) < width or any(row[len(header) :]):
@@ -87,11 +93,17 @@ def parse_table(path: Path, encoding: str | None = None) -> Table:
     rows = [row + [""] * (len(header) - len(row)) for _, row in body]
     columns = _named_columns(header, rows)
     decimal_comma = uses_decimal_comma(chain.from_iterable(rows), cells.delimiter)
-    return Table(path, columns, [line for line, _ in body], decimal_comma, cells.notes)
+    return Table(path, columns, [line for line, _ in body], decimal_comma, notes)
 
 
 def _is_comment(row: list[str]) -> bool:
     return row[0].startswith("#") and not any(row[1:])
+
+
+def _is_like_ids(heading: str, ids: list[str]) -> bool:
+    """Whether it differs from most IDs only in its digits, as sub-01 does from sub-02."""
+    form, *forms = (re.sub(r"\d+", "0", cell) for cell in (heading, *ids))
+    return "0" in form and 2 * forms.count(form) > len(forms)
 
 
 def _filled_width(row: list[str]) -> int:

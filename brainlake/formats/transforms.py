@@ -10,7 +10,7 @@ import numpy as np
 import SimpleITK as sitk
 
 from brainlake.errors import FormatError
-from brainlake.formats.registry import check_present, naming
+from brainlake.formats.faults import check_present, naming
 from brainlake.spaces.grid import Grid
 
 _LPS = np.array([-1.0, -1.0, 1.0])

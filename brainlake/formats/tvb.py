@@ -11,9 +11,9 @@ import numpy as np
 
 from brainlake.errors import FormatError, listed, warn
 from brainlake.formats.cells import read_cells
+from brainlake.formats.faults import check_present, naming
 from brainlake.formats.hemispheres import SPELLINGS
 from brainlake.formats.numbers import to_number, to_numbers, uses_decimal_comma
-from brainlake.formats.registry import check_present, naming
 from brainlake.formats.tables import read_table
 
 _NAME_COLUMNS = ("region", "name", "label", "region_name", "roi", "roi_name")

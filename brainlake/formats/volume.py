@@ -20,10 +20,18 @@ from brainlake.spaces.base import Space, VolumePart
 from brainlake.spaces.grid import Grid
 from brainlake.spaces.voxels import VoxelSpace
 
-_SECONDS = {"sec": 1.0, "msec": 1e-3, "usec": 1e-6, "unknown": 1.0}
+# The bits of xyzt_units, and what their codes mean. Other bits hold anything in real files.
+_SPACE_BITS, _MILLIMETRES = 0x07, {1: 1e3, 3: 1e-3}
+_TIME_BITS, _SECONDS = 0x38, {0: 1.0, 8: 1.0, 16: 1e-3, 24: 1e-6}
+_XFORM_CODES = range(1, 6)
+_MGH_HAS_ORIENTATION = slice(28, 30)  # goodRASFlag, which nibabel sets as it reads
 NO_ORIENTATION = (
     "The files state no orientation (Analyze never does), so left and right are a guess. "
     "Statistics are unaffected; check a known landmark before reporting a side."
+)
+_MIRRORED = (
+    "The files' sform and qform disagree on left and right. The sform was used, as most tools do; "
+    "check a known landmark before reporting a side."
 )
 # fsaverage is folded into these shapes to fit NIfTI-1's 16-bit dimensions.
 _FOLDED_SURFACES = {(27307, 1, 6), (13654, 1, 3), (20481, 1, 2)}
@@ -51,6 +59,8 @@ class _Layout:
     scale: tuple[float | None, float | None] = None, None
     tr: float | None = None
     notes: tuple[str, ...] = ()
+    # AFNI keeps its maps on the fifth axis, where other files have vectors and tensors.
+    fifth_is_maps: bool = False
 
     @classmethod
     def of(cls, header: Any, *rest: Any) -> "_Layout":
@@ -85,17 +95,28 @@ def open_nifti(path: Path, options: ReadOptions) -> Image:
 def _nifti_layout(block: bytes, is_single: bool) -> _Layout:
     """Cached, because a study's files often repeat one header, and each is opened twice."""
     header = (nib.Nifti1Header if len(block) == 348 else nib.Nifti2Header)(block, check=False)
-    if header["pixdim"][0] not in (-1, 1):
-        header["pixdim"][0] = 1
-    space_unit, time_unit = header.get_xyzt_units()
-    affine = header.get_best_affine()
-    affine[:3] *= {"meter": 1e3, "micron": 1e-3}.get(space_unit, 1.0)
-    tr = float(str(header["pixdim"][4])) * _SECONDS.get(time_unit, math.nan)
-    notes = () if header["sform_code"] or header["qform_code"] else (NO_ORIENTATION,)
-    offset = max(header.get_data_offset(), header.single_vox_offset if is_single else 0)
+    affine, notes = _orientation(header)
+    units = int(header["xyzt_units"])
+    affine[:3] *= _MILLIMETRES.get(units & _SPACE_BITS, 1.0)
+    tr = float(str(header["pixdim"][4])) * _SECONDS.get(units & _TIME_BITS, 0)
     # Writers that know no TR leave 1 and no unit.
-    known_tr = None if time_unit == "unknown" and tr == 1 else tr
-    return _Layout.of(header, offset, affine, header.get_slope_inter(), known_tr, notes)
+    known_tr = None if tr == 1 and not units & _TIME_BITS else tr
+    offset = max(header.get_data_offset(), header.single_vox_offset if is_single else 0)
+    scale, is_scalar = header.get_slope_inter(), header["intent_code"] not in binary.VECTOR_INTENTS
+    return _Layout.of(header, offset, affine, scale, known_tr, notes, is_scalar)
+
+
+def _orientation(header: Any) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The sform, else the qform, after the repairs that nibabel makes on loading."""
+    pixdim = header["pixdim"]
+    pixdim[0] = -1 if pixdim[0] < 0 else 1
+    pixdim[1:4] = np.where(pixdim[1:4], np.abs(pixdim[1:4]), 1)
+    has_qform = header["qform_code"] in _XFORM_CODES
+    if header["sform_code"] in _XFORM_CODES:
+        sform = header.get_sform()
+        mirrored = has_qform and np.linalg.det(sform[:3, :3]) * pixdim[0] < 0
+        return sform, (_MIRRORED,) if mirrored else ()
+    return (header.get_qform(), ()) if has_qform else (header.get_base_affine(), (NO_ORIENTATION,))
 
 
 def open_mgh(path: Path, options: ReadOptions) -> Image:
@@ -111,17 +132,21 @@ def open_mgh(path: Path, options: ReadOptions) -> Image:
             file.seek(header.get_data_size(), io.SEEK_CUR)
             footer = file.read(4)
             tr = float(np.frombuffer(footer, ">f4")[0]) / 1000 if len(footer) == 4 else None
-    layout = _Layout.of(header, DATA_OFFSET, header.get_affine(), (None, None), tr)
+    notes = () if any(block[_MGH_HAS_ORIENTATION]) else (NO_ORIENTATION,)
+    layout = _Layout.of(header, DATA_OFFSET, header.get_affine(), (None, None), tr, notes)
     return _image(path, layout, options)
 
 
 def _image(path: Path, layout: _Layout, options: ReadOptions) -> Image:
-    shape, dtype, offset = (*layout.shape, 1, 1, 1), layout.dtype, layout.offset
-    scale, tr, notes = layout.scale, layout.tr, layout.notes
-    n_locations, n_frames = math.prod(shape[:3]), shape[3]
+    shape, dtype, offset = (*layout.shape, 1, 1, 1, 1), layout.dtype, layout.offset
+    scale, notes = layout.scale, layout.notes
+    frame_axis = 4 if layout.fifth_is_maps and shape[3] == 1 else 3
+    n_locations, n_frames = math.prod(shape[:3]), shape[frame_axis]
     check_size(shape[:3], n_frames)
-    if math.prod(shape[4:]) != 1:
-        raise FormatError(f"has the shape {shape[:-3]}: vectors or tensors, not a map or a series")
+    if math.prod(shape[3:]) != n_frames:
+        raise FormatError(
+            f"has the shape {layout.shape}: vectors or tensors, not a map or a series"
+        )
     binary.check_real(dtype)
     binary.check_length(path, offset + n_locations * n_frames * dtype.itemsize)
 
@@ -139,9 +164,8 @@ def _image(path: Path, layout: _Layout, options: ReadOptions) -> Image:
         raw = stacks.read_frame(path, offset, n_locations * dtype.itemsize, frame, n_frames)
         return binary.rescaled(np.frombuffer(raw, dtype).reshape(1, n_locations), *scale)
 
-    is_series = n_frames > 1
-    tr = tr if is_series and tr and tr > 0 else None
-    return Image(space, read, n_frames, is_series, tr, notes=notes, read_frame=read_frame)
+    image = Image(space, read, n_frames, shape[3] > 1, notes=notes, read_frame=read_frame)
+    return image.timed(layout.tr)
 
 
 def write_nifti(path: Path, part: VolumePart, values: np.ndarray, tr: float | None = None) -> None:

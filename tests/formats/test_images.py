@@ -9,8 +9,9 @@ from nibabel import cifti2
 from numpy.testing import assert_allclose, assert_array_equal
 
 from brainlake.errors import BrainlakeError, FormatError
+from brainlake.formats.faults import explained
 from brainlake.formats.image import ReadOptions
-from brainlake.formats.registry import explained, open_image
+from brainlake.formats.registry import open_image
 from tests.support.files import AFFINE, SHAPE, brain_models, save_cifti, save_gifti, save_volume
 
 SERIES = np.random.default_rng(0).normal(100, 20, (*SHAPE, 4)).astype(np.float32)

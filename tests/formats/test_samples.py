@@ -10,7 +10,7 @@ from brainlake.formats.image import ReadOptions
 from brainlake.formats.label_names import read_label_names
 from brainlake.formats.matlab import numeric_variables
 from brainlake.formats.registry import open_image, read_mesh
-from brainlake.formats.sidecars import numbers_in, read_sidecar, repetition_time
+from brainlake.formats.sidecars import numeric_fields, read_sidecar, repetition_time
 from brainlake.formats.tables import read_table
 from brainlake.pipeline.folders import add_folder
 from brainlake.pipeline.study import open_study
@@ -147,7 +147,7 @@ def test_json(formats):
     config = read_sidecar(formats / "brainsuite/sample_brainsuite_dashboard_config.json")
     assert len(config["StageNames"]) == 32 and config["Contents"][0]["img"] == "bse.png"
     assert {repetition_time(path) for path in formats.glob("fmriprep/ds*/*bold.json")} == {2.0}
-    t1 = numbers_in(read_sidecar(formats / "mriqc/aomic-piop2/sub-0001_T1w.json"))
+    t1 = numeric_fields(read_sidecar(formats / "mriqc/aomic-piop2/sub-0001_T1w.json"))
     assert t1["cjv"] == pytest.approx(0.290902, abs=1e-6) and len(t1) == 68
 
 
