@@ -1,6 +1,8 @@
 """`brainlake run` for a study file: commands as JSON, of which only the stale are redone."""
 
 import argparse
+import os
+import re
 import shlex
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -41,8 +43,9 @@ class Step:
     @property
     def state(self) -> list[str]:
         """The step as written, and the state of any file that it names, such as a mask."""
-        paths = [Path(word.rpartition("=")[2]) for word in self.arguments if len(word) < 255]
-        files = [path.stat() for path in paths if path.is_file()]
+        paths = (os.path.expanduser(word.rpartition("=")[2]) for word in self.arguments)  # noqa: PTH111
+        # Most words are no paths, and Path would raise on some of those.
+        files = [os.stat(path) for path in paths if os.path.isfile(path)]  # noqa: PTH113, PTH116
         return [*self.command, *self.arguments, *(f"{f.st_size}:{f.st_mtime_ns}" for f in files)]
 
 
@@ -89,19 +92,24 @@ def _step(keys: dict[str, Any], default: str, parser: argparse.ArgumentParser) -
         raise FormatError(unknown_name("key", key, known))
     if "store" not in actions:
         raise FormatError(f"{' '.join(command)} works on no store.")
-    if lacking := [k for k in known if actions[k].required and keys.get(k) in (None, "", [])]:
+    required = [key for key in known if actions[key].required and actions[key].nargs != "*"]
+    if lacking := [k for k in required if keys.get(k) in (None, "", [])]:
         raise FormatError(f"It lacks: {listed(lacking)}.")
     given = [(actions[key], keys[key]) for key in known if keys.get(key) is not None]
     flags = [
         word for action, value in given if action.option_strings for word in _flag(action, value)
     ]
     positional = [w for action, value in given if not action.option_strings for w in _words(value)]
-    step = Step(
-        command, positional + flags, keys.get("name") and str(keys["name"]), frozenset(actions)
-    )
     parser.error = _refuse  # type: ignore[method-assign]
-    parser.parse_args(["STORE", *step.arguments])
-    return step
+    parsed = parser.parse_args(["STORE", *map(_not_a_flag, positional), *flags])
+    name = parsed.name if "name" in keys else None
+    return Step(command, positional + flags, name, frozenset(actions))
+
+
+def _not_a_flag(word: str) -> str:
+    if re.fullmatch(r"-(-.*|[^\d.\s]\S*)", word, re.DOTALL):
+        raise FormatError(f"{word!r} looks like a flag. Write options as keys.")
+    return word
 
 
 def _refuse(message: str) -> Any:
@@ -115,8 +123,11 @@ def _subcommands(parser: argparse.ArgumentParser) -> dict[str, argparse.Argument
 
 
 def _key(action: argparse.Action) -> str:
-    flags = action.option_strings
-    return flags[-1].lstrip("-").replace("-", "_") if flags else action.dest
+    return _long_flag(action)[2:].replace("-", "_") if action.option_strings else action.dest
+
+
+def _long_flag(action: argparse.Action) -> str:
+    return next(flag for flag in action.option_strings if flag.startswith("--"))
 
 
 def _words(value: Any) -> list[str]:
@@ -129,17 +140,18 @@ def _words(value: Any) -> list[str]:
 
 
 def _flag(action: argparse.Action, value: Any) -> Iterator[str]:
-    flag = action.option_strings[-1]
+    flag = _long_flag(action)
     if action.nargs == 0:
         if value not in (True, False):
             raise FormatError(f"{_key(action)} must be true or false, not {value!r}.")
-        yield from [flag] * bool(value)
+        if value or isinstance(action, argparse.BooleanOptionalAction):
+            yield flag if value else f"--no-{flag[2:]}"
     elif isinstance(action, argparse._AppendAction) and not isinstance(action.nargs, int):
         yield from (f"{flag}={word}" for word in _words(value))
     elif len(words := _words(value)) == 1:
         yield f"{flag}={words[0]}"
     else:
-        yield from (flag, *words)
+        yield from (flag, *map(_not_a_flag, words))
 
 
 def run_steps(

@@ -1,16 +1,14 @@
-"""Scans with something changed as they are read: the names of their regions, a part, the TR."""
+"""Scans with something changed as they are read: the names of their regions, or a part."""
 
 import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 from brainlake.errors import FormatError
 from brainlake.formats.image import Image
-from brainlake.formats.sidecars import repetition_time
 from brainlake.ingest.scans import Scan
 from brainlake.spaces.base import Space
 from brainlake.spaces.regions import EdgeSpace, RegionSpace
@@ -27,20 +25,6 @@ def _open(plain: Callable[[], Image], change: Callable[[Image], Image]) -> Image
 
 def part_of(image: Image, space: Space, positions: np.ndarray) -> Image:
     return replace(image, space=space, read=lambda: (piece[:, positions] for piece in image.read()))
-
-
-def with_sidecar(scan: Scan, sidecar: Path | None) -> Scan:
-    """Take the TR from a BIDS sidecar, which outranks the image's header."""
-    if sidecar is None:
-        return scan
-    return replace(adjusted(scan, partial(_timed, sidecar)), files=(*scan.files, sidecar))
-
-
-def _timed(sidecar: Path, image: Image) -> Image:
-    try:
-        return replace(image, tr=repetition_time(sidecar) or image.tr)
-    except FormatError as error:
-        raise FormatError(f"has the sidecar {sidecar.name}, which {error}") from None
 
 
 class RegionNames:

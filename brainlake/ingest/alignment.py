@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from brainlake.formats.registry import explained
+from brainlake.formats.faults import explained
 from brainlake.ingest.scans import Scan
 from brainlake.spaces.base import ABSENT, Space
 from brainlake.store.measure_writer import Loaded

@@ -9,7 +9,8 @@ from typing import Any
 from brainlake.errors import DamagedStoreError
 from brainlake.ingest.headers import in_batches
 from brainlake.ingest.scans import Scan
-from brainlake.store import layout
+from brainlake.store import arrays, layout
+from brainlake.store.bands import band_region
 from brainlake.store.groups import Group, read_group
 from brainlake.store.identifiers import participant_key
 from brainlake.store.measures import StoredMeasure
@@ -23,6 +24,7 @@ class Changes:
     unchanged: list[str] = field(default_factory=list)
     # Corrections to the records of unchanged scans, by stored row.
     amend: dict[int, dict[str, Any]] = field(default_factory=dict)
+    n_lost: int = 0  # of to_load, those whose stored values are gone
 
 
 def as_first_seen(
@@ -62,7 +64,8 @@ def compare(
     records = base.scans.to_dict("records")
     rows = [base.rows_by_key.get(scan.entities.key) for scan in scans]
     stamps = [_stamp(scan) for scan in scans]
-    stored = [n for n, row in enumerate(rows) if row is not None and stamps[n]]
+    intact = _intact_rows(base)
+    stored = [n for n, row in enumerate(rows) if row in intact and stamps[n]]
     record = {n: records[base.rows_by_key[scans[n].entities.key]] for n in stored}
     alike = [n for n in stored if record[n]["recipe"] == scans[n].recipe]
     touched = [n for n in alike if record[n]["source_stamp"] != stamps[n]]
@@ -70,7 +73,7 @@ def compare(
     checksums = dict(zip(touched, (c for batch in batches for c in batch), strict=True))
     same = {n for n in alike if n not in checksums or checksums[n] == record[n]["checksum"]}
 
-    changes = Changes()
+    changes = Changes(n_lost=sum(row is not None and row not in intact for row in rows))
     for n, (scan, row) in enumerate(zip(scans, rows, strict=True)):
         if row is None or n not in same:
             changes.to_load.append(scan)
@@ -82,6 +85,19 @@ def compare(
         if differing := {key: value for key, value in wanted.items() if record[n][key] != value}:
             changes.amend[row] = differing
     return changes
+
+
+def _intact_rows(base: StoredMeasure) -> set[int]:
+    """Those whose files are there. Damage inside a file is for `verify` to find."""
+    folder = layout.group_folder(base.root, f"{layout.MEASURES}/{base.name}") / base.name
+    lengths, height = base.reader().lengths, arrays.file_shape(base.metadata)[0]
+    intact: set[int] = set()
+    for start in range(0, len(lengths), height):
+        region = band_region(base.metadata, start, lengths[start : start + height])
+        with suppress(DamagedStoreError):
+            arrays.check_files(folder, base.metadata, region)
+            intact.update(range(start, region[0].stop))
+    return intact
 
 
 def _stamp(scan: Scan) -> str | None:

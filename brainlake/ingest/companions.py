@@ -7,7 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from brainlake.errors import BrainlakeError, GeometryError, listed
-from brainlake.formats.registry import naming, read_mesh
+from brainlake.formats.faults import naming
+from brainlake.formats.paths import as_path
+from brainlake.formats.registry import read_mesh
 from brainlake.spaces.mesh import Mesh
 from brainlake.spaces.spheres import check_sphere
 from brainlake.spaces.templates import FS_LR_32K, FSAVERAGE5, template_mesh
@@ -31,7 +33,7 @@ def find_companion(pattern: str, who: Entities | None, side: str | None = None) 
         choices["subject"] = tuple(dict.fromkeys(s + ending for ending in endings for s in starts))
         for name, prefix in (("session", "ses-"), ("task", "task-"), ("run", "run-")):
             choices[name] = getattr(who, name), prefix + getattr(who, name)
-    pieces = _PLACEHOLDER.split(str(Path(pattern).expanduser()))
+    pieces = _PLACEHOLDER.split(str(as_path(pattern)))
     names = list(dict.fromkeys(pieces[1::2]))
     if unknown := [name for name in names if name not in choices]:
         known = listed(f"{{{name}}}" for name in choices)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from brainlake.errors import BrainlakeError, FormatError, listed
 from brainlake.formats.image import ReadOptions
+from brainlake.formats.paths import as_path
 from brainlake.ingest.companions import find_companion
 from brainlake.ingest.pattern import find_by_patterns, is_pattern, scans_of_files
 from brainlake.ingest.scans import Found
@@ -40,13 +41,13 @@ class DiffusionScan:
 
 
 def is_folder(source: str) -> bool:
-    return not is_pattern(source) and Path(source).expanduser().is_dir()
+    return not is_pattern(source) and as_path(source).is_dir()
 
 
 def find_images(source: str) -> Found:
     if is_pattern(source):
         return find_by_patterns([source], ReadOptions())
-    folder, files = Path(source).expanduser(), []
+    folder, files = as_path(source), []
     for top in ("", "qsiprep/"):
         for middle in ("", "ses-*/"):
             for path in sorted(folder.glob(f"{top}sub-*/{middle}dwi/*_dwi.nii*")):

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -10,7 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from brainlake.errors import BrainlakeError, GeometryError
-from brainlake.formats.registry import explained, open_image
+from brainlake.formats.faults import explained
+from brainlake.formats.registry import open_image
+from brainlake.ingest.report import odd_files_error
 from brainlake.ingest.scans import Scan
 from brainlake.spaces.base import ABSENT, Space
 from brainlake.spaces.voxels import VoxelSpace
@@ -129,23 +130,33 @@ def usual_space(headers: Sequence[Header]) -> tuple[Space, bool]:
 
 
 def survey(space: Space, scans: Sequence[Scan], runner: TaskRunner) -> np.ndarray:
-    """Mark the locations of `space` at which any scan has signal."""
+    """Mark the locations of `space` inside any scan's mask or, without masks, with signal."""
+    scans = [scan for scan in scans if scan.mask] or scans
     signal = np.zeros(space.size, bool)
+    odd: dict[str, str] = {}
 
-    def keep(_: int, packed: np.ndarray) -> None:
-        np.logical_or(signal, np.unpackbits(packed, count=space.size), out=signal)
+    def keep(_: int, outcome: tuple[np.ndarray, dict[str, str]]) -> None:
+        np.logical_or(signal, np.unpackbits(outcome[0], count=space.size), out=signal)
+        odd.update(outcome[1])
 
     work = partial(_survey_batch, space)
     runner.each(work, in_batches(scans, runner), keep, "Finding the mask", 24 * space.size)
+    # Otherwise loading meets the same faults, and reports them.
+    if odd and not signal.any():
+        raise odd_files_error(odd, any_good=False)
     return signal
 
 
-def _survey_batch(space: Space, scans: Sequence[Scan]) -> np.ndarray:
+def _survey_batch(space: Space, scans: Sequence[Scan]) -> tuple[np.ndarray, dict[str, str]]:
     sources: dict[str, tuple[Space, np.ndarray]] = {}
+    odd = {}
     for scan in {scan.mask or position: scan for position, scan in enumerate(scans)}.values():
-        # Loading meets the same fault, and reports it.
-        with suppress(BrainlakeError), explained():
-            source, own = scan.signal()
+        try:
+            with explained():
+                source, own = scan.signal()
+        except BrainlakeError as error:
+            odd[str(scan.mask or scan.name)] = str(error)
+        else:
             marked = sources.setdefault(source.key, (source, own))[1]
             marked |= own
     signal = np.zeros(space.size, bool)
@@ -156,4 +167,4 @@ def _survey_batch(space: Space, scans: Sequence[Scan]) -> np.ndarray:
             positions = space.positions_in(source)
             own = own[positions] & (positions != ABSENT)
         signal |= own
-    return np.packbits(signal)
+    return np.packbits(signal), odd

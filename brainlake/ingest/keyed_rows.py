@@ -1,6 +1,7 @@
 """Which participant and session each row of a table belongs to."""
 
 import re
+import shlex
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -51,10 +52,11 @@ def key_rows(
         ]
         if differing:
             lines = listed((table.lines[row] for row in (first, *repeats)), 4)
+            cell = shlex.quote(table.columns[ids][first])
             conflicts[entities[first].label] = (
                 f"has rows that differ in {listed(differing, 3)} (lines {lines}). If they are "
-                "visits, name their column with --session-column. If this is no one's ID, add it "
-                "to --na-values"
+                "visits, name their column with --session-column. If this is no one's ID, add "
+                f"--na-values={cell}"
             )
         else:
             kept[first] = entities[first]
@@ -99,10 +101,10 @@ def _find_id_column(table: Table) -> str:
         return found
     # FreeSurfer's tables, R and pandas put IDs first, under any heading or none.
     first, values = next(iter(table.columns.items()))
-    distinct = 2 * len(set(values)) > len(values) or table.find(SESSION_COLUMNS)
-    if distinct and any(
-        to_number(v, table.decimal_comma) is None and not is_missing(v) for v in values
-    ):
+    sessions = table.find(SESSION_COLUMNS)
+    distinct = 2 * len(set(values)) > len(values) or sessions
+    texts = (to_number(v, table.decimal_comma) is None and not is_missing(v) for v in values)
+    if distinct and any(texts) and first != sessions:
         return first
     if first.startswith(("lh.", "rh.", "Measure:")):
         return first

@@ -11,7 +11,7 @@ from brainlake.errors import counted, listed
 from brainlake.formats.volume import NO_ORIENTATION
 from brainlake.ingest.alignment import Aligner, Fit
 from brainlake.ingest.headers import Header
-from brainlake.ingest.plans import LoadOptions, Plan, plan_load, surveyed
+from brainlake.ingest.plans import MASK_FROM_SCANS, LoadOptions, Plan, plan_load, surveyed
 from brainlake.ingest.report import IngestReport
 from brainlake.ingest.scans import Found, Scan
 from brainlake.spaces.voxels import VoxelSpace
@@ -60,7 +60,7 @@ def load_measure(
                     plan.space,
                     new_scans,
                     runner,
-                    options.attrs | _orientation(plan),
+                    options.attrs | _origins(plan, options),
                     amend,
                     load_bytes,
                 )
@@ -71,10 +71,14 @@ def load_measure(
         return _report(name, plan, found.notes + _fit_notes(plan, fits))
 
 
-def _orientation(plan: Plan) -> dict[str, str]:
-    """Kept with the measure, because viewers and exports will show a side as if it were known."""
-    guessed = any(NO_ORIENTATION in header.notes for header in plan.headers)
-    return {"orientation": "guessed"} if guessed else {}
+def _origins(plan: Plan, options: LoadOptions) -> dict[str, str]:
+    attrs = {}
+    # Viewers and exports will show a side as if it were known.
+    if any(NO_ORIENTATION in header.notes for header in plan.headers):
+        attrs["orientation"] = "guessed"
+    if plan.base is None and isinstance(plan.space, VoxelSpace) and not options.mask:
+        attrs |= MASK_FROM_SCANS
+    return attrs
 
 
 def _new_scans(plan: Plan, options: LoadOptions) -> list[NewScan]:
@@ -110,12 +114,19 @@ def _load_bytes(header: Header) -> int:
 def _report(name: str, plan: Plan, notes: list[str]) -> IngestReport:
     report = IngestReport(name, plan.space.describe(), skipped=plan.odd, notes=list(notes))
     report.unchanged = plan.changes.unchanged
-    stored = plan.base.rows_by_key if plan.base else {}
+    before = plan.base or plan.outgrown
+    stored = before.rows_by_key if before else {}
     for scan in plan.changes.to_load:
         (report.replaced if scan.entities.key in stored else report.added).append(
             scan.entities.label
         )
     report.notes[:0] = Counter(note for header in plan.headers for note in header.notes)
+    if lost := plan.changes.n_lost:
+        report.notes.append(f"The store lacks the values of {counted(lost, 'scan')}: read again.")
+    if plan.outgrown:
+        report.notes.append(
+            "Later scans outgrew the mask, so all were stored afresh in a wider one."
+        )
     report.n_bytes = 4 * plan.space.size * sum(header.n_frames or 1 for header in plan.headers)
     return report
 

@@ -14,6 +14,7 @@ from brainlake.formats.faults import check_present, naming
 from brainlake.formats.hemispheres import SPELLINGS
 from brainlake.formats.image import Image, ReadOptions
 from brainlake.formats.numbers import is_missing
+from brainlake.formats.paths import as_path
 from brainlake.formats.registry import files_of, open_image
 from brainlake.formats.tables import Table, read_table
 from brainlake.ingest.keyed_rows import ID_COLUMNS, row_entities
@@ -71,7 +72,7 @@ def find_in_manifests(
 
 
 def _located(cell: str, table: Path) -> Path:
-    given = Path(cell).expanduser()
+    given = as_path(cell)
     choices = table.parent / given, table.parent / cell.replace("\\", "/"), given
     return next((path for path in choices if path.exists() or path.is_symlink()), choices[0])
 

@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from brainlake.errors import FormatError, GeometryError, listed
-from brainlake.formats.registry import naming, open_image
+from brainlake.formats.faults import naming
+from brainlake.formats.registry import open_image
 from brainlake.spaces.base import ABSENT, Space
 from brainlake.spaces.structures import StructuredSpace, VertexSpace
 

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from brainlake.errors import BrainlakeError, GeometryError
+from brainlake.formats.faults import explained
 from brainlake.formats.image import Image
-from brainlake.formats.registry import explained
 from brainlake.ingest.companions import Sphere, find_companion, read_surface
 from brainlake.ingest.scans import Found, Scan
 from brainlake.spaces.base import Space

@@ -1,8 +1,8 @@
 """Brings participants tables into a store, and tells how their IDs met its scans."""
 
 import difflib
-import os
 import shlex
+from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,10 +10,13 @@ from pathlib import Path
 import pandas as pd
 
 from brainlake.errors import BrainlakeError, counted, listed
+from brainlake.formats.numbers import is_missing
+from brainlake.formats.paths import PathLike, Paths, as_paths
 from brainlake.formats.tables import Table, read_table
 from brainlake.ingest.covariates import as_text, notes_on_codes, typed_column
 from brainlake.ingest.keyed_rows import key_rows
 from brainlake.ingest.report import odd_files_error
+from brainlake.ingest.session_files import with_session_files_joined
 from brainlake.store import layout
 from brainlake.store.commit import drafting
 from brainlake.store.identifiers import Entities, match_keys, participant_key
@@ -26,7 +29,6 @@ from brainlake.store.participants import (
     read_participants,
 )
 
-PathLike = str | os.PathLike[str]
 _MOST_NEAR_MISSES = 5
 
 
@@ -42,7 +44,7 @@ class ParticipantsReport:
 
 def add_participants(
     store: PathLike,
-    tables: PathLike | Sequence[PathLike],
+    tables: Paths,
     *,
     id_column: str | None = None,
     session_column: str | None = None,
@@ -54,22 +56,24 @@ def add_participants(
     """Add covariates to a store, creating it if need be. Rows are joined to scans by ID.
 
     The tables' values replace stored ones of the same participant and column, and all
-    others stay. With ``overwrite`` the stored table is discarded first.
+    others stay. With ``overwrite`` the stored table is discarded first. The options are those of
+    ``brainlake participants``.
     """
     root, report = layout.as_root(store), ParticipantsReport()
-    paths = [Path(path) for path in ([tables] if isinstance(tables, str | os.PathLike) else tables)]
+    paths = as_paths(tables)
     na_values = [na_values] if isinstance(na_values, str) else [str(v) for v in na_values]
-    read = [read_table(path, encoding) for path in paths]
+    read = with_session_files_joined([read_table(path, encoding) for path in paths])
     frames = [covariates_in(table, id_column, session_column, na_values, report) for table in read]
     if report.skipped and not skip_bad:
         raise odd_files_error(report.skipped)
 
     given = empty_table()
-    for path, frame in zip(paths, frames, strict=True):
+    for one, frame in zip(read, frames, strict=True):
         given, changed = merge_tables(given, frame, blanks_erase=False)
         if changed:
             raise BrainlakeError(
-                f"{path} contradicts an earlier table in: {listed(changed)}. Nothing was written."
+                f"{one.path} contradicts an earlier table in: {listed(changed)}. Nothing was "
+                "written."
             )
     if not len(given):
         raise BrainlakeError(f"{listed(paths)} holds no usable row. Nothing was written.")
@@ -192,7 +196,7 @@ def _note_unmatched(
             if 2 * len(ids & set(map(participant_key, cells))) > min(len(ids), len(cells)):
                 report.notes.append(
                     f"No row met a scan, but the column {name} holds their IDs. Run it again with "
-                    f"--id-column {shlex.quote(name)} --overwrite."
+                    f"{_flags_for(name, cells, ids)} --overwrite."
                 )
 
     misses = [
@@ -202,3 +206,10 @@ def _note_unmatched(
     ]
     if misses:
         report.notes.append(f"Alike, but not joined (scan and row): {'; '.join(misses)}.")
+
+
+def _flags_for(id_column: str, cells: list[str], ids: set[str]) -> str:
+    """A word that stands in many rows for no scan, as ABIDE's no_filename does, is no ID."""
+    others = Counter(c for c in cells if not is_missing(c) and participant_key(c) not in ids)
+    fillers = (c for c, count in others.items() if count > 1 and not any(map(str.isdigit, c)))
+    return shlex.join(["--id-column", id_column, *(f"--na-values={cell}" for cell in fillers)])

@@ -5,13 +5,17 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 
 from brainlake.errors import BrainlakeError, listed
 from brainlake.formats.hemispheres import SPELLINGS
 from brainlake.formats.image import ReadOptions
+from brainlake.formats.paths import as_path
 from brainlake.formats.registry import files_of
 from brainlake.ingest.scans import Found, file_scan, hemispheres_scan
+from brainlake.ingest.sidecars import Sidecars
 from brainlake.store.identifiers import Entities, entities_of
 
 PLACEHOLDERS = ("subject", "session", "task", "run", "hemi")
@@ -20,20 +24,23 @@ _TOKEN = re.compile(r"(\{[^{}/]*\}|\*+)")
 
 
 def is_pattern(source: str) -> bool:
-    return bool(_TOKEN.search(source)) and not Path(source).exists()
+    return bool(_TOKEN.search(source)) and not as_path(source).exists()
 
 
 def find_by_patterns(patterns: Sequence[str], options: ReadOptions) -> Found:
     files = []
+    notes: list[str] = []
     for pattern in patterns:
-        for path, fields in _matches(pattern):
+        matches = _matches(pattern)
+        notes += islice(_doubts(pattern, matches), 1)
+        for path, fields in matches:
             known = {"ses": fields.get("session"), **{k: fields.get(k) for k in ("task", "run")}}
             who = entities_of(fields["subject"], **{k: v or "" for k, v in known.items()})
             files.append(
                 (who, SPELLINGS[fields["hemi"].lower()] if "hemi" in fields else None, path)
             )
     remedy = "Narrow the pattern, or tell them apart with {session}, {task}, {run} or {hemi}"
-    return scans_of_files(files, options, remedy)
+    return replace(scans_of_files(files, options, remedy), notes=notes)
 
 
 def scans_of_files(
@@ -47,7 +54,7 @@ def scans_of_files(
         # The two files of a .hdr/.img pair are one image.
         matches[who.key].setdefault(side, {}).setdefault(files_of(path)[0], path)
 
-    result = Found()
+    result, sidecars = Found(), Sidecars()
     sides = {side for by_side in matches.values() for side in by_side if side}
     for key in sorted(matches, key=lambda key: entities[key].label):
         by_side = {side: list(paths.values()) for side, paths in matches[key].items()}
@@ -56,17 +63,17 @@ def scans_of_files(
         if len(paths) > len(by_side) or (None in by_side and len(by_side) > 1):
             result.refuse(who, name, f"are all taken for the scan {who.label}. {remedy}")
         elif None in by_side:
-            result.scans.append(file_scan(who, paths[0], options))
+            result.scans.append(sidecars.timed(file_scan(who, paths[0], options)))
         elif lacking := sides - by_side.keys():
             result.refuse(who, name, f"has no {lacking.pop()} hemisphere to go with it")
         else:
             single = {str(side): alike[0] for side, alike in by_side.items()}
-            result.scans.append(hemispheres_scan(who, single, options))
+            result.scans.append(sidecars.timed(hemispheres_scan(who, single, options)))
     return result
 
 
-def _matches(pattern: str) -> Iterator[tuple[Path, dict[str, str]]]:
-    pieces = _TOKEN.split(str(Path(pattern).expanduser()))
+def _matches(pattern: str) -> list[tuple[Path, dict[str, str]]]:
+    pieces = _TOKEN.split(str(as_path(pattern)))
     _check(pattern, pieces[1::2])
     wildcard = "".join("*" if n % 2 else glob.escape(piece) for n, piece in enumerate(pieces))
     expression = _expression(pieces)
@@ -75,7 +82,20 @@ def _matches(pattern: str) -> Iterator[tuple[Path, dict[str, str]]]:
     found = [match for match in map(expression.fullmatch, sorted(candidates)) if match]
     if not found:
         raise BrainlakeError(f"No file matches {pattern}. {_nearest(pieces[0])}")
-    return ((Path(match[0]), match.groupdict()) for match in found)
+    return [(Path(match[0]), match.groupdict()) for match in found]
+
+
+def _doubts(pattern: str, matches: list[tuple[Path, dict[str, str]]]) -> Iterator[str]:
+    """`{subject}_{session}` can cut NYU_07_1 in two places."""
+    for first, between, second in re.findall(r"\{(\w+)\}([^{}/*]+)(?=\{(\w+)\})", pattern):
+        if second != "hemi" and pattern.count(f"{{{first}}}") == 1:
+            for path, fields in matches:
+                if between in fields[second]:
+                    yield (
+                        f"The pattern fits {path} in several ways, and was read as {first} "
+                        f"{fields[first]}, {second} {fields[second]}. If that is wrong, list the "
+                        "files in a table of paths and IDs, and add --overwrite."
+                    )
 
 
 def _check(pattern: str, tokens: list[str]) -> None:
@@ -88,6 +108,11 @@ def _check(pattern: str, tokens: list[str]) -> None:
             f"{pattern} does not say where the participant's ID is. Put {{subject}} there, as in "
             "'maps/{subject}_gm.nii.gz'."
         )
+    if touching := re.search(r"\{(?!hemi)\w+\}\{(?!hemi)\w+\}", pattern):
+        raise BrainlakeError(
+            f"{pattern} has nothing between {touching[0]} to tell where one ends. List the files "
+            "in a table of paths and IDs instead."
+        )
     if len(tokens) > MAX_WILDCARDS:
         raise BrainlakeError(f"A pattern may have {MAX_WILDCARDS} placeholders and stars at most.")
 
@@ -99,7 +124,10 @@ def _expression(pieces: list[str]) -> re.Pattern[str]:
         if position % 2 == 0:
             parts.append(re.escape(piece))
         elif piece.startswith("*"):
-            parts.append("[^/]*?")
+            # Between two stars the first place that fits will do, and trying all could take hours.
+            following = pieces[position + 1 : position + 3]
+            settled = following[-1].startswith("*")
+            parts.append(f"(?>[^/]*?(?={re.escape(following[0])}))" if settled else "[^/]*?")
         elif name in seen:
             parts.append(f"(?P={name})")
         else:

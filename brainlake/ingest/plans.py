@@ -21,6 +21,9 @@ from brainlake.store.measure_writer import check_measure_name
 from brainlake.store.measures import StoredMeasure, find_measure
 from brainlake.store.tasks import TaskRunner
 
+# Marks a measure whose mask the user did not choose.
+MASK_FROM_SCANS = {"mask_from": "scans"}
+
 
 @dataclass(frozen=True)
 class LoadOptions:
@@ -31,6 +34,7 @@ class LoadOptions:
     skip_bad: bool = False
     overwrite: bool = False
     dry_run: bool = False
+    widen: bool = False  # the mask, as scans keep arriving
 
 
 @dataclass
@@ -43,6 +47,7 @@ class Plan:
     odd: dict[str, str]
     # The scans whose values are still to decide which locations are stored.
     to_survey: list[Scan]
+    outgrown: StoredMeasure | None = None  # what is stored afresh, inside a wider mask
 
 
 def plan_load(
@@ -80,6 +85,12 @@ def plan_load(
             "text files that are, add --layout time-by-region."
         )
 
+    usable = [scan for scan in scans if scan.name not in odd]
+    if options.widen and not options.mask and base and _is_outgrown(base, usable, runner):
+        afresh = plan_load(root, name, found, replace(options, overwrite=True), runner)
+        if _loses_nothing(base, afresh, options.tr):
+            return replace(afresh, outgrown=base)
+
     to_survey = []
     if options.mask:
         space = _masked(space, options.mask, base)
@@ -99,11 +110,28 @@ def surveyed(plan: Plan, runner: TaskRunner) -> Plan:
     """The plan with only those locations at which the scans, or their masks, have signal."""
     if not plan.to_survey:
         return plan
-    scans = [scan for scan in plan.to_survey if scan.mask] or plan.to_survey
-    space = plan.space.keeping(survey(plan.space, scans, runner))
+    space = plan.space.keeping(survey(plan.space, plan.to_survey, runner))
     if not space.size:
         raise GeometryError("The scans hold nothing but zeros and NaN. Nothing was written.")
     return replace(plan, space=space, to_survey=[])
+
+
+def _is_outgrown(base: StoredMeasure, scans: Sequence[Scan], runner: TaskRunner) -> bool:
+    """Asked as the scans reach 2, 4, 8..., so that all widening costs at most two more ingests."""
+    doubled = len(scans).bit_length() > len(base.scans).bit_length()
+    is_ours = MASK_FROM_SCANS.items() <= base.metadata["attributes"].items()
+    if not (doubled and is_ours and isinstance(base.space, VoxelSpace)):
+        return False
+    signal = survey(VoxelSpace(base.space.grid), scans, runner)
+    return bool(signal.sum() > signal[base.space.index].sum())
+
+
+def _loses_nothing(base: StoredMeasure, afresh: Plan, tr: float | None) -> bool:
+    """The store may hold scans from elsewhere, or a TR that was given by hand."""
+    pairs = zip(afresh.changes.to_load, afresh.headers, strict=True)
+    trs = {scan.entities.key: tr or header.tr or 0 for scan, header in pairs}
+    stored = base.scans["tr"].fillna(0).tolist() if base.is_series else [0] * len(base.scans)
+    return all(trs.get(key) == stored[row] for key, row in base.rows_by_key.items())
 
 
 def _readable(scans: Sequence[Scan], runner: TaskRunner) -> list[tuple[Scan, Header]]:

@@ -1,8 +1,9 @@
 """What an ingest did, and the error that names its odd files."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from brainlake.errors import BrainlakeError, counted
+from brainlake.errors import BrainlakeError, counted, listed
 
 
 @dataclass
@@ -27,11 +28,12 @@ class OddFilesError(BrainlakeError):
     odd: dict[str, str]
 
 
-def odd_files_error(odd: dict[str, str], any_good: bool = True) -> BrainlakeError:
+def odd_files_error(
+    odd: dict[str, str], any_good: bool = True, written: Sequence[str] = ()
+) -> BrainlakeError:
     lines = "".join(f"\n  {name}: {reason.rstrip('.')}." for name, reason in odd.items())
     remedy = "Mend or move them, or go on without them with --skip-bad. " * any_good
-    error = OddFilesError(
-        f"{counted(len(odd), 'input')} cannot be used:{lines}\n{remedy}Nothing was written."
-    )
+    outcome = f"Only these were written: {listed(written)}." if written else "Nothing was written."
+    error = OddFilesError(f"{counted(len(odd), 'input')} cannot be used:{lines}\n{remedy}{outcome}")
     error.odd = odd
     return error

@@ -1,7 +1,7 @@
 """Writes results and measures as files that other viewers open."""
 
 import json
-import os
+import re
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from brainlake.errors import BrainlakeError, StoreError, unknown_name
+from brainlake.errors import BrainlakeError, StoreError, unknown_name, warn
+from brainlake.formats.paths import PathLike, Paths, as_path, as_paths
 from brainlake.formats.tables import write_table
 from brainlake.formats.writers import TABULAR, check_fits_dfs, write_as_dfs, write_values
 from brainlake.ingest.plans import with_meshes
 from brainlake.pipeline.atlases import AtlasSource
 from brainlake.pipeline.blocks import BlockSource, block_source
-from brainlake.pipeline.masks import PathLike, as_paths
 from brainlake.pipeline.output_folder import file_names, write_together
 from brainlake.pipeline.runner import Runner
 from brainlake.pipeline.study import Study
@@ -29,6 +29,8 @@ from brainlake.spaces.regions import RegionSpace
 from brainlake.store import layout
 from brainlake.store.groups import as_attrs
 from brainlake.store.spaces import space_of
+
+_OPERATORS = {"-": "minus", "+": "plus", "*": "times", "/": "over", ":": "by", ";": "and"}
 
 
 @dataclass(frozen=True)
@@ -44,13 +46,13 @@ class _Style:
 
 
 def export(
-    store: str | os.PathLike[str],
+    store: PathLike,
     name: str,
-    folder: str | os.PathLike[str],
+    folder: PathLike,
     *,
     where: str | None = None,
     format: str | None = None,
-    mesh: PathLike | Sequence[PathLike] | None = None,
+    mesh: Paths | None = None,
     lengths: str | None = None,
     series: str | None = None,
     atlas: AtlasSource | None = None,
@@ -65,6 +67,8 @@ def export(
     ----------
     name
         If a result and a measure both have it, write ``results/<name>`` or ``measures/<name>``.
+    folder
+        Made if need be. It gets all of the files or, after an error, none.
     where
         Chooses among the scans of a measure.
     format
@@ -86,7 +90,7 @@ def export(
     }
     _check_format(format, {"dfs": {"mesh": mesh}, "tvb": for_tvb})
     style = _Style(write_as_dfs if format == "dfs" else write_values, as_paths(mesh))
-    study, target, runner = Study(store), Path(folder).expanduser(), Runner(memory, workers)
+    study, target, runner = Study(store), as_path(folder), Runner(memory, workers)
     parent, name = _find(study, name)
     if parent == layout.RESULTS and (where or format == "tvb"):
         flag = "--where" if where else "--format tvb"
@@ -141,18 +145,31 @@ def _write_located(result: xr.Dataset, folder: Path, name: str, style: _Style) -
     series = [n for n, v in result.data_vars.items() if set(v.dims) == {"time", space.dim}]
     for key, part in zip(series, file_names([str(key) for key in series]), strict=True):
         values = result[key].transpose("time", space.dim).values
-        style.write(folder, f"{name}_{part}", space, values, result.attrs.get("tr") or 1.0)
+        style.write(folder, f"{name}_{part}", space, values, result.attrs.get("tr"))
     maps = dict(_maps(result.drop_vars(series), space.dim))
     if isinstance(space, TABULAR) and maps:
         keys = space.coordinate_names or (space.dim,)
-        columns = {key: result[key].values for key in keys} | maps
+        columns = {key: result[key].values for key in keys}
+        columns |= {"_".join(labels): values for labels, values in maps.items()}
         write_table(folder / f"{name}.tsv", list(columns), zip(*columns.values(), strict=True))
         return
-    for part, (label, values) in zip(file_names(list(maps)), maps.items(), strict=True):
-        if label == "p" or label.startswith("p_"):
+    parts = file_names(["_".join([variable, *map(_in_words, rest)]) for variable, *rest in maps])
+    for part, ((variable, *_), values) in zip(parts, maps.items(), strict=True):
+        if variable == "p" or variable.startswith("p_"):
             # In float32 a very small p would become 0.
             values = np.maximum(values, np.finfo(np.float32).tiny)
         style.write(folder, f"{name}_{part}", space, values)
+
+
+def _in_words(contrast: str) -> str:
+    """`site[B] - site[A]` as site-B_minus_site-A, and `age:C(sex)` as age_by_sex."""
+
+    def spelled(token: re.Match[str]) -> str:
+        return f"-{token[1]} " if token[1] else f" {_OPERATORS[token[0]]} "
+
+    plain = re.sub(r"\bC\(([^(),]+)[^()]*\)", r"\1", contrast)
+    words = re.sub(r"(?<=\S)\[(?:T\.)?([^]]+)\]|[-+*/:;]", spelled, plain)
+    return "_".join(re.findall(r"[\w.-]+", words))
 
 
 def _write_other_variables(result: xr.Dataset, folder: Path, name: str) -> None:
@@ -167,16 +184,13 @@ def _write_other_variables(result: xr.Dataset, folder: Path, name: str) -> None:
         write_table(folder / f"{name}_{part}.tsv", list(table), table.itertuples(index=False))
 
 
-def _maps(result: xr.Dataset, dim: str) -> Iterator[tuple[str, np.ndarray]]:
+def _maps(result: xr.Dataset, dim: str) -> Iterator[tuple[tuple[str, ...], np.ndarray]]:
+    """Each with its variable's name, and its labels along the other dims."""
     for name, variable in result.data_vars.items():
-        if dim in variable.dims:
-            variable = variable.transpose(..., dim)
-            for index in np.ndindex(variable.shape[:-1]):
-                one = variable[index]
-                yield (
-                    "_".join([str(name), *(str(one[d].item()) for d in variable.dims[:-1])]),
-                    one.values,
-                )
+        variable = variable.transpose(..., dim)
+        for index in np.ndindex(variable.shape[:-1]):
+            one = variable[index]
+            yield (str(name), *(str(one[d].item()) for d in variable.dims[:-1])), one.values
 
 
 def _write_measure(data: xr.DataArray, folder: Path, style: _Style, runner: Runner) -> None:
@@ -184,13 +198,17 @@ def _write_measure(data: xr.DataArray, folder: Path, style: _Style, runner: Runn
     source = block_source(data, np.arange(len(labels)), runner)
     if isinstance(space, RegionSpace) and "time" not in data.dims:
         keys = {"participant_id": data["participant"].values}
-        for name, entity in (("session_id", "session"), ("task", "task"), ("run", "run")):
+        for entity in ("session", "task", "run", "qualifier"):
             if data[entity].values.any():
-                keys[name] = data[entity].values
+                keys["session_id" if entity == "session" else entity] = data[entity].values
         values = source.read(slice(None))
         rows = ([*ids, *row] for *ids, row in zip(*keys.values(), values, strict=True))
         write_table(folder / f"{data.name}.tsv", [*keys, *space.names], rows)
         return
+    if data.attrs.get("orientation") == "guessed":
+        warn(f"The files of {data.name} stated no orientation. These state one, which is a guess.")
+    if space.dim == "grayordinate" and "time" in data.dims and np.isnan(data["tr"].values).any():
+        warn("CIFTI needs a TR, so 1 s is written where none is known. `ingest --tr` sets it.")
     trs = np.nan_to_num(data["tr"].values) if "time" in data.dims else np.zeros(len(labels))
     stems = [f"{name}_{data.name}" for name in file_names(labels)]
     tasks = list(zip(range(len(labels)), stems, trs.tolist(), strict=True))

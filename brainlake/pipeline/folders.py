@@ -1,13 +1,14 @@
 """Brings a pipeline's whole output folder into a store, once or while it is being filled."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from brainlake.errors import BrainlakeError, GeometryError, listed
 from brainlake.formats.label_names import read_label_names
+from brainlake.formats.paths import PathLike, Paths, as_path, as_paths
 from brainlake.ingest.adjusted import RegionNames
 from brainlake.ingest.attachments import NOUNS, Attachment, load_attachments
 from brainlake.ingest.folders.choices import Choices, narrow
@@ -21,7 +22,6 @@ from brainlake.ingest.plans import LoadOptions, Plan
 from brainlake.ingest.report import IngestReport, OddFilesError, odd_files_error
 from brainlake.ingest.scans import Found
 from brainlake.pipeline.ingestion import Texts, as_texts, check_shared_options
-from brainlake.pipeline.masks import PathLike, as_paths
 from brainlake.pipeline.runner import Runner
 from brainlake.spaces.voxels import VoxelSpace
 from brainlake.store import layout
@@ -50,7 +50,7 @@ def add_folder(
     space: Texts = (),
     participant_label: Texts = (),
     name: str | None = None,
-    mask: PathLike | Sequence[PathLike] | None = None,
+    mask: Paths | None = None,
     tr: float | None = None,
     labels: PathLike | None = None,
     ids: PathLike | None = None,
@@ -65,16 +65,16 @@ def add_folder(
 
     The pipeline is told by its files. ``measure``, ``task`` and ``space`` take names or globs.
     ``settle`` is for a folder that is still being filled: files that changed in that many
-    seconds are passed over, and it is no error to find nothing yet. The other options are
-    those of ``brainlake ingest``.
+    seconds are passed over, it is no error to find nothing yet, and a mask that later scans outgrow
+    is widened each time their number doubles. The other options are those of ``brainlake ingest``.
     """
     check_shared_options(tr, overwrite, participant_label)
     root, runner = layout.as_root(store), Runner(memory, workers)
     if not layout.is_vacant(root):
         layout.check_store(root)
-    tree = list_tree(Path(folder).expanduser())
-    tree.labels = RegionNames(read_label_names(as_paths(labels)[0])) if labels else None
-    tree.ids = read_ids(as_paths(ids)[0]) if ids else None
+    tree = list_tree(as_path(folder))
+    tree.labels = RegionNames(read_label_names(as_path(labels))) if labels else None
+    tree.ids = read_ids(as_path(ids)) if ids else None
     contents = gather(tree, settle)
     if not (contents.measures or contents.attachments or contents.odd or settle):
         raise nothing_found(tree, contents)
@@ -86,7 +86,7 @@ def add_folder(
     report = FolderReport(contents.titles, skipped=contents.odd | tree.unlisted, notes=notes)
     report.left_out = left_out_files(tree, contents)
     options = LoadOptions(
-        as_paths(mask), tr=tr, skip_bad=True, overwrite=overwrite, dry_run=dry_run
+        as_paths(mask), tr=tr, skip_bad=True, overwrite=overwrite, dry_run=dry_run, widen=settle > 0
     )
     checked = list(_checked(root, contents, name, options, runner, report))
     if report.skipped and not (skip_bad or dry_run):
@@ -97,17 +97,18 @@ def add_folder(
                 root, stored_name, found, replace(own, skip_bad=skip_bad), runner, plan
             )
         except OddFilesError as error:
-            if not skip_bad:
-                raise _after(report, error) from None
             report.skipped |= error.odd
         except GeometryError as error:
-            if not skip_bad:
-                raise _after(report, GeometryError(f"{stored_name}: {error}")) from None
             report.skipped[stored_name] = str(error).removesuffix(" Nothing was written.")
         else:
             report.measures.append(loaded)
             report.skipped |= loaded.skipped
     _attach(root, contents, runner, dry_run, report)
+    # Damage inside a file shows only as its values are read. It keeps its own measure out.
+    if report.skipped and not (skip_bad or dry_run):
+        written = [loaded.measure for loaded in report.measures if loaded.added or loaded.replaced]
+        written += [noun for noun, (count, _) in report.attached.items() if count]
+        raise odd_files_error(report.skipped, written=written)
     return report
 
 
@@ -156,13 +157,6 @@ def _checked(
         yield stored_name, found, own, plan
     if untimed:
         report.notes.append(f"The files of {listed(untimed, 4)} state no TR. Give it with --tr.")
-
-
-def _after(report: FolderReport, error: BrainlakeError) -> BrainlakeError:
-    """Damage inside a file shows only when its values are read, after other measures are in."""
-    done = [loaded.measure for loaded in report.measures if loaded.added or loaded.replaced]
-    written = f"Only these were written: {listed(done)}."
-    return BrainlakeError(str(error).replace("Nothing was written.", written)) if done else error
 
 
 def _attach(

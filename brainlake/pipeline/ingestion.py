@@ -12,6 +12,7 @@ from brainlake.formats.faults import naming
 from brainlake.formats.image import ReadOptions
 from brainlake.formats.label_names import read_label_names
 from brainlake.formats.numeric_text import open_numeric_text
+from brainlake.formats.paths import PathLike, Paths, as_path, as_paths
 from brainlake.formats.registry import READERS, read_mesh
 from brainlake.formats.tables import read_table
 from brainlake.ingest import manifests
@@ -27,7 +28,6 @@ from brainlake.ingest.region_tables import scans_in_tables
 from brainlake.ingest.report import IngestReport, odd_files_error
 from brainlake.ingest.scans import Found
 from brainlake.ingest.summaries import store_summaries
-from brainlake.pipeline.masks import PathLike, as_paths
 from brainlake.pipeline.runner import Runner
 from brainlake.store.attachments.confounds import CONFOUNDS
 from brainlake.store.layout import as_root
@@ -37,11 +37,11 @@ Texts = str | Collection[str]
 
 def add_scans(
     store: PathLike,
-    sources: PathLike | Sequence[PathLike],
+    sources: Paths,
     *,
     name: str,
-    mask: PathLike | Sequence[PathLike] | None = None,
-    mesh: PathLike | Sequence[PathLike] | None = None,
+    mask: Paths | None = None,
+    mesh: Paths | None = None,
     tr: float | None = None,
     units: str | None = None,
     map: str | int | None = None,
@@ -72,9 +72,7 @@ def add_scans(
     tables of paths and IDs, or one 4-D stack with ``ids``. New scans are added, changed ones
     replaced and the rest skipped. The options are those of ``brainlake ingest``.
     """
-    texts = [
-        os.fspath(s) for s in ([sources] if isinstance(sources, str | os.PathLike) else sources)
-    ]
+    texts = [str(path) for path in as_paths(sources)]
     check_shared_options(tr, overwrite, participant_label)
     if layout not in (None, *LAYOUTS):
         raise BrainlakeError(f"--layout must be one of {listed(LAYOUTS)}, not {layout!r}.")
@@ -89,7 +87,7 @@ def add_scans(
     elif ids:
         refuse("a stack", map=map, layout=layout, variable=variable, columns=columns)
         refuse("a stack", session_column=session_column, path_column=path_column)
-        found = _find_in_stack(as_paths(texts), as_paths(ids)[0], id_column, encoding)
+        found = _find_in_stack(as_paths(texts), as_path(ids), id_column, encoding)
     else:
         _check_tables(texts)
         tables = [read_table(path, encoding) for path in as_paths(texts)]
@@ -101,7 +99,7 @@ def add_scans(
             refuse("region tables", map=map, layout=layout, variable=variable, sphere=sphere)
             found = scans_in_tables(tables, *keys, as_texts(columns), as_texts(na_values))
     if labels:
-        names = RegionNames(read_label_names(as_paths(labels)[0]))
+        names = RegionNames(read_label_names(as_path(labels)))
         found.scans = [names.applied_to(scan) for scan in found.scans]
     if participant_label:
         present = [*(scan.entities for scan in found.scans), *found.whose.values()]

@@ -1,26 +1,15 @@
 """The locations that an analysis is confined to."""
 
-import os
-from collections.abc import Sequence
-from pathlib import Path
-
 import numpy as np
 import xarray as xr
 
 from brainlake.errors import GeometryError
+from brainlake.formats.paths import PathLike as PathLike
+from brainlake.formats.paths import Paths, as_paths
 from brainlake.ingest.masks import read_mask
 from brainlake.spaces.labelled import from_coords, location_dim
 
-PathLike = str | os.PathLike[str]
-Mask = PathLike | Sequence[PathLike] | xr.DataArray | np.ndarray | None
-
-
-def as_paths(paths: PathLike | Sequence[PathLike] | None) -> list[Path]:
-    if paths is None:
-        return []
-    return [
-        Path(p).expanduser() for p in ([paths] if isinstance(paths, str | os.PathLike) else paths)
-    ]
+Mask = Paths | xr.DataArray | np.ndarray | None
 
 
 def resolve_mask(mask: Mask, data: xr.DataArray) -> tuple[np.ndarray, list[str] | str | None]:

@@ -11,11 +11,11 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 from brainlake.errors import BrainlakeError, GeometryError, counted, listed, warn
+from brainlake.formats.paths import PathLike
 from brainlake.formats.tables import write_table
 from brainlake.formats.tvb import as_text, plain_labels, write_connectivity
 from brainlake.pipeline.atlases import AtlasSource
 from brainlake.pipeline.derived import scan_loader
-from brainlake.pipeline.masks import PathLike
 from brainlake.pipeline.output_folder import file_names
 from brainlake.pipeline.runner import Runner
 from brainlake.pipeline.saving import scan_entities

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from brainlake.errors import BrainlakeError, GeometryError, listed, warn
-from brainlake.formats.registry import naming
+from brainlake.formats.faults import naming
+from brainlake.formats.paths import PathLike, as_path
 from brainlake.formats.tvb import read_centres, side_in_name
 from brainlake.pipeline.atlases import AtlasSource, find_atlas
-from brainlake.pipeline.masks import PathLike
 from brainlake.spaces.anatomy import millimetres
 from brainlake.spaces.regions import RegionSpace
 
@@ -51,7 +51,7 @@ def locate_regions(
         if np.isnan(places).any():
             raise GeometryError(f"{what} lies on no built-in mesh. Give --centres instead.")
     elif centres is not None:
-        path = Path(centres).expanduser()
+        path = as_path(centres)
         listed_names, places = read_centres(path)
         with naming(path):
             known, what = RegionSpace(tuple(listed_names)), str(path)

@@ -6,9 +6,11 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-QUALIFIERS = ("acq", "ce", "rec", "dir", "echo", "part")
-_PAIR = rf"_(ses|task|run|{'|'.join(QUALIFIERS)})-([^_.]+)"
-_BIDS_LABEL = re.compile(rf"(sub-[^_.]+)((?:{_PAIR})*)(?:_T1w|_T2w|_bold|_dwi)?")
+QUALIFIERS = ("acq", "ce", "trc", "rec", "dir", "echo", "flip", "inv", "mt", "part", "chunk")
+# BIDS entities that describe a derivative, and so tell no two scans of one measure apart.
+_PROCESSING = ("space", "cohort", "res", "den", "label", "desc")
+_PAIR = rf"_(ses|task|run|{'|'.join(QUALIFIERS + _PROCESSING)})-([^_.]+)"
+_BIDS_LABEL = re.compile(rf"(sub-[^_.]+)((?:{_PAIR})*)(?:_T1w|_T2w|_bold|_dwi|_pet)?")
 
 
 def _without(prefix: str, text: str) -> str:
@@ -33,6 +35,8 @@ def match_keys(wanted: Iterable[str], available: Iterable[str]) -> dict[str, str
     """Pair equal keys, then those that differ in case or leading zeros and in no other pair."""
     ours, theirs = set(wanted), set(available)
     pairs = {key: key for key in ours & theirs}
+    if ours <= theirs:
+        return pairs
     alike: dict[str, tuple[list[str], list[str]]] = defaultdict(lambda: ([], []))
     for side, keys in enumerate((ours, theirs)):
         for key in keys:

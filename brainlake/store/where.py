@@ -22,9 +22,10 @@ _ARITHMETIC = {
     ast.Div: operator.truediv,
 }
 _ID_COLUMNS = {"participant": participant_key, "session": session_key}
-_TOKEN = re.compile(r"""('[^']*'|"[^"]*")|`([^`]*)`|(&&?|\|\|?|~|(?<![=!<>])=(?!=))""")
+_TOKEN = re.compile(r"""('[^']*'|"[^"]*")|`([^`]*)`|(&&?|\|\|?|~|#|(?<![=!<>])=(?!=))""")
 # & and | are read as words, so that `a > 1 & b > 2` means what R and pandas users expect.
-_WORDS = {"&": " and ", "|": " or ", "~": " not ", "=": "=="}
+# Python would take a # for a comment, and drop the rest.
+_WORDS = {"&": " and ", "|": " or ", "~": " not ", "=": "==", "#": "?"}
 
 
 def select_rows(table: pd.DataFrame, expression: str) -> pd.Series:
@@ -63,7 +64,7 @@ class _Interpreter:
             case ast.Compare(first, ops, rest):
                 values = [self.value(part) for part in (first, *rest)]
                 return reduce(operator.and_, map(self.compare, values, ops, values[1:]))
-            case ast.Call(ast.Attribute(column, "isna" | "notna" as test), [], []):
+            case ast.Call(ast.Attribute(ast.Name() as column, "isna" | "notna" as test), [], []):
                 return (pd.isna(self.value(column)) == (test == "isna")).astype("boolean")
             case ast.Name() if set((flag := self.value(node)).dropna()) <= {0, 1, "True", "False"}:
                 return _known(flag.isin([1, "True"]), flag)
@@ -74,7 +75,7 @@ class _Interpreter:
             case ast.Constant(str() | int() | float() as constant):
                 return constant
             case ast.List(items) | ast.Tuple(items) | ast.Set(items):
-                return [self.value(item) for item in items]
+                return [_single(self.value(item)) for item in items]
             case ast.Name(name):
                 name = self.quoted.get(name, name)
                 if name not in self.table:
@@ -103,10 +104,17 @@ class _Interpreter:
         elif not isinstance(op, ast.Eq | ast.NotEq) or list in (type(left), type(right)):
             raise SyntaxError
         elif len(columns) == 2:
-            same = left == right
+            mixed = _is_numeric(left) != _is_numeric(right)
+            same = _numeric(left) == _numeric(right) if mixed else left == right
         else:
             same = _among(columns[0], [right if columns[0] is left else left])
         return _known(~same if isinstance(op, ast.NotEq | ast.NotIn) else same, *columns)
+
+
+def _single(value: Any) -> Any:
+    if isinstance(value, pd.Series):
+        raise BrainlakeError(f"--where lists the column {value.name}. Text values need quotes.")
+    return value
 
 
 def _known(outcome: pd.Series, *columns: pd.Series) -> pd.Series:

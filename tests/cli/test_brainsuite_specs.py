@@ -12,10 +12,10 @@ from statsmodels.stats.multitest import multipletests
 
 import brainlake
 from brainlake.cli import bids_app
-from brainlake.formats.registry import open_image
+from brainlake.formats.registry import open_image, read_mesh
 from brainlake.pipeline.brainsuite.spec import KEYS
-from tests.support.files import label, save_table, simulated_volume
-from tests.support.trees import put, save_brainsuite, save_matlab, series_of, thickness_of
+from tests.support.files import label, save_table, save_volume, simulated_volume
+from tests.support.trees import put, save_brainsuite, save_dfs, save_matlab, series_of, thickness_of
 
 N = 10
 PEOPLE = pd.DataFrame(
@@ -112,6 +112,38 @@ def test_a_correlation_is_pearsons(cli, store, spec, tmp_path):
     assert_allclose(image.get_fdata(), expected.statistic, atol=1e-6)
 
 
+def test_a_mask_confines_the_test_and_perm_adds_corrected_maps(cli, store, spec, tmp_path):
+    inside = simulated_volume(0) > 5
+    keys = {"measure": "tbm", "smooth": 0, "covariates": [], "pvalue": "perm", "niter": 200}
+    cli("run", store, *spec(maskfile=str(save_volume(tmp_path / "mask.nii", inside)), **keys))
+
+    def overlay(name):
+        path = tmp_path / f"out/bstr_anova_score_BCI-DNI_brain.bfc_{name}.nii.gz"
+        return nib.load(path).get_fdata()
+
+    values = np.float64([simulated_volume(n)[inside] for n in range(N - 1)]).T
+    p = stats.pearsonr(values, KEPT["score"].to_numpy(), axis=-1).pvalue
+    assert np.isnan(overlay("tvalues")[~inside]).all()
+    adjusted = 10 ** -np.abs(overlay("log_pvalues_adjusted")[inside])
+    assert_allclose(adjusted, multipletests(p, method="fdr_bh")[1], 1e-4)
+    shuffled = np.random.default_rng(0).permuted(np.tile(KEPT["score"], (2000, 1)), axis=1)
+    null = np.abs(stats.zscore(shuffled, axis=1) @ stats.zscore(values, axis=1).T).max(axis=1)
+    observed = np.abs(stats.zscore(values, axis=1) @ stats.zscore(KEPT["score"].to_numpy()))
+    corrected = 10 ** -np.abs(overlay("log_pvalues_fwe")[inside])
+    assert_allclose(corrected, (null >= observed[:, None]).mean(axis=1), atol=0.1)
+
+
+@pytest.mark.parametrize("hemi", ["left", "both"])
+def test_an_atlas_surface_names_the_maps_and_carries_them(cli, store, spec, tmp_path, hemi):
+    atlas = save_dfs(tmp_path / "mine.left.dfs", np.ones(12))
+    raw = bytearray(atlas.read_bytes())
+    raw[304:308] = np.float32(-9).tobytes()  # the first vertex
+    cli("run", store, *spec(hemi=hemi, atlas=str(put(atlas, bytes(raw)))))
+    mesh, _ = read_mesh(tmp_path / "out/bstr_anova_score_mine.left_tvalues.dfs")
+    assert mesh.vertices[0, 0] == -9
+    assert (tmp_path / "out/bstr_anova_score_mine.right_tvalues.dfs").exists() == (hemi == "both")
+
+
 def test_a_paired_test_pairs_by_participant(cli, tmp_path, store, spec):
     ids = [f"{label(n)}_ses-{session}" for n in range(4) for session in "AB"]
     root = save_brainsuite(tmp_path / "visits", ids)
@@ -161,6 +193,18 @@ def test_functional_tests_write_bfps_files(cli, tree, store, spec, tmp_path):
     keys = {"stat_test": "pairwise-group", "colvar_main": "sex", "outname": "pairs"}
     assert "Subjects are permuted" in cli("run", store, *spec("Functional", **keys))
     assert np.nanmin(loadmat(out / "pairs_corr_pval_max.mat")["corr_pval_max"]) >= 1 / 51
+
+
+@pytest.mark.slow
+def test_an_atlas_group_test_compares_two_groups_distances(cli, tree, store, spec, tmp_path):
+    save_fmri(tree, PEOPLE["subjID"], "rest", lambda number: 5 + number % 2)
+    keys = {"stat_test": "atlas-group", "colvar_reg1": "", "save_surfaces": 0}
+    assert "two groups" in cli.refuses("run", store, *spec("Functional", **keys))
+    assert "runs none" in cli("run", store, *spec("Functional", colvar_main="sex", **keys))
+    distances = np.float64(loadmat(tmp_path / "out/dist2atlas.mat")["subTest_diff"][70_000:70_050])
+    expected = stats.ttest_ind(*(distances[:, KEPT["sex"] == sex] for sex in "MF"), axis=1)
+    found = loadmat(tmp_path / "out/fc_pval.mat")["pval"][0, 70_000:70_050]
+    assert_allclose(found, expected.pvalue, 1e-5)
 
 
 @pytest.mark.slow

@@ -1,6 +1,8 @@
 import pytest
 
 import brainlake
+from brainlake.cli.main import build_parser
+from brainlake.cli.study_file import read_steps
 from tests.support.files import label, save_table, save_volume, save_volumes, simulated_volume
 from tests.support.trees import put
 
@@ -53,6 +55,12 @@ def test_only_what_is_stale_is_redone(cli, folder, store):
     assert redone(tfce=True, fwhm=6) == {"gm", "smooth", "mean", "age"}
 
 
+def test_a_switch_with_two_sides_has_one_key():
+    content = {"analyses": [{"command": "qc", "default_rules": side} for side in (True, False)]}
+    steps = read_steps(content, "study.json", build_parser())
+    assert [step.arguments for step in steps] == [["--default-rules"], ["--no-default-rules"]]
+
+
 def test_a_result_made_by_hand_is_not_replaced_unasked(cli, folder, store):
     cli("ingest", store, f"{folder}/maps/{{subject}}_gm.nii.gz", "--name", "gm")
     cli("glm", store, "gm", "1", "--name", "age")
@@ -66,6 +74,7 @@ def test_a_result_made_by_hand_is_not_replaced_unasked(cli, folder, store):
         ({"permutation": 5}, "Did you mean 'permutations'"),
         ({"permutations": "many"}, "invalid int value"),
         ({"tfce": "no"}, "true or false"),
+        ({"formula": "--help"}, "looks like a flag"),
         ({"formula": None}, "lacks: formula"),
         ({"command": "serve"}, "no command 'serve'"),
         ({"command": "sync"}, "needs a method"),

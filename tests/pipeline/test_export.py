@@ -1,5 +1,6 @@
 import csv
 import json
+import subprocess
 
 import nibabel as nib
 import numpy as np
@@ -16,7 +17,14 @@ from brainlake.spaces.regions import EdgeSpace, RegionSpace
 from brainlake.spaces.structures import VertexSpace
 from brainlake.store.identifiers import Entities
 from tests.support.cohorts import store_scans
-from tests.support.files import AFFINE, as_volume, brain_models, save_cifti, save_volumes
+from tests.support.files import (
+    AFFINE,
+    as_volume,
+    brain_models,
+    save_cifti,
+    save_volume,
+    save_volumes,
+)
 
 RANDOM = np.random.default_rng(0)
 
@@ -51,6 +59,40 @@ def test_workbench_reads_exported_cifti(cli, workbench, tmp_path, store, kind):
     workbench("-cifti-convert", "-to-text", path, tmp_path / "dump.txt")
     assert_allclose(np.loadtxt(tmp_path / "dump.txt", ndmin=2).T, values, atol=1e-5)
     assert nib.load(path).header.get_axis(1) == brain_models()
+
+
+def test_mrtrix_places_exported_voxels_where_they_were(find_tool, tmp_path, store):
+    affine = np.array([[0, -2, 0, 9], [0, 0, 3, -7], [-1.5, 0, 0, 4], [0, 0, 0, 1]])
+    values = np.zeros((4, 5, 6))
+    values[1, 2, 3] = 7
+    save_volume(tmp_path / "a.nii", values, affine)
+    brainlake.add_scans(store, f"{tmp_path}/{{subject}}.nii", name="m")
+    (path,) = brainlake.export(store, "m", tmp_path / "out")
+    # FSL compares the two forms, and ITK-based viewers take the qform.
+    assert_allclose(nib.load(path).get_qform(), affine, atol=1e-5)
+    for tool, *words in (
+        ("warpinit", path, "places.nii"),
+        ("mrcalc", path, "-finite", "finite.nii"),
+        ("mrdump", "places.nii", "-mask", "finite.nii", "found.txt"),
+    ):
+        subprocess.run([find_tool(tool), "-quiet", *words], cwd=tmp_path, check=True)
+    found = np.loadtxt(tmp_path / "found.txt")
+    assert_allclose(found, (affine @ [1, 2, 3, 1])[:3], atol=1e-4)
+
+
+def test_contrasts_are_spelled_out_in_file_names(tmp_path):
+    names = {
+        "site[B] - site[non-A]": "site-B_minus_site-non-A",
+        "C(site)[T.B] + 0.5*age": "site-B_plus_0.5_times_age",
+        "age:C(sex)": "age_by_sex",
+        "[0, 1, -1]; 1 0 0": "0_1_minus_1_and_1_0_0",
+    }
+    coords = {"contrast": list(names), **as_coords(VertexSpace.whole({"left": 2}))}
+    write_result(
+        xr.Dataset({"t": (("contrast", "vertex"), np.ones((4, 2)))}, coords), tmp_path, "r"
+    )
+    expected = {f"r_t_{name}_hemi-L.func.gii" for name in names.values()}
+    assert {path.name for path in tmp_path.glob("*.gii")} == expected
 
 
 def test_workbench_reads_exported_gifti(cli, workbench, tmp_path, store):

@@ -6,22 +6,27 @@ def register(commands: options.Commands) -> None:
     summary = "Write a result or measure as NIfTI, GIFTI, CIFTI or TSV."
     parser = options.add_command(commands, "export", run, summary)
     parser.add_argument("name", metavar="NAME", help="a result or a measure")
-    parser.add_argument("folder", metavar="DIR")
+    parser.add_argument("folder", metavar="DIR", help="the folder to write to, made if need be")
     options.add_where(parser)
     parser.add_argument(
         "--format",
         choices=("dfs", "tvb"),
-        help="surface maps for BrainSuite, or connectomes for TheVirtualBrain, instead",
+        help="dfs: surface maps for BrainSuite; tvb: connectomes for TheVirtualBrain",
     )
     parser.add_argument(
-        "--mesh", metavar="FILE", action="append", help="for --format dfs, once per hemisphere"
+        "--mesh",
+        metavar="FILE",
+        action="append",
+        help="for --format dfs: the surface to write on, once per hemisphere",
     )
     options.add_overwrite(parser, "replace files of the same names")
     tvb = parser.add_argument_group("with --format tvb, where NAME holds connection weights")
-    tvb.add_argument("--lengths", metavar="MEASURE", help="of the tracts, in mm")
+    tvb.add_argument("--lengths", metavar="MEASURE", help="the tracts' lengths, in mm")
     tvb.add_argument("--series", metavar="MEASURE", help="the same regions' time series")
     options.add_atlas(tvb, "for the regions' centres")
-    tvb.add_argument("--centres", metavar="TABLE", help="with the columns region, x, y and z")
+    tvb.add_argument(
+        "--centres", metavar="TABLE", help="the regions' centres: columns region, x, y and z"
+    )
     options.add_resources(parser)
 
 

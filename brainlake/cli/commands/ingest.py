@@ -1,5 +1,3 @@
-import argparse
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from brainlake.cli import options
@@ -36,15 +34,21 @@ def register(commands: options.Commands) -> None:
     parser.add_argument("--name", help="the measure to create or add to; a folder names its own")
     options.add_overwrite(parser, "discard a measure's stored scans and start it afresh")
     parser.add_argument("--dry-run", action="store_true", help="show the plan, write nothing")
-    parser.add_argument("--participant-label", metavar="ID", help="only these", **_MANY)
+    parser.add_argument(
+        "--participant-label", metavar="ID", help="take only these participants", **_MANY
+    )
     options.add_mask(parser, "store only these voxels (default: the producer's, or all not 0)")
-    parser.add_argument("--tr", metavar="SECONDS", type=float, help="in place of the files' own")
+    parser.add_argument(
+        "--tr", metavar="SECONDS", type=float, help="the TR, in place of the files' own"
+    )
     parser.add_argument("--labels", metavar="FILE", help="a look-up table that names the regions")
-    parser.add_argument("--ids", metavar="FILE", help="of a 4-D stack's volumes, one a line")
+    parser.add_argument(
+        "--ids", metavar="FILE", help="the IDs of a 4-D stack's volumes, one a line"
+    )
 
     folders = parser.add_argument_group("folders")
     for flag in _FOR_FOLDERS:
-        folders.add_argument(f"--{flag}", metavar="GLOB", help=f"only these {flag}s", **_MANY)
+        folders.add_argument(f"--{flag}", metavar="GLOB", help=f"take only these {flag}s", **_MANY)
     folders.add_argument(
         "--watch",
         metavar="SECONDS",
@@ -57,11 +61,18 @@ def register(commands: options.Commands) -> None:
     add_spheres(parser)
     tables = parser.add_argument_group("tables")
     tables.add_argument(
-        "--columns", metavar="GLOB", help="those that are regions, such as '*_thickness'", **_MANY
+        "--columns",
+        metavar="GLOB",
+        help="the columns that are regions, such as '*_thickness'",
+        **_MANY,
     )
-    tables.add_argument("--path-column", metavar="COL", help="in a table of files, their paths")
+    tables.add_argument(
+        "--path-column", metavar="COL", help="the column of paths in a table of files"
+    )
     options.add_table_options(parser)
-    tables.add_argument("--encoding", help="of a table that is not UTF-8, such as cp1251")
+    tables.add_argument(
+        "--encoding", help="the encoding of a table that is not UTF-8, such as cp1251"
+    )
     options.add_resources(parser)
 
 
@@ -72,39 +83,36 @@ def _add_file_options(group: Any) -> None:
         action="append",
         help="the surface that the values lie on, once per hemisphere",
     )
-    group.add_argument("--units", help="of the values, such as mm")
-    group.add_argument("--map", help="of a file with several maps: its name, or number from 1")
+    group.add_argument("--units", help="the values' unit, such as mm")
+    group.add_argument("--map", help="which of a file's maps: its name, or number from 1")
     group.add_argument(
-        "--variable", help="of a MATLAB file; a member of a TVB zip; a column of a .stats file"
+        "--variable", help="the MATLAB variable, TVB zip member or .stats column to read"
     )
     group.add_argument(
         "--layout",
         choices=("time-by-region", "region-by-time", "matrix"),
-        help="of text, MATLAB and NumPy arrays (default: matrix if square, else a row per frame)",
+        help="how text, MATLAB or NumPy arrays lie (default: matrix if square, else a row a frame)",
     )
     group.add_argument("--confounds", metavar="PATTERN", help="each scan's confounds or motion")
 
 
 def run(args: options.Args) -> int:
+    from brainlake.formats.paths import as_path
     from brainlake.pipeline.ingestion import add_scans, refuse
 
-    if len(args.sources) == 1 and Path(args.sources[0]).expanduser().is_dir():
-        refuse("a folder", **_given(args, _FOR_FILES))
+    if len(args.sources) == 1 and as_path(args.sources[0]).is_dir():
+        refuse("a folder", **options.chosen(args, *_FOR_FILES))
         return _run_on_folder(args)
     if not args.name:
         source = args.sources[0]
-        exists = "{" in source or "*" in source or Path(source).expanduser().exists()
+        exists = "{" in source or "*" in source or as_path(source).exists()
         absent = "" if exists else f"There is no folder {source}. "
         raise BrainlakeError(f"{absent}Patterns and tables need --name, to call the measure by.")
-    refuse("patterns and tables, only to folders", **_given(args, (*_FOR_FOLDERS, "watch")))
+    refuse("patterns and tables, only to folders", **options.chosen(args, *_FOR_FOLDERS, "watch"))
     with options.resources(args) as resources:
-        chosen = _given(args, _FOR_BOTH + _FOR_FILES)
+        chosen = options.chosen(args, *_FOR_BOTH, *_FOR_FILES)
         say_report(add_scans(args.store, args.sources, **chosen, **resources), args.dry_run)
     return 0
-
-
-def _given(args: argparse.Namespace, names: tuple[str, ...]) -> dict[str, Any]:
-    return {name: getattr(args, name) for name in names}
 
 
 def _run_on_folder(args: options.Args) -> int:
@@ -113,7 +121,7 @@ def _run_on_folder(args: options.Args) -> int:
     from brainlake.pipeline.ingestion import refuse
 
     with options.resources(args) as resources:
-        chosen = _given(args, _FOR_BOTH + _FOR_FOLDERS) | resources
+        chosen = options.chosen(args, *_FOR_BOTH, *_FOR_FOLDERS) | resources
         if args.watch is not None:
             refuse("--watch", overwrite=args.overwrite, dry_run=args.dry_run)
             say_while_watching(watch_folder(args.store, args.sources[0], args.watch, **chosen))

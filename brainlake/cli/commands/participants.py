@@ -7,9 +7,13 @@ _MOST_IDS = 200
 def register(commands: options.Commands) -> None:
     summary = "Add covariates from tables, joined to the scans by ID."
     parser = options.add_command(commands, "participants", run, summary)
-    parser.add_argument("tables", metavar="TABLE", nargs="+", help="CSV, TSV or a spreadsheet")
+    parser.add_argument(
+        "tables", metavar="TABLE", nargs="+", help="CSV, TSV, a spreadsheet, or BIDS sessions files"
+    )
     options.add_table_options(parser)
-    parser.add_argument("--encoding", help="of a table that is not UTF-8, such as cp1251")
+    parser.add_argument(
+        "--encoding", help="the encoding of a table that is not UTF-8, such as cp1251"
+    )
     options.add_overwrite(parser, "discard the stored table first, rather than update it")
 
 
@@ -18,7 +22,7 @@ def run(args: options.Args) -> None:
     from brainlake.ingest.participants import add_participants
 
     passed_on = ("id_column", "session_column", "na_values", "encoding", "skip_bad", "overwrite")
-    report = add_participants(args.store, args.tables, **{n: getattr(args, n) for n in passed_on})
+    report = add_participants(args.store, args.tables, **options.chosen(args, *passed_on))
     say(f"{counted(report.participants, 'participant')}; columns: {listed(report.columns, 20)}.")
     for unmatched, noun, lacking in (
         (report.scans_without_row, "scan", "a row"),

@@ -1,5 +1,4 @@
 from contextlib import chdir
-from pathlib import Path
 
 from brainlake.cli import options
 from brainlake.errors import BrainlakeError
@@ -8,7 +7,9 @@ from brainlake.errors import BrainlakeError
 def register(commands: options.Commands) -> None:
     summary = "Run a study file or a BrainSuite model specification, redoing only what is stale."
     parser = options.add_command(commands, "run", run, summary)
-    parser.add_argument("spec", metavar="SPEC.json")
+    parser.add_argument(
+        "spec", metavar="SPEC.json", help="a study file, or a BrainSuite model specification"
+    )
     parser.add_argument(
         "--derivatives",
         metavar="DIR",
@@ -24,18 +25,20 @@ def register(commands: options.Commands) -> None:
 def run(args: options.Args) -> int:
     from brainlake.cli.main import build_parser, main
     from brainlake.cli.study_file import read_steps, run_steps
-    from brainlake.formats.faults import naming
+    from brainlake.formats.faults import check_present, naming
+    from brainlake.formats.paths import as_path
     from brainlake.formats.sidecars import read_sidecar
     from brainlake.store.layout import as_root
 
-    file = Path(args.spec).expanduser()
+    file = as_path(args.spec)
     with naming(file):
+        check_present(file)
         content = read_sidecar(file)
     if "BrainSuite" in content:
         from brainlake.cli.brainsuite_spec import run_specification
 
         with options.resources(args) as resources:
-            places = args.derivatives, Path(args.out)
+            places = args.derivatives, as_path(args.out)
             run_specification(args.store, content, file, *places, args.overwrite, resources)
         return 0
     if args.derivatives:

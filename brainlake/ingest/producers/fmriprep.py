@@ -1,10 +1,8 @@
 """fMRIPrep, under the names that it used before 1.2, up to 20.1, and since."""
 
 import re
-from functools import partial
 from pathlib import Path
 
-from brainlake.ingest.adjusted import with_sidecar
 from brainlake.ingest.confound_files import confounds_file
 from brainlake.ingest.folders.bids import BidsFile, datasets_of, figures
 from brainlake.ingest.folders.descriptions import (
@@ -18,6 +16,7 @@ from brainlake.ingest.folders.descriptions import (
     scan_of,
 )
 from brainlake.ingest.folders.tree import Tree
+from brainlake.ingest.sidecars import Sidecars
 
 TITLE = "fMRIPrep"
 _VOLUMES = (".nii.gz", ".nii")
@@ -34,6 +33,7 @@ def detect(tree: Tree) -> str | None:
 
 
 def describe(tree: Tree) -> Descriptions:
+    sidecars = Sidecars()
     for files in datasets_of(tree, "fmriprep").values():
         masks = {_grid(f): f.path for f in files if _is_mask(f) and tree.has(f.path)}
         for file in files:
@@ -43,7 +43,7 @@ def describe(tree: Tree) -> Descriptions:
             elif is_image and file.is_native:
                 yield LeftOut(file.path, NATIVE)
             elif is_image:
-                yield from _image(tree, file, masks)
+                yield from _image(tree, file, masks, sidecars)
         yield from figures(files)
 
 
@@ -56,22 +56,20 @@ def _grid(file: BidsFile) -> tuple[object, ...]:
     return file.folder, file.who.key, file.space
 
 
-def _image(tree: Tree, file: BidsFile, masks: dict[tuple[object, ...], Path]) -> Descriptions:
+def _image(
+    tree: Tree, file: BidsFile, masks: dict[tuple[object, ...], Path], sidecars: Sidecars
+) -> Descriptions:
     is_bold = file.suffix == "bold" or ("_bold_" in file.name and file.suffix == "preproc")
     if is_bold or file.extension.endswith((".func.gii", ".dtseries.nii")):
         variant = file.get("variant") or file.get("desc").replace("preproc", "")
         name = named("bold", file.who.task, file.space, variant)
         measure = Measure(name, space=file.space, is_series=True)
-        sidecar = tree.beside(file.path, file.name.removesuffix(file.extension) + ".json")
-        timed = partial(with_sidecar, sidecar=sidecar)
         if _HEMISPHERE.search(file.name):
             left, right = (file.path.with_name(_HEMISPHERE.sub(s, file.name)) for s in "LR")
-            own = tree.beside(left, left.name.removesuffix(file.extension) + ".json")
-            timed = partial(with_sidecar, sidecar=own)
-            yield both_hemispheres(tree, measure, file.who, left, right, change=timed)
+            yield both_hemispheres(tree, measure, file.who, left, right, change=sidecars.timed)
         else:
             mask = masks.get(_grid(file)) if file.extension in _VOLUMES else None
-            yield scan_of(measure, file.who, file.path, mask=mask, change=timed)
+            yield scan_of(measure, file.who, file.path, mask=mask, change=sidecars.timed)
     elif file.suffix in ("probseg", "probtissue"):
         tissue = (file.get("label") or file.get("class")).lower()
         measure = Measure(named(tissue, "probability", file.space), space=file.space)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from brainlake.formats.sidecars import numbers_in, read_sidecar
+from brainlake.formats.sidecars import numeric_fields, read_sidecar
 from brainlake.formats.tables import parse_table
 from brainlake.ingest.attachments import metrics
 from brainlake.ingest.folders.bids import BidsFile, datasets_of, figures
@@ -70,7 +70,7 @@ def _covariate(kind: str, task: str, metric: str) -> str | None:
 
 
 def _read_json(path: Path) -> dict[str, float]:
-    return numbers_in(read_sidecar(path))
+    return numeric_fields(read_sidecar(path))
 
 
 def _read_group(path: Path) -> dict[str, dict[str, float]]:

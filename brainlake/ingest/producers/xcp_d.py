@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from brainlake.formats.tables import parse_table
-from brainlake.ingest.adjusted import with_sidecar
 from brainlake.ingest.attachments import metrics
 from brainlake.ingest.confound_files import confounds_file
 from brainlake.ingest.folders.bids import BidsFile, datasets_of, figures
@@ -21,6 +20,7 @@ from brainlake.ingest.folders.descriptions import (
 )
 from brainlake.ingest.folders.tree import Tree
 from brainlake.ingest.producers.fmriprep import anatomy
+from brainlake.ingest.sidecars import with_sidecars
 from brainlake.store.identifiers import Entities
 
 TITLE = "XCP-D"
@@ -83,7 +83,7 @@ def _measure(file: BidsFile, sidecar: Path | None) -> Descriptions:
     is_series = what == "bold_denoised"
     space = file.get("space") if atlas else file.space
     measure = Measure(named(what, file.who.task, atlas, space, variant), units, space, is_series)
-    timed = partial(with_sidecar, sidecar=sidecar if is_series else None)
+    timed = partial(with_sidecars, sidecars=[sidecar] if sidecar and is_series else [])
     is_twin = bool(atlas) and file.extension != ".tsv"
     layout = layout if file.extension == ".tsv" else None
     yield scan_of(measure, file.who, file.path, layout=layout, change=timed, rank=is_twin)

@@ -7,8 +7,9 @@ from typing import Any
 import xarray as xr
 
 from brainlake.errors import GeometryError, warn
+from brainlake.formats.paths import as_path
 from brainlake.formats.tables import write_table
-from brainlake.pipeline.brainsuite.cohort import Demographics
+from brainlake.pipeline.brainsuite.cohort import Demographics, find_measure_like
 from brainlake.pipeline.brainsuite.spec import Block
 from brainlake.pipeline.cluster_table import cluster_table
 from brainlake.pipeline.study import Study
@@ -19,6 +20,7 @@ class Analysis(ABC):
 
     name: str  # of the result in the store
     measures: list[str]  # what the measure that it needs may be called
+    exclude: str  # the column that is 0 for the rows to keep, if any
     report_name: str
     figure_name: str | None = None
     # The p map and level at which clusters and figures are cut.
@@ -26,12 +28,20 @@ class Analysis(ABC):
 
     def __init__(self, block: Block, base: Path) -> None:
         self.block, self.table = block, Demographics.of(block)
-        self.out_dir = base / Path(block.text("out_dir", required=True)).expanduser()
+        self.out_dir = base / as_path(block.text("out_dir", required=True))
         # Where the original would have computed something else.
         self.differences: list[str] = []
 
+    def scans(self, study: Study, *conditions: str) -> xr.DataArray:
+        """Those that the table names and does not exclude, and that meet the conditions."""
+        kept = [f"`{self.exclude}` == 0"] if self.exclude else []
+        measure = find_measure_like(study, self.measures)
+        return self.table.scans(study, measure, [*kept, *conditions])
+
     @abstractmethod
-    def compute(self, study: Study, resources: dict[str, Any]) -> xr.Dataset: ...
+    def compute(
+        self, study: Study, data: xr.DataArray, resources: dict[str, Any]
+    ) -> xr.Dataset: ...
 
     @abstractmethod
     def write(self, study: Study, result: xr.Dataset, folder: Path) -> None: ...

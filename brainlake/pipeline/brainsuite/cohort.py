@@ -70,10 +70,6 @@ def quoted(column: str) -> str:
     return column if column.isidentifier() and column.isascii() else f"`{column}`"
 
 
-def kept_by(exclude_column: str) -> list[str]:
-    return [f"`{exclude_column}` == 0"] if exclude_column else []
-
-
 def find_measure_like(study: Study, names: list[str]) -> str:
     """The one of these measures that the store has. They differ in their atlas."""
     stored = study.measures

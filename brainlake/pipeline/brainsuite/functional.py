@@ -13,7 +13,7 @@ from brainlake.formats.grayordinates import BFP_ROWS, bfp_rows, standard_grayord
 from brainlake.formats.writers import write_as_dfs
 from brainlake.ingest.folders.descriptions import named
 from brainlake.pipeline.brainsuite.analysis import Analysis
-from brainlake.pipeline.brainsuite.cohort import find_measure_like, kept_by, quoted
+from brainlake.pipeline.brainsuite.cohort import quoted
 from brainlake.pipeline.brainsuite.spec import Block
 from brainlake.pipeline.glm import glm
 from brainlake.pipeline.study import Study
@@ -43,8 +43,10 @@ class Functional(Analysis):
         self.variable = self.table.column(block, "colvar_main", required=True)
         covariates = (self.table.column(block, key) for key in ("colvar_reg1", "colvar_reg2"))
         self.covariates = [column for column in covariates if column]
-        self.kept = kept_by(self.table.column(block, "colvar_exclude"))
+        self.exclude = self.table.column(block, "colvar_exclude")
         self.name = named(block.text("outname", required=True))[:80]
+        if not self.name:
+            raise block.fault("outname", "a name with a letter or digit")
         self.alpha, self.surfaces = (
             block.number("sig_alpha", 1e-300, 1),
             block.flag("save_surfaces"),
@@ -75,9 +77,7 @@ class Functional(Analysis):
         if self.test_members and not self.atlas_file:
             self.differences.append("Each member of the atlas is scored against the other members.")
 
-    def compute(self, study: Study, resources: dict[str, Any]) -> xr.Dataset:
-        measure = find_measure_like(study, self.measures)
-        data = self.table.scans(study, measure, self.kept)
+    def compute(self, study: Study, data: xr.DataArray, resources: dict[str, Any]) -> xr.Dataset:
         if self.groups and (count := data[self.variable].to_series().nunique()) != 2:
             raise ModelError(f"A group test needs two groups, but {self.variable} has {count}.")
         frames = self.frames
@@ -98,12 +98,12 @@ class Functional(Analysis):
         if self.atlas_file:
             atlas = as_atlas(self.atlas_file, data)
         else:
-            members = self.table.scans(study, measure, [*self.kept, f"`{self.members}` == 1"])
+            members = self.scans(study, f"`{self.members}` == 1")
             method = "group" if self.joint else "representative"
             atlas = sync_atlas(members, method=method, frames=frames, **resources)
         study.save(f"{self.name}_atlas", atlas, overwrite=True)
         if self.members and not self.test_members:
-            data = self.table.scans(study, measure, [*self.kept, f"`{self.members}` != 1"])
+            data = self.scans(study, f"`{self.members}` != 1")
         distances = sync_distance(data, atlas, frames=frames, **resources)
         study.save(f"{self.name}_distance", distances, overwrite=True, **resources)
         result = glm(study.measure(f"{self.name}_distance"), formula, test=term, **resources)

@@ -1,6 +1,5 @@
 """Runs one block of a specification, from the table to the files in its out_dir."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,9 +7,8 @@ from typing import Any
 
 import xarray as xr
 
-from brainlake.errors import BrainlakeError, BrainlakeWarning
+from brainlake.errors import BrainlakeError
 from brainlake.pipeline.brainsuite.analysis import Analysis
-from brainlake.pipeline.brainsuite.cohort import find_measure_like
 from brainlake.pipeline.brainsuite.functional import Functional
 from brainlake.pipeline.brainsuite.spec import Block
 from brainlake.pipeline.brainsuite.structural import Structural
@@ -21,7 +19,7 @@ from brainlake.store.groups import read_group
 from brainlake.store.measure_writer import check_measure_name
 from brainlake.store.participants import read_participants
 from brainlake.store.provenance import why_stale
-from brainlake.store.results import check_result_name, result_group
+from brainlake.store.results import check_result_name, load_result, result_group
 
 
 @dataclass(frozen=True)
@@ -53,17 +51,16 @@ def run_analysis(
         _check_free(study, analysis)
     analysis.table.store(study)
     # The table may name scans that have been ingested, or have passed QC, since the last run.
-    with warnings.catch_warnings(action="ignore", category=BrainlakeWarning):
-        scans = analysis.table.scans(study, find_measure_like(study, analysis.measures), [])
-    record["scans"] = combined_checksum(*scans["subject"].values)
-    stale = why_stale(study.path, read_participants(study.path), attrs)
-    reused = attrs.get("specification") == record and not stale and not overwrite
+    data = analysis.scans(study)
+    record["scans"] = combined_checksum(*data["subject"].values)
+    reused = attrs.get("specification") == record and not overwrite
+    reused = reused and not why_stale(study.path, read_participants(study.path), attrs)
     if not reused:
-        result = analysis.compute(study, resources)
+        result = analysis.compute(study, data, resources)
         result.attrs |= {"specification": record, "differences": analysis.differences}
         result.attrs["notes"] = [*result.attrs["notes"], *analysis.differences]
         study.save(analysis.name, result, overwrite=True)
-    result = study.result(analysis.name)
+    result = load_result(study.path, analysis.name)
 
     def write(aside: Path) -> None:
         analysis.write(study, result, aside)

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from brainlake.errors import FormatError, listed, unknown_name
-from brainlake.formats.sidecars import as_word
+from brainlake.formats.paths import as_path
+from brainlake.formats.sidecars import as_number, as_word
 
 KEYS = {
     "Structural": (
@@ -57,11 +58,8 @@ class Block:
         return folded[value]
 
     def number(self, key: str, low: float = 0, high: float = math.inf) -> float:
-        try:
-            value = float(self._raw(key))
-        except (TypeError, ValueError, OverflowError):
-            value = math.nan
-        if not low <= value < high:
+        value = as_number(self._raw(key))
+        if value is None or not low <= value < high:
             raise self.fault(key, f"a number from {low:g}" + f" to {high:g}" * (high < math.inf))
         return value
 
@@ -86,7 +84,7 @@ class Block:
         """A relative path is looked for in the working folder, then beside the specification."""
         if not (text := self.text(key)):
             return None
-        for path in (Path(text).expanduser(), self.file.parent / text):
+        for path in (as_path(text), self.file.parent / text):
             if path.is_file():
                 return path
         raise self.fault(key, "a file that exists")

@@ -15,7 +15,7 @@ from brainlake.formats.writers import write_as_dfs
 from brainlake.ingest.folders.descriptions import named, smoothed
 from brainlake.ingest.producers.brainsuite import ATLASES
 from brainlake.pipeline.brainsuite.analysis import Analysis
-from brainlake.pipeline.brainsuite.cohort import find_measure_like, kept_by, quoted
+from brainlake.pipeline.brainsuite.cohort import quoted
 from brainlake.pipeline.brainsuite.spec import Block
 from brainlake.pipeline.glm import glm
 from brainlake.pipeline.study import Study
@@ -86,9 +86,8 @@ class Structural(Analysis):
         if self.paired:
             self.differences.append("Scans are paired by participant, not by their order of rows.")
 
-    def compute(self, study: Study, resources: dict[str, Any]) -> xr.Dataset:
-        measure = find_measure_like(study, self.measures)
-        data = self._locations(self.table.scans(study, measure, kept_by(self.exclude)))
+    def compute(self, study: Study, data: xr.DataArray, resources: dict[str, Any]) -> xr.Dataset:
+        data = self._locations(data)
         term, values = quoted(self.variable), data[self.variable].to_series().dropna()
         options: dict[str, Any] = {"mask": self.mask, "permutations": self.permutations}
         if self.test == "ttest" and values.nunique() != 2:
