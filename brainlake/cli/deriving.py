@@ -64,7 +64,7 @@ class Job:
 
     def save(self, derived: "xr.DataArray", name: str | None = None) -> None:
         """Store a measure, by default under --name, and say what was done."""
-        from brainlake.cli.commands.ingest import say_report
+        from brainlake.cli.ingest_text import say_report
 
         how = options.chosen(self.args, "overwrite", "skip_bad") | self.resources
         if report := self.study.save(name or self.args.name, derived, **how):

@@ -1,26 +1,24 @@
 """Brings participants tables into a store, and tells how their IDs met its scans."""
 
-import difflib
-import shlex
-from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
-from brainlake.errors import BrainlakeError, counted, listed
-from brainlake.formats.numbers import is_missing
+from brainlake.errors import BrainlakeError, DamagedStoreError, counted, listed
 from brainlake.formats.paths import PathLike, Paths, as_paths
 from brainlake.formats.tables import Table, read_table
 from brainlake.ingest.covariates import as_text, notes_on_codes, typed_column
 from brainlake.ingest.keyed_rows import key_rows
+from brainlake.ingest.matching import better_id_column, near_misses, stored_scans
 from brainlake.ingest.report import odd_files_error
 from brainlake.ingest.session_files import with_session_files_joined
 from brainlake.store import layout
-from brainlake.store.commit import drafting
+from brainlake.store.commit import drafting, expect_write
 from brainlake.store.identifiers import Entities, match_keys, participant_key
-from brainlake.store.measures import open_measure
 from brainlake.store.participants import (
     KEYS,
     empty_table,
@@ -29,13 +27,12 @@ from brainlake.store.participants import (
     read_participants,
 )
 
-_MOST_NEAR_MISSES = 5
-
 
 @dataclass
 class ParticipantsReport:
     participants: int = 0
-    columns: list[str] = field(default_factory=list)
+    columns: list[str] = field(default_factory=list)  # those just given come first
+    scans: int = 0
     scans_without_row: list[str] = field(default_factory=list)
     rows_without_scan: list[str] = field(default_factory=list)
     skipped: dict[str, str] = field(default_factory=dict)
@@ -62,8 +59,15 @@ def add_participants(
     root, report = layout.as_root(store), ParticipantsReport()
     paths = as_paths(tables)
     na_values = [na_values] if isinstance(na_values, str) else [str(v) for v in na_values]
+    expect_write(root, layout.PARTICIPANTS)
     read = with_session_files_joined([read_table(path, encoding) for path in paths])
     frames = [covariates_in(table, id_column, session_column, na_values, report) for table in read]
+    scans = stored_scans(root)
+    for one, frame in zip(read, frames, strict=True):
+        if hint := better_id_column(one, frame, scans):
+            if not id_column:
+                raise BrainlakeError(f"{hint} Nothing was written.")
+            report.notes.append(hint)
     if report.skipped and not skip_bad:
         raise odd_files_error(report.skipped)
 
@@ -80,8 +84,8 @@ def add_participants(
     table = store_covariates(root, given, report.notes, overwrite)
     report.notes += notes_on_codes(given)
     report.participants = table.index.get_level_values("participant").nunique()
-    report.columns = list(table.columns)
-    _note_unmatched(root, table, given, read, report)
+    report.columns = list(dict.fromkeys([*given.columns, *table.columns]))
+    _note_unmatched(scans, table, given, report)
     return report
 
 
@@ -91,6 +95,8 @@ def store_covariates(
     """Merge a table, indexed by participant and session, into the stored one."""
     with drafting(root, layout.PARTICIPANTS) as draft:
         stored = empty_table() if overwrite else read_participants(root)
+        if overwrite:
+            notes += _discarded(root, given)
         table, changed = merge_tables(stored, given, blanks_erase=True)
         if changed:
             notes.append(f"Replaced {counted(len(changed), 'stored value')}: {listed(changed, 5)}.")
@@ -102,6 +108,17 @@ def store_covariates(
         if overwrite or not table.equals(stored):
             publish_participants(draft, table)
     return table
+
+
+def _discarded(root: Path, given: pd.DataFrame) -> list[str]:
+    # Overwriting may be meant to mend the stored table.
+    with suppress(DamagedStoreError):
+        if lost := [name for name in read_participants(root) if name not in given]:
+            return [
+                f"Discarded the stored columns {listed(lost, 20)}. Ingesting again brings back "
+                "those that came with scans."
+            ]
+    return []
 
 
 def _overruled(table: pd.DataFrame, given: pd.DataFrame) -> list[str]:
@@ -172,44 +189,16 @@ def merge_tables(
 
 
 def _note_unmatched(
-    root: Path,
-    table: pd.DataFrame,
-    given: pd.DataFrame,
-    read: Sequence[Table],
-    report: ParticipantsReport,
+    scans: pd.DataFrame, table: pd.DataFrame, given: pd.DataFrame, report: ParticipantsReport
 ) -> None:
+    if scans.empty:
+        return
     # A row that holds only other columns, such as a scan's own eTIV, is no row of these tables.
     filled = table[list(given.columns)].notna().any(axis=1).to_numpy()
     table = table[filled | table.index.isin(spelled_as(table, given).index)]
-    measures = [open_measure(root, name) for name in layout.members(root, layout.MEASURES)]
-    if not measures:
-        return
-    joins = [(measure.scans, join(table[[]], measure.scans)) for measure in measures]
-    labels = (label for scans, joined in joins for label in scans["subject"][~joined.matched])
-    report.scans_without_row = list(dict.fromkeys(labels))
-    unused = table.index[~pd.DataFrame([joined.used for _, joined in joins]).any().to_numpy()]
-    report.rows_without_scan = [Entities(*key).label for key in unused]
-
-    ids = {participant_key(p) for measure in measures for p in measure.scans["participant"]}
-    if not any(joined.matched.any() for _, joined in joins):
-        for name, cells in (pair for one in read for pair in one.columns.items()):
-            if 2 * len(ids & set(map(participant_key, cells))) > min(len(ids), len(cells)):
-                report.notes.append(
-                    f"No row met a scan, but the column {name} holds their IDs. Run it again with "
-                    f"{_flags_for(name, cells, ids)} --overwrite."
-                )
-
-    misses = [
-        f"{label} and {close[0]}"
-        for label in report.scans_without_row[:_MOST_NEAR_MISSES]
-        if (close := difflib.get_close_matches(label, report.rows_without_scan, 1, 0.55))
-    ]
-    if misses:
-        report.notes.append(f"Alike, but not joined (scan and row): {'; '.join(misses)}.")
-
-
-def _flags_for(id_column: str, cells: list[str], ids: set[str]) -> str:
-    """A word that stands in many rows for no scan, as ABIDE's no_filename does, is no ID."""
-    others = Counter(c for c in cells if not is_missing(c) and participant_key(c) not in ids)
-    fillers = (c for c, count in others.items() if count > 1 and not any(map(str.isdigit, c)))
-    return shlex.join(["--id-column", id_column, *(f"--na-values={cell}" for cell in fillers)])
+    joins = [(own, join(table[[]], own)) for _, own in scans.groupby("measure", sort=False)]
+    labels = (label for own, joined in joins for label in own["subject"][~joined.matched])
+    report.scans, report.scans_without_row = scans["subject"].nunique(), list(dict.fromkeys(labels))
+    used = np.any([joined.used for _, joined in joins], axis=0)
+    report.rows_without_scan = [Entities(*key).label for key in table.index[~used]]
+    report.notes += near_misses(report.scans_without_row, report.rows_without_scan)

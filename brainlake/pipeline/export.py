@@ -112,7 +112,10 @@ def export(
 
 def _check_format(format: str | None, options: dict[str, dict[str, Any]]) -> None:
     if format is not None and format not in options:
-        raise BrainlakeError(unknown_name("format", format, options))
+        raise BrainlakeError(
+            f"--format takes {' or '.join(options)}, not {format!r}. Without it, voxels go out "
+            "as NIfTI, vertices as GIFTI, grayordinates as CIFTI, and regions and edges as TSV."
+        )
     for owner, given in options.items():
         for name, value in given.items():
             if value is not None and owner != format:

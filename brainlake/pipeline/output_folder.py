@@ -7,6 +7,8 @@ from pathlib import Path
 
 from brainlake.errors import BrainlakeError, listed
 
+_FILE_SUFFIXES = (".nii", ".gz", ".gii", ".tsv", ".csv", ".dfs", ".zip", ".mgz")
+
 
 def file_names(labels: list[str]) -> list[str]:
     """Labels as parts of file names: harmless, and distinct also where case is not."""
@@ -17,6 +19,8 @@ def file_names(labels: list[str]) -> list[str]:
 
 def write_together(target: Path, write: Callable[[Path], object], overwrite: bool) -> list[Path]:
     """`write` fills an empty folder, so that a refusal or a full disk leaves `target` as it was."""
+    if target.is_file() or (not target.exists() and target.suffix.lower() in _FILE_SUFFIXES):
+        raise BrainlakeError(f"{target} names a file, but several may be written. Give a folder.")
     target.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".writing-", dir=target) as temporary:
         aside = Path(temporary).absolute()

@@ -28,11 +28,11 @@ def empty_table() -> pd.DataFrame:
 def read_participants(root: Path) -> pd.DataFrame:
     if not layout.has_group(root, layout.PARTICIPANTS):
         return empty_table()
-    stored = read_group(root, layout.PARTICIPANTS, Group.dataset)
-    index = pd.MultiIndex.from_arrays([stored[key].values for key in KEYS], names=KEYS)
+    stored, attrs = read_group(root, layout.PARTICIPANTS, Group.plain)
+    index = pd.MultiIndex.from_arrays([stored[key] for key in KEYS], names=KEYS)
     columns = {}
-    for name in stored.attrs["columns"]:
-        values = stored[name].values
+    for name in attrs["columns"]:
+        values = stored[name]
         values = np.where(values == "", np.nan, values) if values.dtype == object else values
         columns[name] = pd.Series(values, index, dtype=values.dtype)
     return pd.DataFrame(columns, index)

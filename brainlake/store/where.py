@@ -21,6 +21,7 @@ _ARITHMETIC = {
     ast.Mult: operator.mul,
     ast.Div: operator.truediv,
 }
+_RECORDS = ("checksum", "source_stamp", "recipe", "values_checksum")
 _ID_COLUMNS = {"participant": participant_key, "session": session_key}
 _TOKEN = re.compile(r"""('[^']*'|"[^"]*")|`([^`]*)`|(&&?|\|\|?|~|#|(?<![=!<>])=(?!=))""")
 # & and | are read as words, so that `a > 1 & b > 2` means what R and pandas users expect.
@@ -79,8 +80,7 @@ class _Interpreter:
             case ast.Name(name):
                 name = self.quoted.get(name, name)
                 if name not in self.table:
-                    problem = unknown_name("column", name, self.table.columns)
-                    raise BrainlakeError(f"--where: {problem} Text values need quotes: '{name}'.")
+                    raise BrainlakeError(f"--where: {self.explain(name)}")
                 return self.table[name]
             case ast.UnaryOp(ast.USub(), operand):
                 return -_numeric(self.value(operand))
@@ -89,6 +89,13 @@ class _Interpreter:
                     _numeric(self.value(left)), _numeric(self.value(right))
                 )
         raise SyntaxError
+
+    def explain(self, unknown: str) -> str:
+        texts = (name for name, column in self.table.items() if not _is_numeric(column))
+        if holder := next((name for name in texts if self.table[name].eq(unknown).any()), None):
+            return f"{unknown} is a value of {holder}, and text values need quotes: '{unknown}'."
+        columns = (name for name in self.table if name not in _RECORDS)
+        return f"{unknown_name('column', unknown, columns)} Text values need quotes: '{unknown}'."
 
     def compare(self, left: Any, op: ast.cmpop, right: Any) -> pd.Series:
         columns = [side for side in (left, right) if isinstance(side, pd.Series)]

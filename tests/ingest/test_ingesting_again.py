@@ -78,10 +78,23 @@ def test_the_hint_for_another_id_column_works_as_it_is_printed(cli, store, tmp_p
     files = [*map(label, range(4)), "no_filename", "no_filename"]
     columns = {"subject": range(70, 76), "FILE_ID": files, "age": range(6)}
     table = save_table(tmp_path / "t.tsv", columns)
-    flags = cli("participants", store, table).partition("again with ")[2].partition(".")[0].split()
-    cli("participants", store, table, *flags)
+    said = cli.refuses("participants", store, table)
+    assert not (store / "participants").exists()
+    flags = said.partition("again with ")[2].partition(".")[0].split()
+    assert "4 of 4 scans" in cli("participants", store, table, *flags)
     assert brainlake.open(store).measure("gm").age.values.tolist() == [0, 1, 2, 3]
     assert "--na-values=no_filename" in cli.refuses("participants", store, table, *flags[:2])
+
+
+def test_slips_that_would_cost_work_are_told(cli, store, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    table = save_table(tmp_path / "t.tsv", {"id": "ab", "age": [1, 2]})
+    assert "Created the store" in cli("participants", store, "~/t.tsv")
+    for command in ("participants", "ingest", "run"):
+        assert "store comes first" in cli.refuses(command, table, store)
+    save_table(table, {"id": "ab", "iq": [1, 2]})
+    said = cli("participants", store, table, "--overwrite")
+    assert "Discarded the stored columns age" in said and "Created" not in said
 
 
 def test_a_name_that_fits_a_pattern_in_several_ways_is_pointed_out(cli, store, tmp_path):

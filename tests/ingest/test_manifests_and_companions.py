@@ -85,7 +85,7 @@ def test_totals_of_a_wide_table_become_covariates_and_its_footer_no_scan(cli, tm
 
     people = {"subject": [1, 2], "code": "ac", "sex": ["F", "f"], "gene": ["AA", "Aa"]}
     table = save_table(tmp_path / "p.tsv", people | {"code": "ab"})
-    assert "--id-column code" in cli("participants", store, table)
+    assert "--id-column code" in cli.refuses("participants", store, table)
     said = cli("participants", store, save_table(table, people), "--id-column", "code")
     assert "1 scan without a row: b_run-1" in said
     stored = brainlake.open(store).participants.loc[["a", "c"]]

@@ -40,6 +40,8 @@ def test_volumes_export_as_nifti(cli, tmp_path, store):
     assert json.loads((tmp_path / "out/r.json").read_text())["formula"] == "1"
     assert "--overwrite" in cli.refuses("export", store, "r", tmp_path / "out")
 
+    assert "Give a folder" in cli.refuses("export", store, "r", tmp_path / "r.nii.gz")
+    assert "as NIfTI" in cli.refuses("export", store, "r", tmp_path, "--format", "nifti")
     cli("export", store, "gm", tmp_path / "out", "--where", "participant == 'sub-003'")
     (exported,) = (tmp_path / "out").glob("*_gm.nii.gz")
     assert_array_equal(nib.load(exported).dataobj, nib.load(tmp_path / exported.name).dataobj)

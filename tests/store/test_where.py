@@ -42,7 +42,8 @@ def test_rows_are_kept_only_where_the_expression_is_known_to_hold(expression, ro
 @pytest.mark.parametrize(
     ("expression", "message"),
     [
-        ("site == C", "need quotes"),
+        ("site == C", "C is a value of site"),
+        ("site == D", "need quotes"),
         ("agee > 3", "Did you mean 'age'"),
         ("site > 3", "holds text"),
         ("age == 'old'", "a number, with text"),

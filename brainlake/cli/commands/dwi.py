@@ -68,7 +68,7 @@ def register(commands: options.Commands) -> None:
 
 
 def run(args: options.Args) -> None:
-    from brainlake.cli.commands.ingest import say_report
+    from brainlake.cli.ingest_text import say_report
     from brainlake.pipeline.diffusion.job import add_diffusion
 
     passed_on = (

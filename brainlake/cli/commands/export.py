@@ -10,7 +10,7 @@ def register(commands: options.Commands) -> None:
     options.add_where(parser)
     parser.add_argument(
         "--format",
-        choices=("dfs", "tvb"),
+        metavar="{dfs,tvb}",
         help="dfs: surface maps for BrainSuite; tvb: connectomes for TheVirtualBrain",
     )
     parser.add_argument(

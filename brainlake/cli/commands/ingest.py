@@ -1,11 +1,8 @@
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from brainlake.cli import options
 from brainlake.cli.spheres import add_spheres
 from brainlake.errors import BrainlakeError, counted
-
-if TYPE_CHECKING:
-    from brainlake.ingest.report import IngestReport
 
 _FOR_BOTH = (
     *("name", "mask", "tr", "labels", "ids", "participant_label"),
@@ -34,9 +31,7 @@ def register(commands: options.Commands) -> None:
     parser.add_argument("--name", help="the measure to create or add to; a folder names its own")
     options.add_overwrite(parser, "discard a measure's stored scans and start it afresh")
     parser.add_argument("--dry-run", action="store_true", help="show the plan, write nothing")
-    parser.add_argument(
-        "--participant-label", metavar="ID", help="take only these participants", **_MANY
-    )
+    options.add_participant_label(parser)
     options.add_mask(parser, "store only these voxels (default: the producer's, or all not 0)")
     parser.add_argument(
         "--tr", metavar="SECONDS", type=float, help="the TR, in place of the files' own"
@@ -96,13 +91,20 @@ def _add_file_options(group: Any) -> None:
     group.add_argument("--confounds", metavar="PATTERN", help="each scan's confounds or motion")
 
 
-def run(args: options.Args) -> int:
+def run(args: options.Args) -> None:
+    from brainlake.cli.store_argument import creating
+    from brainlake.formats.paths import as_path
+
+    with creating(args.store, args.sources):
+        is_folder = len(args.sources) == 1 and as_path(args.sources[0]).is_dir()
+        (_run_on_folder if is_folder else _run_on_files)(args)
+
+
+def _run_on_files(args: options.Args) -> None:
+    from brainlake.cli.ingest_text import say_report
     from brainlake.formats.paths import as_path
     from brainlake.pipeline.ingestion import add_scans, refuse
 
-    if len(args.sources) == 1 and as_path(args.sources[0]).is_dir():
-        refuse("a folder", **options.chosen(args, *_FOR_FILES))
-        return _run_on_folder(args)
     if not args.name:
         source = args.sources[0]
         exists = "{" in source or "*" in source or as_path(source).exists()
@@ -112,36 +114,22 @@ def run(args: options.Args) -> int:
     with options.resources(args) as resources:
         chosen = options.chosen(args, *_FOR_BOTH, *_FOR_FILES)
         say_report(add_scans(args.store, args.sources, **chosen, **resources), args.dry_run)
-    return 0
 
 
-def _run_on_folder(args: options.Args) -> int:
-    from brainlake.cli.folder_text import say_folder_report, say_while_watching
+def _run_on_folder(args: options.Args) -> None:
+    from brainlake.cli.ingest_text import say_folder_report, say_while_watching
     from brainlake.pipeline.folders import add_folder, watch_folder
     from brainlake.pipeline.ingestion import refuse
 
+    refuse("a folder", **options.chosen(args, *_FOR_FILES))
     with options.resources(args) as resources:
         chosen = options.chosen(args, *_FOR_BOTH, *_FOR_FOLDERS) | resources
         if args.watch is not None:
             refuse("--watch", overwrite=args.overwrite, dry_run=args.dry_run)
             say_while_watching(watch_folder(args.store, args.sources[0], args.watch, **chosen))
-            return 0
+            return
         report = add_folder(args.store, args.sources[0], **chosen)
     say_folder_report(report, args.dry_run)
     if args.dry_run and report.skipped and not args.skip_bad:
         count = counted(len(report.skipped), "input")
         raise BrainlakeError(f"{count} cannot be used. Mend or move them, or add --skip-bad.")
-    return 0
-
-
-def say_report(report: "IngestReport", dry_run: bool = False) -> None:
-    from brainlake.cli.console import say, say_skipped
-
-    say_skipped(report.skipped, report.notes)
-    counts = [f"{counted(len(report.added), 'scan')} added", f"{len(report.replaced):,} replaced"]
-    counts.append(f"{len(report.unchanged):,} unchanged")
-    if report.skipped:
-        counts.append(f"{len(report.skipped):,} skipped")
-    prefix = "Dry run, nothing written. " if dry_run else ""
-    attached = f" Confounds of {counted(report.confounds, 'scan')}." if report.confounds else ""
-    say(f"{prefix}{report.measure}: {', '.join(counts)}; {report.locations}.{attached}")

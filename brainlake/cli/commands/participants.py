@@ -19,11 +19,16 @@ def register(commands: options.Commands) -> None:
 
 def run(args: options.Args) -> None:
     from brainlake.cli.console import say, say_skipped
+    from brainlake.cli.store_argument import creating
     from brainlake.ingest.participants import add_participants
 
     passed_on = ("id_column", "session_column", "na_values", "encoding", "skip_bad", "overwrite")
-    report = add_participants(args.store, args.tables, **options.chosen(args, *passed_on))
+    with creating(args.store, args.tables):
+        report = add_participants(args.store, args.tables, **options.chosen(args, *passed_on))
     say(f"{counted(report.participants, 'participant')}; columns: {listed(report.columns, 20)}.")
+    if report.scans:
+        joined = report.scans - len(report.scans_without_row)
+        say(f"A row was found for {joined:,} of {counted(report.scans, 'scan')}.")
     for unmatched, noun, lacking in (
         (report.scans_without_row, "scan", "a row"),
         (report.rows_without_scan, "row", "a scan"),

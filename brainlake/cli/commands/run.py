@@ -24,12 +24,14 @@ def register(commands: options.Commands) -> None:
 
 def run(args: options.Args) -> int:
     from brainlake.cli.main import build_parser, main
+    from brainlake.cli.store_argument import check_comes_first
     from brainlake.cli.study_file import read_steps, run_steps
     from brainlake.formats.faults import check_present, naming
     from brainlake.formats.paths import as_path
     from brainlake.formats.sidecars import read_sidecar
     from brainlake.store.layout import as_root
 
+    check_comes_first(args.store, [args.spec])
     file = as_path(args.spec)
     with naming(file):
         check_present(file)

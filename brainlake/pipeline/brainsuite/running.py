@@ -9,14 +9,15 @@ import xarray as xr
 
 from brainlake.errors import BrainlakeError
 from brainlake.pipeline.brainsuite.analysis import Analysis
+from brainlake.pipeline.brainsuite.cohort import find_measure_like
 from brainlake.pipeline.brainsuite.functional import Functional
 from brainlake.pipeline.brainsuite.spec import Block
 from brainlake.pipeline.brainsuite.structural import Structural
 from brainlake.pipeline.derived import combined_checksum
+from brainlake.pipeline.derived_names import check_derived_name
 from brainlake.pipeline.output_folder import write_together
 from brainlake.pipeline.study import Study
 from brainlake.store.groups import read_group
-from brainlake.store.measure_writer import check_measure_name
 from brainlake.store.participants import read_participants
 from brainlake.store.provenance import why_stale
 from brainlake.store.results import check_result_name, load_result, result_group
@@ -86,11 +87,11 @@ def _check_free(study: Study, analysis: Analysis) -> None:
     if (report := analysis.out_dir / analysis.report_name).exists():
         raise BrainlakeError(f"{report} exists. Choose another out_dir, or add --overwrite.")
     if isinstance(analysis, Functional) and not analysis.pairwise:
-        # Ours carry these kinds, and a run that was cut off may have left them.
-        atlas, distance = f"{analysis.name}_atlas", f"{analysis.name}_distance"
-        check_measure_name(study.path, distance)
-        foreign = atlas in study.results and "atlas" not in study.result(atlas)
-        if distance in study.measures:
-            foreign |= "sync-distance" not in study.measure(distance).attrs.get("recipe", "")
-        if foreign:
-            raise BrainlakeError(f"The store has another {atlas} or {distance}. Change outname.")
+        # A run that was cut off may have left our own atlas and distances.
+        atlas, source = f"{analysis.name}_atlas", find_measure_like(study, analysis.measures)
+        distance = f"{analysis.name}_distance"
+        check_derived_name(
+            study.path, distance, source, "sync-distance", False, named_by_user=False
+        )
+        if atlas in study.results and "atlas" not in load_result(study.path, atlas):
+            raise BrainlakeError(f"The store has another result {atlas}. Change outname.")

@@ -1,4 +1,4 @@
-"""What `brainlake ingest` prints about a folder."""
+"""What `brainlake ingest` prints, and the commands that also add scans."""
 
 import time
 from collections.abc import Iterable
@@ -8,7 +8,19 @@ from brainlake.cli.console import note, say, say_skipped, say_table
 from brainlake.errors import counted, listed
 
 if TYPE_CHECKING:
+    from brainlake.ingest.report import IngestReport
     from brainlake.pipeline.folders import FolderReport
+
+
+def say_report(report: "IngestReport", dry_run: bool = False) -> None:
+    say_skipped(report.skipped, report.notes)
+    counts = [f"{counted(len(report.added), 'scan')} added", f"{len(report.replaced):,} replaced"]
+    counts.append(f"{len(report.unchanged):,} unchanged")
+    if report.skipped:
+        counts.append(f"{len(report.skipped):,} skipped")
+    prefix = "Dry run, nothing written. " if dry_run else ""
+    attached = f" Confounds of {counted(report.confounds, 'scan')}." if report.confounds else ""
+    say(f"{prefix}{report.measure}: {', '.join(counts)}; {report.locations}.{attached}")
 
 
 def say_folder_report(report: "FolderReport", dry_run: bool) -> None:
