@@ -4,7 +4,7 @@ import struct
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from brainlake.formats.bare_arrays import array_image
 from brainlake.formats.image import Image, ReadOptions
 
 _HEADER_BYTES = 128
-_ENDS: Any = ("little", "big")
+_NO_HEADER = "has no MATLAB header. In MATLAB, save it with -v7 or -v7.3"
 _NUMERIC = {"double", "single", "logical", "sparse"}
 _NUMERIC |= {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 
@@ -62,18 +62,36 @@ def _is_hdf5(path: Path) -> bool:
         header, length = file.read(_HEADER_BYTES), path.stat().st_size
         if header.startswith((b"MATLAB 7.3", b"\x89HDF")):
             return True
-        if 0 in header[:4] and min(int.from_bytes(header[:4], way) for way in _ENDS) < 5000:
-            return False  # Version 4 has no header, and starts with a small type code.
-        order = {b"IM": "<", b"MI": ">"}.get(header[126:])
-        if order is None or 0 in header[:4]:
-            raise FormatError("has no MATLAB header. In MATLAB, save it with -v7 or -v7.3")
-        end = _HEADER_BYTES
-        while end + 8 <= length:
-            file.seek(end)
-            end += 8 + max(struct.unpack(f"{order}II", file.read(8))[1], 8)
+        # Version 4 has no header, and starts with a small type code.
+        end = _end_of_version_4(file, length) if 0 in header[:4] else _end(file, header, length)
     if end > length:
         raise FormatError(f"is cut short: {length:,} bytes where its variables need {end:,}")
     return False
+
+
+def _end(file: BinaryIO, header: bytes, length: int) -> int:
+    """Where the last variable would end."""
+    order = {b"IM": "<", b"MI": ">"}.get(header[126:])
+    if order is None:
+        raise FormatError(_NO_HEADER)
+    end = _HEADER_BYTES
+    while end + 8 <= length:
+        file.seek(end)
+        end += 8 + max(struct.unpack(f"{order}II", file.read(8))[1], 8)
+    return end
+
+
+def _end_of_version_4(file: BinaryIO, length: int) -> int:
+    end = 0
+    while end < length:
+        file.seek(end)
+        fields = file.read(20).ljust(20, b"\0")
+        order = "<" if fields[2:4] == bytes(2) else ">"
+        kind, rows, columns, is_complex, name = struct.unpack(f"{order}5I", fields)
+        if kind >= 5000 or kind // 10 % 10 > 5 or is_complex > 1:
+            raise FormatError(_NO_HEADER)
+        end += 20 + name + rows * columns * (1 + is_complex) * (8, 4, 4, 2, 2, 1)[kind // 10 % 10]
+    return end
 
 
 def _load(path: Path, variable: str) -> np.ndarray:
