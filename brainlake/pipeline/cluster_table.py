@@ -1,5 +1,6 @@
 """The clusters of a result, with their sizes, peaks and the atlas regions that they cover."""
 
+import os
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,7 +10,9 @@ import xarray as xr
 from brainlake.errors import BrainlakeError, unknown_name
 from brainlake.pipeline.atlases import AtlasSource, atlas_on, atlases_on, store_of
 from brainlake.pipeline.inference.graphs import check_clusters, graphs_of
+from brainlake.pipeline.inference.options import voxel_neighbours
 from brainlake.pipeline.inference.result import one_test
+from brainlake.pipeline.masks import PathLike
 from brainlake.pipeline.overlap import listed_overlaps
 from brainlake.spaces.anatomy import extents, millimetres
 from brainlake.spaces.base import Space
@@ -25,7 +28,7 @@ def cluster_table(
     correction: str | None = None,
     *,
     alpha: float = 0.05,
-    atlas: Sequence[AtlasSource] | str | None = None,
+    atlas: Sequence[AtlasSource] | PathLike | None = None,
     min_size: float = 0,
     contrast: str | None = None,
 ) -> pd.DataFrame:
@@ -54,15 +57,15 @@ def cluster_table(
     check_clusters(space)
     maps = [str(name) for name, values in result.items() if values.dims == (space.dim,)]
     p = _p_map(correction, maps, alpha)
-    statistic = next((name for name in _STATISTICS if name in maps), None)
+    # Among several tests, an F has a t that is all NaN.
+    statistic = next((s for s in _STATISTICS if s in maps and result[s].notnull().any()), None)
     p_values = result[p].values
     values = result[statistic].values if statistic else -np.log10(np.maximum(p_values, 1e-308))
     significant = (p_values <= alpha) & ~np.isnan(values)
     if p == "p_cluster_fwe" and "cluster" in maps:
         labels = np.where(significant, result["cluster"].values, 0).astype(np.int64)
     else:
-        asked = result.attrs.get("options") or {}
-        connectivity = asked.get("connectivity") or (26 if asked.get("skeleton") else 6)
+        connectivity = voxel_neighbours(result.attrs.get("options") or {})
         labels = _connected(space, np.where(values < 0, -1.0, 1.0), significant, connectivity)
 
     inside, sizes = np.flatnonzero(labels), extents(space)
@@ -79,7 +82,7 @@ def cluster_table(
     table[p] = members["p"].min()
     table = table[table["size"] >= min_size].sort_values(["size", p], ascending=[False, True])
     root = store_of(result)
-    sources = [atlas] if isinstance(atlas, str) else atlas
+    sources = [atlas] if isinstance(atlas, str | os.PathLike) else atlas
     chosen = (
         atlases_on(space, root) if sources is None else [atlas_on(a, space, root) for a in sources]
     )

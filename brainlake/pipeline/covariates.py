@@ -9,6 +9,11 @@ from brainlake.errors import ModelError, listed
 def covariate_table(data: xr.DataArray) -> pd.DataFrame:
     """Every coordinate along `subject`, indexed by the scans' labels."""
     labels = pd.Index([str(label) for label in data["subject"].values])
+    if labels.has_duplicates:
+        raise ModelError(
+            f"The data hold {listed(labels[labels.duplicated()].unique(), 5)} more than once. "
+            "Select each scan once."
+        )
     along = [name for name, coord in data.coords.items() if coord.dims == ("subject",)]
     shown = [name for name in along if name != "values_checksum"]
     return pd.DataFrame({str(name): data[name].values for name in shown}, labels)

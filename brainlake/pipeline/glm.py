@@ -9,16 +9,16 @@ from numpy.typing import ArrayLike
 from brainlake.errors import warn
 from brainlake.pipeline.blocks import block_source, ordered
 from brainlake.pipeline.covariates import covariate_table
-from brainlake.pipeline.inference import corrected
+from brainlake.pipeline.inference.corrected import add_p_values
 from brainlake.pipeline.inference.description import describe, notes_on
 from brainlake.pipeline.inference.fitting import fit_locations
 from brainlake.pipeline.inference.graphs import check_clusters, graphs_of
+from brainlake.pipeline.inference.hypotheses import tests_of
 from brainlake.pipeline.inference.observations import Outcomes, observations
-from brainlake.pipeline.inference.options import Names, Options, as_contrasts, as_list
+from brainlake.pipeline.inference.options import Names, Options
 from brainlake.pipeline.inference.plan import make_plan
 from brainlake.pipeline.inference.result import as_dataset, count_locations, estimates
 from brainlake.pipeline.inference.spatial import shuffle_maps
-from brainlake.pipeline.inference.symmetry import skewness_notes
 from brainlake.pipeline.masks import Mask, resolve_mask
 from brainlake.pipeline.runner import Runner
 from brainlake.stats.formula import parse_formula
@@ -88,7 +88,9 @@ def glm(
         How many shuffles to draw for ``p_fwe``. If there are no more distinct ones than
         this, all are used and the test is exact.
     scheme, shuffle
-        ``"freedman-lane"`` or ``"smith"``; ``"permute"``, ``"flip"`` or ``"auto"``.
+        ``"freedman-lane"`` or ``"smith"``; ``"permute"``, ``"flip"``, ``"bootstrap"`` or
+        ``"auto"``, which flips signs for a mean or variance groups and else permutes. Variance
+        groups whose residuals are skewed get the bootstrap.
     blocks, whole_blocks
         Columns within whose levels scans are shuffled, and whose levels move as wholes.
     permutation_p, tail_approximation
@@ -111,47 +113,33 @@ def glm(
         options add. All but ``n`` are NaN where a location is not tested. The attributes
         hold what is needed to repeat it.
     """
-    asked = {name: value for name, value in locals().items() if name in Options.__annotations__}
-    for name in ("test", "blocks", "whole_blocks"):
-        asked[name] = as_list(asked[name])
-    asked["contrast"] = as_contrasts(contrast)
-    options = Options(**asked)
+    options = Options.of(locals())
     data = ordered(data, series=False)
     runner, table = Runner(memory, workers), covariate_table(data)
     if options.spatial:
         check_clusters(space := space_of(data))
     parsed = parse_formula(str(formula), list(table.columns), str(data.name))
     observed = observations(parsed, table, options)
-    plan = make_plan(observed, options)
+    tests = tests_of(observed, options)
     inside, mask_record = resolve_mask(mask, data)
-    notes = notes_on(plan, data)
-    for note in notes:
+    source = block_source(data, observed.scans, runner)
+    outcomes = Outcomes(source, options.zero_is_missing, bool(options.paired), options.spearman)
+    plan = make_plan(observed, tests, options, outcomes, inside)
+    for note in (notes := notes_on(plan, data)):
         warn(note)
 
-    source = block_source(data, observed.scans, runner)
-    outcomes = Outcomes(source, zero_is_missing, paired is not None, spearman)
     found = fit_locations(plan, outcomes, inside, runner)
     counts, graphs = count_locations(plan, found, inside), []
-    for note in skewness_notes(plan, outcomes, found):
-        warn(note)
-        notes.append(note)
     if options.spatial:
         tested = np.logical_or.reduce([findings.tested for findings in found])
         graphs = graphs_of(space, tested, options.neighbours)
-        for null, findings in zip(plan.nulls, found, strict=True):
-            shuffle_maps(plan, outcomes, null, findings, graphs, runner)
+        pairs = zip(plan.nulls, found, strict=True)
+        found = [shuffle_maps(plan, outcomes, *pair, graphs, runner) for pair in pairs]
 
-    variables = [estimates(plan, *pair) for pair in zip(plan.tests, found, strict=True)]
-    corrected.add_uncorrected(plan, found, variables)
-    of_null = corrected.add_max_t(plan, found, variables) if plan.nulls else {}
-    if tfce:
-        corrected.add_tfce(plan, found, graphs, variables)
-    if cluster_threshold:
-        corrected.add_clusters(plan, found, graphs, variables)
-
+    variables = [estimates(plan, *pair) for pair in zip(tests, found, strict=True)]
+    of_null = add_p_values(plan, found, graphs, variables)
     result = as_dataset(plan, found, variables, data)
-    columns = [*parsed.columns, *options.grouping_columns, *as_list(paired)]
-    inputs = describe_inputs(data, dict.fromkeys(columns))
+    inputs = describe_inputs(data, dict.fromkeys([*parsed.columns, *options.columns]))
     result.attrs = {
         "kind": "glm",
         "measure": inputs["measure"] if inputs else data.name,

@@ -109,6 +109,10 @@ class Space(ABC):
     def volume(self) -> VolumePart | None:
         return None
 
+    def repeats_locations(self) -> bool:
+        """As a selection made in Python can."""
+        return bool((self.positions_in(self) != np.arange(self.size)).any())
+
     def with_meshes(self, meshes: dict[str, Mesh]) -> Self:
         raise GeometryError(f"A mesh cannot be given to {self.plural}, only to surface data.")
 

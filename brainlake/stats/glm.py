@@ -79,11 +79,13 @@ class Fit:
     dof: np.ndarray  # 0 where the scans that are present cannot estimate the effect
     se: np.ndarray  # of beta, if the rank is 1
     sigma: np.ndarray  # the standard deviation of one scan about the model
-    icc: np.ndarray  # the share of its square that a random intercept takes
+    own: dict[str, np.ndarray]  # what a model of the errors adds
 
     @classmethod
-    def empty(cls, rank: int, n: np.ndarray) -> Self:
-        return cls(n, np.full((rank, len(n)), np.nan), *np.full((7, len(n)), np.nan))
+    def empty(cls, rank: int, n: np.ndarray, own: Sequence[str] = ()) -> Self:
+        statistic, p, z, dof, se, sigma = np.full((6, len(n)), np.nan)
+        beta, added = np.full((rank, len(n)), np.nan), {k: np.full(len(n), np.nan) for k in own}
+        return cls(n, beta, statistic, p, z, dof, se, sigma, added)
 
     def find_p(self, where: np.ndarray | slice, dof: float | np.ndarray) -> None:
         """Fill in p and z from the statistic."""

@@ -41,6 +41,10 @@ class Shuffles:
         return cls(labels, flips, min(distinct, budget), distinct <= budget, seed, blocks)
 
     @property
+    def kind(self) -> str:
+        return "sign flips" if self.flips else "permutations"
+
+    @property
     def n_batches(self) -> int:
         return -(-self.count // BATCH)
 
@@ -57,11 +61,13 @@ class Shuffles:
             return rows[:, None, :] * drawn.astype(rows.dtype)
         return np.take(rows, drawn, axis=1)
 
+    def random(self, batch: int) -> np.random.Generator:
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(batch,)))
+
     def draw(self, batch: int) -> np.ndarray:
         """(shuffles, subjects): signs, or the row that each place takes."""
-        span = self.span(batch)
+        span, random = self.span(batch), self.random(batch)
         size = span.stop - span.start
-        random = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(batch,)))
         if not self.flips:
             return self._all_orders[span] if self.exhaustive else self.blocks.draw(random, size)
         units = self.blocks.flip_units

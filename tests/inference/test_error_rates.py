@@ -82,6 +82,7 @@ SCHEMES = {
     "tail": (confounded, "x + z", {"tail_approximation": True, "permutations": 300}),
     "sign flips": (symmetric, "1", {"test": "1", **SPATIAL}),
     "welch": (unequal, "x + z", {"variance_groups": "x"}),
+    "bootstrap": (lesions, "x + z", {"shuffle": "bootstrap", "min_coverage": 0.5, **SPATIAL}),
     "site variances": (unequal_sites, "x + C(z)", {"variance_groups": "z", "blocks": "z"}),
     "within blocks": (sites, "x", {"blocks": "site"}),
     "nested blocks": (families, "x + z", {"blocks": "site", "whole_blocks": "family"}),
@@ -107,6 +108,8 @@ def test_null_cohorts_hold_the_family_wise_rate(scheme):
     # 20% has the power that 5% lacks with this few cohorts.
     for alpha in (0.05, 0.2):
         low, high = stats.binom.interval(0.998, COHORTS, alpha)
+        # The bootstrap is known to be conservative in a study this small.
+        low = 0 if scheme == "bootstrap" else low
         assert (smallest <= alpha).sum().between(low, high).all(), (smallest <= alpha).mean()
 
 
@@ -138,11 +141,13 @@ def test_parametric_p_holds_with_variance_groups_and_covariates(formula, test):
     assert 0.044 < (fit.p <= 0.05).mean() < 0.056
 
 
-def test_skew_with_unequal_variances_defeats_sign_flips_and_the_result_says_so():
+@pytest.mark.parametrize(("shuffle", "fewest", "most"), [("flip", 12, 32), ("auto", 0, 6)])
+def test_skew_with_unequal_variances_defeats_sign_flips_but_not_the_default(shuffle, fewest, most):
     x, hits, noted = (ROW < 14) * 1.0, 0, 0
     for seed in range(60):
         y = (np.random.default_rng(seed).exponential(size=(N, 40)) - 1) * (0.5 + x[:, None])
-        fit = brainlake.glm(cohort(y, x=x), "x", variance_groups="x", permutations=99, seed=seed)
+        asked = {"shuffle": shuffle, "permutations": 99, "seed": seed}
+        fit = brainlake.glm(cohort(y, x=x), "x", variance_groups="x", **asked)
         hits += bool(fit.p_fwe.min() <= 0.05)
         noted += any("skewed" in note for note in fit.attrs["notes"])
-    assert 12 <= hits <= 32 and noted >= 54
+    assert fewest <= hits <= most and noted >= 54

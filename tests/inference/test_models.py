@@ -159,6 +159,11 @@ def test_leaving_out_the_site_of_a_harmonised_measure_is_pointed_out(recwarn):
             {"test": "age", "permutations": 9, "blocks": "group", "whole_blocks": "site"},
             "must nest",
         ),
+        (
+            {"test": "age", "permutations": 9, "blocks": "site", "shuffle": "bootstrap"},
+            "independent",
+        ),
+        ({"test": "age", "random": "site", "variance_groups": "group"}, "Choose one"),
         ({"test": "age", "random": "group"}, "already gives each group a mean"),
         ({"test": "age", "random": "site", "permutations": 9}, "--whole-blocks"),
     ],

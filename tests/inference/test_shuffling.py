@@ -15,6 +15,7 @@ import brainlake
 from brainlake.errors import BrainlakeWarning
 from brainlake.stats.corrections import permutation_p
 from brainlake.stats.exchangeability import Exchangeability
+from brainlake.stats.permutation.bootstrap import Resamples
 from brainlake.stats.permutation.families import Member, family_wise_p
 from brainlake.stats.permutation.tail import tail_p
 from brainlake.stats.permutation.z_table import z_table
@@ -115,6 +116,7 @@ ONE_VARIANCE = [
         ("freedman-lane", "x", {"variance_groups": "g", "min_coverage": 0.6, "shuffle": "permute"}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Permutations move scans")
 def test_every_scheme_matches_refitting_each_shuffle(scheme, test, options):
     random, n, count = np.random.default_rng(0), 30, 39
     x, z, g, y = *random.normal(size=(2, n)), np.arange(n) % 3, random.normal(size=(n, 4))
@@ -148,6 +150,39 @@ def test_every_scheme_matches_refitting_each_shuffle(scheme, test, options):
     assert_allclose(fit.p_fwe, (1 + (null.max(1)[:, None] >= observed).sum(0)) / (count + 1))
     if "dof" in fit:
         assert_allclose(fit.attrs["null_max"], null.max(axis=1), atol=3e-4)
+
+
+@pytest.mark.parametrize(
+    ("test", "options"),
+    [("x", {"variance_groups": "g", "min_coverage": 0.6}), ("x", {}), ("C(g)", {})],
+)
+def test_the_bootstrap_matches_refitting_each_sample(test, options):
+    random, n, count = np.random.default_rng(0), 45, 39
+    x, z, g, y = *random.normal(size=(2, n)), np.arange(n) % 3, random.normal(size=(n, 4))
+    if options:
+        y[:5, 1], y[20:23, 3] = np.nan, np.nan
+    asked = {"shuffle": "bootstrap", "permutations": count, **options}
+    fit = brainlake.glm(cohort(y, x=x, z=z, g=g), f"z + {test}", test=test, **asked)
+
+    nuisance, groups = np.column_stack([np.ones(n), z]), g * bool(options)
+    effect = x[:, None] if test == "x" else np.column_stack([g == 1, g == 2]).astype(float)
+    for values in y.T:
+        has = ~np.isnan(values)
+        values[has] = residual(np.hstack([nuisance, effect])[has], values[has])
+    null = [
+        [plain_z(nuisance[rows], effect[rows], values[rows], groups[rows]) for values in y.T]
+        for rows in Resamples.within(groups, count, 0).draw(0)
+    ]
+    largest = np.max(np.abs(null) if test == "x" else null, axis=1)
+    assert_allclose(fit.attrs["null_max"], largest, atol=1e-3)
+    evidence = np.abs(fit.z.values) if test == "x" else fit.z.values
+    assert_allclose(fit.p_fwe, (1 + (largest[:, None] >= evidence).sum(0)) / (count + 1))
+
+
+def test_a_bootstrap_draws_evenly_within_groups():
+    drawn = Resamples.within(FAMILY, 2000, 0).drawn(slice(0, 2000))
+    assert (FAMILY[drawn] == FAMILY).all()
+    assert stats.chisquare(np.bincount(drawn.ravel())).pvalue > 0.001
 
 
 @pytest.mark.parametrize("rank", [1, 2, 20])
@@ -203,5 +238,15 @@ def test_skewed_errors_are_pointed_out_only_where_they_defeat_sign_flips(recwarn
     brainlake.glm(cohort(random.laplace(size=(12, 200))), "1", permutations=9)
     brainlake.glm(cohort(skewed, x=np.arange(48) % 2), "x", **options)
     assert not recwarn.list
+    unequal = cohort(skewed * (1 + 2 * small[:, None]), x=small)
+    with pytest.warns(BrainlakeWarning, match="comes from a bootstrap"):
+        assert brainlake.glm(unequal, "x", **options).attrs["shuffling"] == "bootstrap samples"
+    for formula, asked in [("x", {"shuffle": "flip", **options}), ("1", {"permutations": 9})]:
+        with pytest.warns(BrainlakeWarning, match="--shuffle bootstrap"):
+            assert brainlake.glm(unequal, formula, **asked).attrs["shuffling"] == "sign flips"
+
+
+def test_skew_is_found_where_its_sign_differs_across_the_brain():
+    y = np.random.default_rng(0).exponential(size=(20, 4096)) * np.repeat([1, -1], 2048)
     with pytest.warns(BrainlakeWarning, match="skewed"):
-        brainlake.glm(cohort(skewed * (1 + 2 * small[:, None]), x=small), "x", **options)
+        brainlake.glm(cohort(y), "1", permutations=9)

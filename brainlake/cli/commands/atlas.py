@@ -20,10 +20,14 @@ def register(commands: options.Commands) -> None:
 
     summary = "Say how each region of one atlas is divided among those of another."
     parser = options.add_command(actions, "overlap", overlap, summary)
-    parser.add_argument("atlas", metavar="ATLAS", help="a name or a file")
-    parser.add_argument("other", metavar="OTHER")
+    parser.add_argument("atlas", metavar="ATLAS", help="the atlas to divide: a name or a file")
+    parser.add_argument("other", metavar="OTHER", help="the atlas to divide it by")
     parser.add_argument(
-        "--min-share", metavar="SHARE", type=float, default=0.05, help="of a region (default: 0.05)"
+        "--min-share",
+        metavar="SHARE",
+        type=float,
+        default=0.05,
+        help="the smallest share of a region to list (default: 0.05)",
     )
     add_out(parser)
 

@@ -7,15 +7,25 @@ def register(commands: options.Commands) -> None:
     summary = "List a result's significant clusters, with peaks and atlas regions."
     parser = options.add_command(commands, "clusters", run, summary)
     add = parser.add_argument
-    add("result", metavar="RESULT")
+    add("result", metavar="RESULT", help="a result with a map of p")
     add(
         "--correction",
         metavar="MAP",
-        help="such as p_fdr (default: the result's family-wise p, if any)",
+        help="the map of p to threshold, such as p_fdr (default: the family-wise p, if any)",
     )
     add("--alpha", type=float, default=0.05, help="the largest p that counts (default: 0.05)")
-    add("--min-size", metavar="SIZE", type=float, default=0, help="in mm2, mm3 or edges")
-    add("--atlas", action="append", help="a name or file (default: every atlas that fits)")
+    add(
+        "--min-size",
+        metavar="SIZE",
+        type=float,
+        default=0,
+        help="the smallest cluster to list, in mm2, mm3 or edges",
+    )
+    add(
+        "--atlas",
+        action="append",
+        help="an atlas's name or file; repeatable (default: every one that fits)",
+    )
     add("--contrast", metavar="TEST", help="which test, if the result has several")
     add_out(parser)
 

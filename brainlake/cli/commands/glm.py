@@ -7,7 +7,7 @@ from brainlake.cli.block_options import add_blocks
 def register(commands: options.Commands) -> None:
     summary = "Fit a linear model at every location, and test terms or contrasts."
     parser = options.add_command(commands, "glm", run, summary)
-    parser.add_argument("measure", metavar="MEASURE")
+    parser.add_argument("measure", metavar="MEASURE", help="a measure with one map per scan")
     parser.add_argument(
         "formula", metavar="FORMULA", help="'age + sex + C(site)', or '1' for the mean"
     )
@@ -23,18 +23,23 @@ def register(commands: options.Commands) -> None:
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what to test").add_argument
-    add("--test", metavar="TERM", action="append", help="a term; repeat it to correct across terms")
+    add(
+        "--test",
+        metavar="TERM",
+        action="append",
+        help="a term to test; repeat it to correct across terms",
+    )
     add(
         "--contrast",
         metavar="SUM",
         action="append",
-        help="'group[b] - group[a]'; ; joins rows into an F",
+        help="a weighted sum to test, such as 'group[b] - group[a]'; join rows by ; for an F",
     )
     add(
         "--alternative",
         choices=("two-sided", "greater", "less"),
         default="two-sided",
-        help="of t (default: two-sided)",
+        help="the sign of t that counts as evidence (default: two-sided)",
     )
     add("--effect-sizes", action="store_true", help="add partial r, Cohen's d and 95%% intervals")
     add("--spearman", action="store_true", help="correlate ranks")
@@ -49,7 +54,11 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         default=1.0,
         help="test locations that this share of the scans has, such as 0.8 (default: 1)",
     )
-    add("--zero-is-missing", action="store_true", help="for maps that pad with 0")
+    add(
+        "--zero-is-missing",
+        action="store_true",
+        help="take 0 as missing, for maps that pad with it",
+    )
 
 
 def _add_shuffling(parser: argparse.ArgumentParser) -> None:
@@ -59,13 +68,14 @@ def _add_shuffling(parser: argparse.ArgumentParser) -> None:
         "--scheme",
         choices=("freedman-lane", "smith"),
         default="freedman-lane",
-        help="for covariates; smith is faster (default: freedman-lane)",
+        help="how shuffles treat covariates; smith is faster (default: freedman-lane)",
     )
     add(
         "--shuffle",
-        choices=("auto", "permute", "flip"),
+        choices=("auto", "permute", "flip", "bootstrap"),
         default="auto",
-        help="auto flips signs for a mean or variance groups, and else permutes",
+        help="auto permutes, but flips signs for a mean or variance groups, and bootstraps skewed "
+        "variance groups (default: auto)",
     )
     add_blocks(group)
     add("--permutation-p", action="store_true", help="add the uncorrected p_perm")
@@ -80,11 +90,16 @@ def _add_clusters(parser: argparse.ArgumentParser) -> None:
         metavar=("E", "H"),
         nargs=2,
         type=float,
-        help="(default: 0.5 2, or 1 2 on surfaces and skeletons)",
+        help="TFCE's powers of extent and height (default: 0.5 2; 1 2 on surfaces and skeletons)",
     )
     add("--cluster-threshold", metavar="P", type=float, help="form clusters at this uncorrected p")
     add("--cluster-mass", action="store_true", help="test clusters by mass, not extent")
-    add("--connectivity", type=int, choices=(6, 18, 26), help="of voxels (default: 6)")
+    add(
+        "--connectivity",
+        type=int,
+        choices=(6, 18, 26),
+        help="the neighbours of a voxel (default: 6)",
+    )
     add("--skeleton", action="store_true", help="a TBSS skeleton: 26 neighbours, and E = 1")
 
 

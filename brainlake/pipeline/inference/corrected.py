@@ -5,15 +5,28 @@ from typing import Any
 import numpy as np
 
 from brainlake.pipeline.inference.fitting import Findings, Maps
+from brainlake.pipeline.inference.graphs import enhancements
 from brainlake.pipeline.inference.plan import Plan
-from brainlake.pipeline.inference.spatial import cluster_forming_z, enhancements
 from brainlake.stats.clusters.graph import Graph
 from brainlake.stats.clusters.scores import Clustering
 from brainlake.stats.corrections import benjamini_hochberg, five_percent_threshold
 from brainlake.stats.permutation.families import Member, family_wise_p, pooled_maxima
 
 
-def add_uncorrected(plan: Plan, found: list[Findings], variables: list[Maps]) -> None:
+def add_p_values(
+    plan: Plan, found: list[Findings], graphs: list[Graph], variables: list[Maps]
+) -> dict[str, Any]:
+    """Add every p to each test's `variables`. Returns attributes that describe the null."""
+    _add_uncorrected(plan, found, variables)
+    of_null = _add_max_t(plan, found, variables) if plan.nulls else {}
+    if plan.options.tfce:
+        _add_tfce(plan, found, graphs, variables)
+    if plan.options.cluster_threshold:
+        _add_clusters(plan, found, graphs, variables)
+    return of_null
+
+
+def _add_uncorrected(plan: Plan, found: list[Findings], variables: list[Maps]) -> None:
     """`p`, `p_perm` and `p_fdr`."""
     for findings, maps in zip(found, variables, strict=True):
         maps["p"] = findings.maps["p"]
@@ -29,8 +42,8 @@ def add_uncorrected(plan: Plan, found: list[Findings], variables: list[Maps]) ->
         maps["p_fdr"] = adjusted
 
 
-def add_max_t(plan: Plan, found: list[Findings], variables: list[Maps]) -> dict[str, Any]:
-    """`p_fwe`. Returns the attributes that describe its null distribution."""
+def _add_max_t(plan: Plan, found: list[Findings], variables: list[Maps]) -> dict[str, Any]:
+    """`p_fwe`."""
     members = []
     for null, findings in zip(plan.nulls, found, strict=True):
         scores = null.to_reach(findings.maps["statistic"], findings.maps["z"])
@@ -41,7 +54,7 @@ def add_max_t(plan: Plan, found: list[Findings], variables: list[Maps]) -> dict[
     if others:
         return {}
     null = plan.nulls[0]
-    statistic = "z" if not null.hypothesis.uniform else "t" if null.model.rank == 1 else "F"
+    statistic = "z" if null.on_z else "t" if null.model.rank == 1 else "F"
     written = {(1, -1): f"|{statistic}|", (-1,): f"-{statistic}"}
     return {
         "null_statistic": written.get(null.hypothesis.signs, statistic),
@@ -50,7 +63,9 @@ def add_max_t(plan: Plan, found: list[Findings], variables: list[Maps]) -> dict[
     }
 
 
-def add_tfce(plan: Plan, found: list[Findings], graphs: list[Graph], variables: list[Maps]) -> None:
+def _add_tfce(
+    plan: Plan, found: list[Findings], graphs: list[Graph], variables: list[Maps]
+) -> None:
     members = []
     for null, findings, maps in zip(plan.nulls, found, variables, strict=True):
         maps["tfce"] = tfce = np.zeros(len(findings.tested))
@@ -65,13 +80,13 @@ def add_tfce(plan: Plan, found: list[Findings], graphs: list[Graph], variables: 
     _add_p("p_tfce_fwe", plan, members, found, graphs, variables)
 
 
-def add_clusters(
+def _add_clusters(
     plan: Plan, found: list[Findings], graphs: list[Graph], variables: list[Maps]
 ) -> None:
     """Clusters are numbered from the most significant."""
     options, members, scored = plan.options, [], []
     for null, findings, maps in zip(plan.nulls, found, variables, strict=True):
-        threshold = cluster_forming_z(null.hypothesis, options.cluster_threshold or 0)
+        threshold = null.hypothesis.z_at(options.cluster_threshold or 0)
         maps["cluster"] = cluster = np.zeros(len(findings.tested))
         every = np.zeros(1)
         for graph, maxima in zip(graphs, findings.spatial["cluster"], strict=True):

@@ -3,13 +3,16 @@
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from brainlake.errors import listed
+from brainlake.pipeline.inference.hypotheses import Test
 from brainlake.pipeline.inference.plan import Plan
 from brainlake.pipeline.sync.membership import membership_notes
 from brainlake.stats.clusters.graph import Graph
 from brainlake.stats.design import Design
+from brainlake.stats.permutation.bootstrap import Bootstrap
 
 _PLACES = {"mm2": "on surfaces, by vertex area", "mm3": "in voxels", "edges": "on edges"}
 
@@ -34,31 +37,27 @@ def describe(plan: Plan, graphs: list[Graph]) -> dict[str, Any]:
     if plan.nulls:
         shuffles = plan.nulls[0].shuffles
         attrs |= {
-            "scheme": options.scheme,
-            "shuffling": "sign flips" if shuffles.flips else "permutations",
+            **({} if _bootstrapped(plan) else {"scheme": options.scheme}),
+            "shuffling": shuffles.kind,
             "n_shuffles": shuffles.count,
             "exhaustive": shuffles.exhaustive,
         }
     return attrs
 
 
+def _bootstrapped(plan: Plan) -> bool:
+    return any(isinstance(null, Bootstrap) for null in plan.nulls)
+
+
 def _fitting(plan: Plan) -> list[str]:
     options, said = plan.options, []
     if difference := plan.observations.difference:
         said.append(f"Scans were paired by participant, as {difference}.")
-    if options.random:
-        said.append(
-            f"A linear mixed model with a random intercept for {options.random} was fitted at "
-            "each location by REML, with Satterthwaite's degrees of freedom."
-        )
+    if errors := plan.tests[0].hypothesis.errors:
+        said.append(errors.method())
     else:
         ranks = " to the ranks of the values and of the covariates" * options.spearman
         said.append(f"The model was fitted at each location by ordinary least squares{ranks}.")
-    if plan.tests[0].hypothesis.groups is not None:
-        said.append(
-            f"Each level of {options.variance_groups} had its own variance (Aspin-Welch v for one "
-            "column, G for several), with degrees of freedom for each location."
-        )
     if options.zero_is_missing:
         said.append("Zeros were taken as missing.")
     if options.min_coverage < 1:
@@ -84,18 +83,22 @@ def _shuffling(plan: Plan) -> list[str]:
         return []
     options, shuffles = plan.options, plan.nulls[0].shuffles
     drawn = f"all {shuffles.count:,}" if shuffles.exhaustive else f"{shuffles.count:,} random"
-    kind = "sign flips" if shuffles.flips else "permutations"
     limits = [f" within {listed(plan.blocks)}"] * (bool(plan.blocks) and not shuffles.flips)
     limits += [f" of whole blocks of {listed(plan.whole_blocks)}"] * bool(plan.whole_blocks)
+    scheme, groups = f"{options.scheme.title()} scheme", plan.tests[0].hypothesis.groups
+    if bootstrapped := _bootstrapped(plan):
+        scheme = "scans with their residuals from the full model"
+        limits = [f" within {options.variance_groups}"] * (groups is not None)
     across = " and tests" * (len(plan.tests) > 1)
     said = [
-        f"Family-wise p came from the maximum over locations{across} in {drawn} {kind}"
-        f"{' and'.join(limits)} ({options.scheme.title()} scheme, seed {options.seed})."
+        f"Family-wise p came from the maximum over locations{across} in {drawn} {shuffles.kind}"
+        f"{' and'.join(limits)} ({scheme}, seed {options.seed})."
     ]
+    if bootstrapped and plan.skewed:
+        said.append("The bootstrap took the place of sign flips because residuals were skewed.")
     if len({test.hypothesis.model.rank for test in plan.tests}) > 1:
         said.append("Tests of different rank were combined by their smallest p.")
-    groups = plan.tests[0].hypothesis.groups
-    if groups is not None and not shuffles.flips and shuffles.blocks.can_change(groups):
+    if _mixes_variances(plan):
         said.append(
             "Scans were permuted across variance groups, which holds in large samples only."
         )
@@ -106,6 +109,13 @@ def _shuffling(plan: Plan) -> list[str]:
             "Family-wise p below 0.1 came from a generalised Pareto tail, where one fitted."
         )
     return said
+
+
+def _mixes_variances(plan: Plan) -> bool:
+    groups = plan.tests[0].hypothesis.groups
+    if groups is None or not plan.nulls or _bootstrapped(plan):
+        return False
+    return not plan.nulls[0].shuffles.flips and plan.nulls[0].shuffles.blocks.can_change(groups)
 
 
 def _clustering(plan: Plan, graphs: list[Graph]) -> list[str]:
@@ -133,13 +143,18 @@ def _clustering(plan: Plan, graphs: list[Graph]) -> list[str]:
 def notes_on(plan: Plan, data: xr.DataArray) -> list[str]:
     design, notes = plan.observations.design, list(plan.observations.design.notes)
     for test in plan.tests:
+        notes += _on_interactions(design, test)
         if test.name in design.terms:
-            notes += _on_interactions(design, test.name) + membership_notes(data, design, test.name)
+            notes += membership_notes(data, design, test.name)
     if data.attrs.get("orientation") == "guessed":
         notes.append("The scans' files state no orientation, so left and right are a guess.")
+    errors = plan.tests[0].hypothesis.errors
     for step in data.attrs.get("history") or ():
         site = step.get("site") if isinstance(step, dict) else None
-        modelled = (*design.formula.columns, plan.options.random)
+        modelled = [
+            *design.formula.columns,
+            *([errors.column] if errors and errors.correlated else []),
+        ]
         if site and step.get("method") == "harmonize" and site not in modelled:
             table = plan.observations.table
             if site not in table or table[site].nunique() > 1:
@@ -147,6 +162,29 @@ def notes_on(plan: Plan, data: xr.DataArray) -> list[str]:
                     f"{data.name} was harmonised by {site}, which the formula leaves out. That "
                     f"makes p too small where sites and the effect are unbalanced. Add C({site})."
                 )
+    return notes + _on_shuffles(plan)
+
+
+def _on_shuffles(plan: Plan) -> list[str]:
+    notes = []
+    if plan.skewed and _bootstrapped(plan):
+        notes.append(
+            "The residuals are too skewed for sign flips, so family-wise p comes from a bootstrap, "
+            "which has little power in small groups. p and p_fdr may be too small. A transformed "
+            "measure, such as its logarithm, may do better in both."
+        )
+    elif plan.skewed:
+        other = "." if plan.blocks + plan.whole_blocks else ", or use --shuffle bootstrap."
+        notes.append(
+            "The residuals are skewed, and sign flips assume that they are symmetric, so p may be "
+            f"much too small. Transform the measure, as by a logarithm{other}"
+        )
+    if _mixes_variances(plan):
+        notes.append(
+            "Permutations move scans between variance groups. If the variances do differ and a "
+            "group is small, family-wise p is too small. Where scans are independent, leave out "
+            "--blocks and --shuffle."
+        )
     if plan.only_shuffles_valid:
         notes.append(
             "The scans of a block are not independent, so p and p_fdr come from the shuffles. "
@@ -163,12 +201,16 @@ def notes_on(plan: Plan, data: xr.DataArray) -> list[str]:
     return notes
 
 
-def _on_interactions(design: Design, term: str) -> list[str]:
-    own = set(design.formula.terms[term])
-    wider = [other for other, factors in design.formula.terms.items() if own < set(factors)]
+def _on_interactions(design: Design, test: Test) -> list[str]:
+    factors = {term: set(used) for term, used in design.formula.terms.items()}
+    weighed = [term for term, columns in design.terms.items() if np.any(test.weights[:, columns])]
+    wider = [
+        t for t in factors if t not in weighed and any(factors[o] < factors[t] for o in weighed)
+    ]
     if not wider:
         return []
     return [
-        f"{term} is also part of {wider[0]}, so it is tested where the rest of that interaction is "
-        "0 or at its first level. Use center() or C(..., contr.sum) to test it at the average."
+        f"{test.name} is also part of {wider[0]}, so it is tested where the rest of that "
+        "interaction is 0 or at its first level. Use center() or C(..., contr.sum) to test it at "
+        "the average."
     ]

@@ -22,7 +22,7 @@ class Findings:
     """Of one test."""
 
     maps: Maps  # fields of `Fit`; `reached` counts the shuffles at least as extreme
-    largest: np.ndarray  # each shuffle's, as `Null.scan` keeps it
+    largest: np.ndarray  # each shuffle's, as `Null.scan` keeps it; empty until they are drawn
     # Each shuffle's largest "tfce" and "cluster", by graph.
     spatial: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -43,7 +43,8 @@ class _BlockJob:
         block, found = self.outcomes.read(*task), []
         for number, hypothesis in enumerate(self.hypotheses):
             fit = hypothesis.fit(block)
-            maps, largest = {name: getattr(fit, name) for name in self.fields}, np.empty(0)
+            maps = {name: getattr(fit, name) for name in self.fields} | fit.own
+            largest = np.empty(0)
             if self.nulls:
                 null, last = self.nulls[number], number == len(self.nulls) - 1
                 residuals = null.residuals(
@@ -68,7 +69,9 @@ def block_copies(plan: Plan, outcomes: Outcomes) -> float:
     """How many times its stored values a task holds."""
     narrowed = bool(plan.nulls) and (outcomes.paired or outcomes.source.dtype != np.float32)
     extra = outcomes.paired, len(plan.nulls) > 1, outcomes.zero_is_missing / 4, narrowed / 2
-    irregular = 0 if plan.tests[0].hypothesis.uniform else 3 if plan.nulls else 0.7
+    irregular = (
+        3 * plan.nulls[0].on_z if plan.nulls else 0.7 * (not plan.tests[0].hypothesis.uniform)
+    )
     return 1.3 + sum(extra) + irregular
 
 
@@ -91,7 +94,7 @@ def fit_locations(
     hypotheses, nulls = [test.hypothesis for test in plan.tests], plan.nulls
     nulls = [] if options.spatial else nulls
     sizes = options.effect_sizes or options.spearman
-    fields = ("n", "beta", "statistic", "z", "p", *["icc"] * bool(options.random))
+    fields: tuple[str, ...] = ("n", "beta", "statistic", "z", "p")
     fields += ("dof",) * (sizes or not hypotheses[0].uniform) + ("se", "sigma") * sizes
     blocks = outcomes.source.blocks(
         runner,
@@ -101,7 +104,7 @@ def fit_locations(
     )
     if not (tasks := tasks_over(blocks, inside)):
         raise GeometryError("The mask holds no location, so none can be tested.")
-    starts = [null.no_maxima(null.shuffles.count) for null in plan.nulls]
+    starts = [null.no_maxima(null.shuffles.count) for null in nulls]
     found = [Findings({}, largest) for largest in starts or [np.empty(0)] * len(hypotheses)]
 
     filled = bool(inside.all())

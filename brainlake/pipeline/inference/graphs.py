@@ -4,10 +4,12 @@ import numpy as np
 from scipy import sparse
 
 from brainlake.errors import GeometryError
-from brainlake.spaces.anatomy import adjacency, extents
+from brainlake.pipeline.inference.options import Options
+from brainlake.spaces.anatomy import adjacency, extents, required_mesh
 from brainlake.spaces.base import Space
 from brainlake.spaces.regions import EdgeSpace
 from brainlake.stats.clusters.graph import Graph
+from brainlake.stats.clusters.scores import Enhancement
 
 
 def graphs_of(space: Space, inside: np.ndarray, connectivity: int) -> list[Graph]:
@@ -15,7 +17,6 @@ def graphs_of(space: Space, inside: np.ndarray, connectivity: int) -> list[Graph
     if isinstance(space, EdgeSpace):
         ends = np.column_stack(space.ends)[inside].astype(np.uint32)
         return [Graph("edges", np.flatnonzero(inside), ends, np.ones(len(ends)))]
-    check_clusters(space)
     touching, sizes = adjacency(space, connectivity), extents(space)
     in_volume = np.zeros(space.size, bool)
     if volume := space.volume():
@@ -28,6 +29,10 @@ def graphs_of(space: Space, inside: np.ndarray, connectivity: int) -> list[Graph
     return graphs
 
 
+def enhancements(graphs: list[Graph], options: Options) -> list[Enhancement]:
+    return [Enhancement.on(g, *options.exponents(g.unit)) for g in graphs if options.tfce]
+
+
 def check_clusters(space: Space) -> None:
     """Refuse a space in which clusters cannot be formed."""
     if not (isinstance(space, EdgeSpace) or space.surfaces() or space.volume()):
@@ -35,7 +40,13 @@ def check_clusters(space: Space) -> None:
             f"{space.plural.capitalize()} have no neighbours, so they form no clusters. Use "
             "p_fwe or p_fdr, or a measure of voxels, vertices, grayordinates or edges."
         )
-    extents(space)
+    if space.repeats_locations():
+        raise GeometryError(
+            f"Some {space.plural} are there more than once, which would swell their clusters. "
+            "Select each once."
+        )
+    for side, part in space.surfaces().items():
+        required_mesh(side, part)
 
 
 def _padded(touching: sparse.csr_array) -> np.ndarray:

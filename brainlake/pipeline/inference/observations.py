@@ -61,7 +61,7 @@ def _rank(block: np.ndarray) -> None:
 
 def observations(formula: ParsedFormula, table: pd.DataFrame, options: Options) -> Observations:
     """Scans that lack a covariate, a group or their partner are dropped."""
-    needed = [*options.grouping_columns, *([options.paired] if options.paired else [])]
+    needed = options.columns
     for column in needed:
         if column not in table:
             raise ModelError(unknown_name("column", column, table.columns))
@@ -73,7 +73,9 @@ def observations(formula: ParsedFormula, table: pd.DataFrame, options: Options) 
         str(label): f"missing {listed(row.index[row])}"
         for label, row in missing[lacking].iterrows()
     }
-    scans, difference = np.flatnonzero(~lacking)[None], None
+    # By label, so that a seed means the same shuffles in whatever order the scans come.
+    order = table.index.argsort()
+    scans, difference = order[~lacking[order]][None], None
     if options.paired:
         used = [*formula.columns, *options.grouping_columns]
         scans, difference = _pairs(table, scans[0], options.paired, used, dropped)

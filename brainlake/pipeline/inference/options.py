@@ -1,13 +1,16 @@
 """What a GLM was asked to do, and which requests make no sense together."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from brainlake.errors import ModelError, listed
+from brainlake.stats.models.hypothesis import ERROR_MODELS
 from brainlake.stats.permutation.tail import FEWEST_SHUFFLES
 from brainlake.stats.shuffles import MAX_PERMUTATIONS
 
@@ -15,7 +18,7 @@ MAX_TESTS = 100
 Names = str | Sequence[str] | None
 _CHOICES: dict[str, tuple[object, ...]] = {
     "scheme": ("freedman-lane", "smith"),
-    "shuffle": ("auto", "permute", "flip"),
+    "shuffle": ("auto", "permute", "flip", "bootstrap"),
     "alternative": ("two-sided", "greater", "less"),
     "connectivity": (None, 6, 18, 26),
 }
@@ -28,14 +31,6 @@ _REFINES = {
     "tfce_exponents": ("tfce",),
     "skeleton": ("tfce", "cluster_threshold"),
     "connectivity": ("tfce", "cluster_threshold"),
-}
-_CONFLICTS = {
-    ("random", "permutations"): "The mixed model's p is parametric. To shuffle repeated scans, "
-    "replace --random COL by --blocks COL for an effect within participants, or by "
-    "--whole-blocks COL for one between them.",
-    ("random", "variance_groups"): "The mixed model has one error variance.",
-    ("spearman", "random"): "A rank correlation needs independent scans.",
-    ("spearman", "variance_groups"): "A rank correlation has no variance groups.",
 }
 
 
@@ -68,11 +63,21 @@ class Options:
     spearman: bool
     effect_sizes: bool
 
+    @classmethod
+    def of(cls, asked: Mapping[str, Any]) -> Self:
+        """From the arguments of `glm`, as plain values that a result can record."""
+        return cls(**{f.name: _plain(f.name, f.type, asked[f.name]) for f in fields(cls)})
+
     def __post_init__(self) -> None:
         self._check_values()
-        for (first, second), reason in _CONFLICTS.items():
-            if getattr(self, first) and getattr(self, second):
-                raise ModelError(f"{_flag(first)} cannot be used with {_flag(second)}. {reason}")
+        if len(rivals := [*self.error_models, *["spearman"] * self.spearman]) > 1:
+            raise ModelError(
+                f"{_flag(rivals[0])} cannot be used with {_flag(rivals[1])}: each is a model of "
+                "its own. Choose one."
+            )
+        for name in self.error_models:
+            if self.permutations and (reason := ERROR_MODELS[name].without_shuffles):
+                raise ModelError(f"{_flag(name)} cannot be used with --permutations. {reason}")
         for name in _NEED_SHUFFLES:
             if getattr(self, name) and not self.permutations:
                 raise ModelError(f"{_flag(name)} needs shuffles. Add --permutations 5000.")
@@ -84,6 +89,8 @@ class Options:
                 "--scheme smith cannot be used with --variance-groups: its p would be too small, "
                 "and it would be no faster. Leave out --scheme."
             )
+        if self.shuffle == "bootstrap" and self.scheme == "smith":
+            raise ModelError("--shuffle bootstrap has no scheme to choose. Leave out --scheme.")
         if self.spearman and self.min_coverage < 1:
             raise ModelError(
                 "--spearman cannot be used with --min-coverage: covariates are ranked once, over "
@@ -129,12 +136,22 @@ class Options:
 
     @property
     def neighbours(self) -> int:
-        return self.connectivity or (26 if self.skeleton else 6)
+        return voxel_neighbours(vars(self))
+
+    @property
+    def error_models(self) -> dict[str, str]:
+        """The column of each one that was asked for."""
+        return {name: getattr(self, name) for name in ERROR_MODELS if getattr(self, name)}
+
+    @property
+    def columns(self) -> list[str]:
+        """Those that group or pair the scans."""
+        return [*self.grouping_columns, *([self.paired] if self.paired else [])]
 
     @property
     def grouping_columns(self) -> list[str]:
-        named = (*self.blocks, *self.whole_blocks, self.variance_groups, self.random)
-        return list(dict.fromkeys(name for name in named if name))
+        named = (*self.blocks, *self.whole_blocks, *self.error_models.values())
+        return list(dict.fromkeys(named))
 
     def exponents(self, unit: str) -> tuple[float, float]:
         """TFCE's E and H."""
@@ -146,17 +163,41 @@ class Options:
         return math.ceil(round(self.min_coverage * n, 9))
 
 
-def as_list(names: Names) -> list[str]:
+def voxel_neighbours(options: Mapping[str, Any]) -> int:
+    """By the options of a GLM, as its result records them."""
+    return options.get("connectivity") or (26 if options.get("skeleton") else 6)
+
+
+def _plain(name: str, kind: Any, value: Any) -> Any:
+    if name == "contrast":
+        return _as_contrasts(value)
+    if kind == list[str]:
+        return _as_list(value)
+    if value is None and type(None) in getattr(kind, "__args__", ()):
+        return None
+    if kind == Sequence[float] | None:
+        return [_plain(name, float, power) for power in np.ravel(value)]
+    (kind, *_) = getattr(kind, "__args__", (kind,))
+    if kind is str and isinstance(value, str):
+        return str(value)
+    is_number = isinstance(value, Real | np.bool_) and math.isfinite(value)
+    if kind is not str and is_number and kind(value) == value:
+        return kind(value)
+    expected = {str: "one name", bool: "True or False", int: "a whole number"}.get(kind, "a number")
+    raise ModelError(f"{_flag(name)} is {value!r}, but must be {expected}.")
+
+
+def _as_list(names: Names) -> list[str]:
     if names is None:
         return []
     return [str(name) for name in ([names] if isinstance(names, str | int) else names)]
 
 
-def as_contrasts(given: Names | ArrayLike) -> list[str]:
+def _as_contrasts(given: Names | ArrayLike) -> list[str]:
     """A vector or a matrix of numbers is one contrast."""
     items = np.asarray(given, object)
     if given is None or not items.size or any(isinstance(item, str) for item in items.flat):
-        return as_list(None if given is None else items.tolist())
+        return _as_list(None if given is None else items.tolist())
     return ["; ".join(" ".join(map(str, row)) for row in np.atleast_2d(items))]
 
 

@@ -5,7 +5,8 @@ import xarray as xr
 
 from brainlake.errors import ModelError, listed, unknown_name
 from brainlake.pipeline.inference.fitting import Findings, Maps
-from brainlake.pipeline.inference.plan import Plan, Test
+from brainlake.pipeline.inference.hypotheses import Test
+from brainlake.pipeline.inference.plan import Plan
 from brainlake.spaces.labelled import location_coords, location_dim
 from brainlake.stats.models import effect_sizes
 
@@ -44,8 +45,8 @@ def estimates(plan: Plan, test: Test, findings: Findings) -> Maps:
         dof = np.where(findings.tested, fit["dof"], np.nan)
     if not test.hypothesis.uniform:
         maps["dof"] = dof
-    if options.random:
-        maps["icc"] = fit["icc"]
+    if errors := test.hypothesis.errors:
+        maps |= {name: fit[name] for name in errors.own_maps}
     if not (options.effect_sizes or options.spearman):
         return maps
     sizes: Maps = {}
@@ -54,7 +55,7 @@ def estimates(plan: Plan, test: Test, findings: Findings) -> Maps:
         if test.compares_means:
             sizes |= effect_sizes.cohens_d(maps["beta"], fit["se"], fit["sigma"], dof)
     # Shares of the variance mean something only where there is one variance.
-    if test.hypothesis.groups is None and not options.random:
+    if errors is None:
         if rank > 1:
             sizes |= effect_sizes.partial_eta_squared(statistic, rank, dof)
         elif test.hypothesis.model.centred:
@@ -88,16 +89,16 @@ def as_dataset(
 
 def one_test(result: xr.Dataset, name: str | None) -> xr.Dataset:
     """One test of a result that may hold several, without the variables that it lacks."""
-    if "contrast" not in result.dims:
+    if "contrast" not in result.coords:
         if name not in (None, result.attrs.get("test")):
             raise ModelError(f"The result has one test, so there is no {name!r} to choose.")
         return result
-    names = result["contrast"].values.tolist()
-    if name is None:
+    names = np.atleast_1d(result["contrast"]).tolist()
+    if name is None and len(names) > 1:
         raise ModelError(f"The result has several tests. Choose with --contrast: {listed(names)}.")
-    if name not in names:
+    if (name := names[0] if name is None else name) not in names:
         raise ModelError(unknown_name("test", name, names))
-    chosen = result.sel(contrast=name, drop=True)
-    chosen = chosen.drop_vars([key for key, values in chosen.items() if values.isnull().all()])
-    meanings = result.attrs.get("meanings", {})
-    return chosen.assign_attrs(test=name, meaning=meanings.get(name, ""))
+    chosen = result.sel(contrast=name) if "contrast" in result.dims else result
+    lacking = [key for key, values in chosen.items() if values.isnull().all()]
+    meaning = result.attrs.get("meanings", {}).get(name, "")
+    return chosen.drop_vars(["contrast", *lacking]).assign_attrs(test=name, meaning=meaning)

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from brainlake.pipeline.inference.fitting import (
     Findings,
@@ -13,27 +12,19 @@ from brainlake.pipeline.inference.fitting import (
     held_bytes,
     tasks_over,
 )
+from brainlake.pipeline.inference.graphs import enhancements
 from brainlake.pipeline.inference.observations import Outcomes
 from brainlake.pipeline.inference.options import Options
 from brainlake.pipeline.inference.plan import Plan
 from brainlake.pipeline.runner import Runner
 from brainlake.stats.clusters.graph import Graph
-from brainlake.stats.clusters.scores import Clustering, Enhancement
-from brainlake.stats.models.hypothesis import Hypothesis
+from brainlake.stats.clusters.scores import Clustering
 from brainlake.stats.permutation.null import Null
 
 _MOST_MAPS = 256
 # Sort keys, the tree and its integral.
 _TREE_BYTES_PER_LOCATION = 70
 Outcome = tuple[np.ndarray, dict[str, np.ndarray], np.ndarray | None]
-
-
-def cluster_forming_z(hypothesis: Hypothesis, p: float) -> float:
-    return float(-special.ndtri(p / len(hypothesis.signs)))
-
-
-def enhancements(graphs: list[Graph], options: Options) -> list[Enhancement]:
-    return [Enhancement.on(g, *options.exponents(g.unit)) for g in graphs if options.tfce]
 
 
 @dataclass(frozen=True)
@@ -59,7 +50,7 @@ class _MapJob:
                     found["tfce"][number, shuffle] = enhancing[number].largest(z, signs)
                 if p := self.options.cluster_threshold:
                     clustering = Clustering(graph, self.options.cluster_mass)
-                    threshold = cluster_forming_z(hypothesis, p)
+                    threshold = hypothesis.z_at(p)
                     found["cluster"][number, shuffle] = clustering.largest(z, signs, threshold)
         return largest, found, reached
 
@@ -84,8 +75,8 @@ class _MapJob:
 
 def shuffle_maps(
     plan: Plan, outcomes: Outcomes, null: Null, found: Findings, graphs: list[Graph], runner: Runner
-) -> None:
-    """Add one test's null distributions to what was found."""
+) -> Findings:
+    """What was found for one test, with its null distributions."""
     tested, count = found.tested, null.shuffles.count
     size = len(tested)
     held = held_bytes(plan, size) + sum(graph.table.nbytes for graph in graphs)
@@ -99,14 +90,15 @@ def shuffle_maps(
     blocks = outcomes.source.blocks(runner, block_copies(plan, outcomes), work_bytes, held)
     to_reach = null.z_to_reach(found.maps["z"]) if plan.counts_shuffles else None
     job = _MapJob(outcomes, null, tasks_over(blocks, tested), size, graphs, plan.options, to_reach)
-    found.maps["reached"] = np.zeros(size, np.int32)
-    found.spatial.update({name: np.zeros((len(graphs), count)) for name in ("tfce", "cluster")})
+    largest, reached = null.no_maxima(count), np.zeros(size, np.int32)
+    spatial = {name: np.zeros((len(graphs), count)) for name in ("tfce", "cluster")}
 
     def gather(position: int, outcome: Outcome) -> None:
-        found.largest[spans[position]], spatial, reached = outcome
-        for name, maxima in spatial.items():
-            found.spatial[name][:, spans[position]] = maxima
-        if reached is not None:
-            found.maps["reached"] += reached
+        largest[spans[position]], scores, counts = outcome
+        for name, maxima in scores.items():
+            spatial[name][:, spans[position]] = maxima
+        if counts is not None:
+            reached[:] += counts
 
     runner.each(job, spans, gather, "Permuting maps", resumable=True)
+    return Findings(found.maps | {"reached": reached}, largest, spatial)

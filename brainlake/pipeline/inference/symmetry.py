@@ -1,38 +1,42 @@
-"""Warns when sign flips, which assume symmetric errors, meet skewed ones."""
+"""Whether the errors are too skewed for sign flips, which take them to be symmetric."""
 
 import numpy as np
 
-from brainlake.pipeline.inference.fitting import Findings
+from brainlake.pipeline.inference.hypotheses import Test
 from brainlake.pipeline.inference.observations import Outcomes
-from brainlake.pipeline.inference.plan import Plan
+from brainlake.stats.models.subsets import subsets_of
 
-_SAMPLE_VALUES = 2**20
-# With fewer, the skewness of symmetric errors would often pass the limit by chance.
-_FEWEST_LOCATIONS = 30
-_MOST_SKEWNESS = 0.15
+# Skewness differs across the brain, also in sign, so it is judged in several stretches.
+_STRETCHES, _WIDEST, _MOST_VALUES = 8, 1024, 2**19
+# From simulations: here the family-wise rate of sign flips passes about 0.08.
+_MOST_SKEWNESS = 0.08
+# Standard deviations of what symmetric errors would give.
+_BEYOND_CHANCE = 1.5
 
 
-def skewness_notes(plan: Plan, outcomes: Outcomes, found: list[Findings]) -> list[str]:
+def is_skewed(tests: list[Test], outcomes: Outcomes, inside: np.ndarray) -> bool:
     """What matters is the skewness of the estimate, in which that of balanced groups cancels."""
-    if not plan.nulls or not plan.nulls[0].shuffles.flips:
-        return []
-    model = plan.tests[0].hypothesis.model
-    complete = found[0].tested & (found[0].maps["n"] == len(model.basis))
-    positions, width = np.flatnonzero(complete), max(256, _SAMPLE_VALUES // len(model.basis))
-    if len(positions) < _FEWEST_LOCATIONS:
-        return []
-    start = max(0, int(positions[len(positions) // 2]) - width // 2)
-    columns = slice(start, min(start + width, len(complete)))
-    values = outcomes.read(columns, complete[columns]).astype(np.float64)
-    errors = values - model.basis @ (model.basis.T @ values)
-    effects = np.hstack(
-        [t.hypothesis.model.basis[:, -t.hypothesis.model.rank :] for t in plan.tests]
-    )
-    spread = (effects.T**2 @ errors**2) ** 1.5
-    skewness = np.divide(effects.T**3 @ errors**3, spread, np.zeros_like(spread), where=spread > 0)
-    if errors.shape[1] < _FEWEST_LOCATIONS or np.abs(skewness.mean(axis=1)).max() < _MOST_SKEWNESS:
-        return []
-    return [
-        "The residuals are skewed, and sign flips assume that they are symmetric, so p may be "
-        "much too small. Look for an outlying scan, or transform the measure, as by a logarithm."
-    ]
+    first, models = tests[0].hypothesis, [test.hypothesis.model for test in tests]
+    effects = np.hstack([model.basis[:, -model.rank :] for model in models])
+    positions = np.flatnonzero(inside)
+    width = min(_WIDEST, max(32, _MOST_VALUES // len(effects)))
+    count = min(_STRETCHES, -(-len(positions) // width))
+    for part in np.array_split(positions, count) if count else ():
+        start = int(part[max(0, len(part) - width) // 2])
+        columns = slice(start, min(start + width, int(part[-1]) + 1))
+        block = outcomes.read(columns, inside[columns])
+        pieces = subsets_of(block, np.isfinite(block).sum(axis=0) >= first.fewest)
+        errors = [piece.unit_residuals(first.model.basis).values for piece in pieces]
+        if errors and _skewed(np.concatenate(errors), effects):
+            return True
+    return False
+
+
+def _skewed(errors: np.ndarray, effects: np.ndarray) -> bool:
+    """`errors` are (locations, scans), and `effects` (scans, columns)."""
+    spread = (errors**2 @ effects**2) ** 1.5
+    weights = np.divide(1, spread, np.zeros_like(spread), where=spread > 0)
+    # Each scan's part of the mean skewness, whose sign would be a coin's toss under symmetry.
+    parts = effects**3 * (errors.T**3 @ weights) / len(errors)
+    chance = _BEYOND_CHANCE * np.linalg.norm(parts, axis=0)
+    return bool((np.abs(parts.sum(axis=0)) > np.maximum(chance, _MOST_SKEWNESS)).any())

@@ -5,10 +5,17 @@ are those within clusters plus, for clusters of k scans, those of their means ov
 They are summed once, so trying a lambda costs one small Cholesky factor and no pass over scans.
 """
 
+from typing import Self
+
 import numba
 import numpy as np
+import pandas as pd
 
+from brainlake.errors import ModelError
+from brainlake.stats.design import Design
+from brainlake.stats.exchangeability import group_codes
 from brainlake.stats.glm import NOTHING, Fit, Model
+from brainlake.stats.models.error_model import ErrorModel
 from brainlake.stats.models.subsets import (
     Subsets,
     cholesky,
@@ -24,8 +31,40 @@ _GOLDEN = (3 - 5**0.5) / 2
 _WALD, _RATIO, _VARIANCE, _UNSCALED, _DOF, _TRACE, _TRACE_OF_SQUARE = range(7)
 
 
-def fit_mixed(model: Model, clusters: np.ndarray, piece: Subsets, fit: Fit) -> None:
-    """Fill in `fit` at the piece's locations."""
+class RandomIntercept(ErrorModel):
+    own_maps = ("icc",)  # the share of sigma squared that the intercepts take
+    without_shuffles = (
+        "The mixed model's p is parametric. To shuffle repeated scans, replace --random COL by "
+        "--blocks COL for an effect within participants, or by --whole-blocks COL for one between "
+        "them."
+    )
+    correlated = True
+
+    @classmethod
+    def of(cls, design: Design, table: pd.DataFrame, column: str) -> Self:
+        codes, remedy = group_codes(table, column), f"leave out --random {column}."
+        if np.bincount(codes).max() < 2:
+            raise ModelError(f"No {column} has more than one scan, so {remedy}")
+        if not codes.any():
+            raise ModelError(f"All scans have the same {column}, so {remedy}")
+        if design.absorbs(codes):
+            raise ModelError(
+                f"The formula already gives each {column} a mean of its own. Take that term out, "
+                f"or {remedy}"
+            )
+        return cls(column, codes)
+
+    def fit(self, model: Model, piece: Subsets, fit: Fit) -> None:
+        _fit_piece(model, self.codes, piece, fit)
+
+    def method(self) -> str:
+        return (
+            f"A linear mixed model with a random intercept for {self.column} was fitted at each "
+            "location by REML, with Satterthwaite's degrees of freedom."
+        )
+
+
+def _fit_piece(model: Model, clusters: np.ndarray, piece: Subsets, fit: Fit) -> None:
     rows, rank, where = np.ascontiguousarray(model.basis.T), model.rank, piece.columns
     found, effect, slopes = _fit(rows, rank, clusters, piece.values, piece.starts, piece.present)
     wald, ratio, variance, unscaled, residual, trace, of_square = found.T
@@ -44,7 +83,7 @@ def fit_mixed(model: Model, clusters: np.ndarray, piece: Subsets, fit: Fit) -> N
     fit.beta[:, where] = model.to_beta @ effect.T
     fit.statistic[where] = np.copysign(np.sqrt(wald), effect[:, 0]) if rank == 1 else wald / rank
     fit.sigma[where] = np.sqrt(variance * (1 + ratio))
-    fit.icc[where] = np.where(known, ratio / (1 + ratio), np.nan)
+    fit.own["icc"][where] = np.where(known, ratio / (1 + ratio), np.nan)
     fit.find_p(where, np.where(dof > 0, dof, np.nan))
 
 

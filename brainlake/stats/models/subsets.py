@@ -24,7 +24,8 @@ class Subsets:
         """Take out (scans, columns) `nuisance` as fitted to each location's own scans."""
         rows = np.ascontiguousarray(nuisance.T)
         residuals = _residuals(rows, self.values, self.starts, self.present)
-        return replace(self, values=residuals / np.linalg.norm(residuals, axis=1, keepdims=True))
+        lengths = np.linalg.norm(residuals, axis=1, keepdims=True)
+        return replace(self, values=residuals / np.where(lengths > 0, lengths, 1))
 
     def split(self, width: int) -> Iterator[Self]:
         for start in range(0, len(self.columns), width):

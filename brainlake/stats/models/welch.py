@@ -4,10 +4,17 @@ The effect's covariance is the sum of each group's part, and the degrees of free
 Johansen's (1980). In a one-way design this is Welch's t or Welch's ANOVA.
 """
 
+from typing import Self
+
 import numba
 import numpy as np
+import pandas as pd
 
+from brainlake.errors import ModelError, listed
+from brainlake.stats.design import Design, level_text
+from brainlake.stats.exchangeability import group_codes
 from brainlake.stats.glm import NOTHING, Fit, Model
+from brainlake.stats.models.error_model import ErrorModel
 from brainlake.stats.models.subsets import (
     Subsets,
     cholesky,
@@ -16,6 +23,33 @@ from brainlake.stats.models.subsets import (
     residual_dof,
     solve_last,
 )
+
+
+class VarianceGroups(ErrorModel):
+    without_shuffles = None
+
+    @classmethod
+    def of(cls, design: Design, table: pd.DataFrame, column: str) -> Self | None:
+        codes = group_codes(table, column)
+        leverage = (np.linalg.qr(design.matrix)[0] ** 2).sum(axis=1)
+        thin = (np.bincount(codes) < 2) | (np.bincount(codes, 1 - leverage) < 0.5)
+        if thin.any():
+            levels = map(level_text, table[column][thin[codes]].unique())
+            raise ModelError(
+                f"{column} {listed(levels, 5)} has too few scans for a variance of its own. "
+                "--variance-groups takes a factor; merge its small groups, or leave them out."
+            )
+        return cls(column, codes) if codes.any() else None
+
+    def fit(self, model: Model, piece: Subsets, fit: Fit) -> None:
+        fit_subsets(model, self.codes, piece, fit)
+
+    def method(self) -> str:
+        return (
+            "The model was fitted at each location by ordinary least squares. Each level of "
+            f"{self.column} had its own variance (Aspin-Welch v for one column, G for several), "
+            "with degrees of freedom for each location."
+        )
 
 
 def fit_subsets(model: Model, groups: np.ndarray, piece: Subsets, fit: Fit) -> None:

@@ -5,7 +5,7 @@ one matrix product, and leaves missing values with the scans that lack them.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,7 @@ class Designs:
     stack: np.ndarray  # (rows, shuffles, scans): those that are not orthogonal to the residuals
     bases: np.ndarray  # (shuffles, columns, scans), if the dof differ between locations
     groups: np.ndarray  # (shuffles, scans), if there are variance groups
+    drawn: np.ndarray = field(default_factory=lambda: np.empty(0))  # the same, for a bootstrap
 
 
 class Null:
@@ -63,13 +64,18 @@ class Null:
         # A permuted constant stays orthogonal to the residuals, so it needs no row.
         self.n_rows = model.rank if smith else p - int(model.centred and not shuffles.flips)
         per_row = 16 if smith else np.dtype(self.dtype).itemsize
-        self.shuffle_bytes = n * (self.n_rows * per_row + (0 if hypothesis.uniform else 24 * p))
+        self.shuffle_bytes = n * (self.n_rows * per_row + (24 * p if self.on_z else 0))
         wanted = BATCH * max(1, _STACK_ROWS // (self.n_rows * BATCH))
         self.step = max(1, min(wanted, _DESIGN_BYTES // self.shuffle_bytes, shuffles.count))
         self._cached: dict[int, Designs] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Null, (self.hypothesis, self.shuffles, self.smith, self.slopes)
+        return type(self), (self.hypothesis, self.shuffles, self.smith, self.slopes)
+
+    @property
+    def on_z(self) -> bool:
+        """Whether shuffles are compared by z, because their degrees of freedom differ."""
+        return not self.hypothesis.uniform
 
     @property
     def cache_bytes(self) -> int:
@@ -137,10 +143,9 @@ class Null:
 
         z is NaN where a shuffled design cannot be estimated.
         """
-        uniform = self.hypothesis.uniform
-        for columns, roots, dof in self._roots(residuals, designs, largest, maps or not uniform):
-            z = z_table(self.model.rank, self.model.dof if uniform else None).look_up(roots, dof)
-            if not uniform:
+        for columns, roots, dof in self._roots(residuals, designs, largest, maps or self.on_z):
+            z = z_table(self.model.rank, None if self.on_z else self.model.dof).look_up(roots, dof)
+            if self.on_z:
                 np.fmax(largest, np.fmax.reduce(self.hypothesis.evidence(z), axis=1), out=largest)
             if maps:
                 yield columns, z
@@ -178,16 +183,16 @@ class Null:
 
     def no_maxima(self, count: int) -> np.ndarray:
         """The `largest` that `scan` starts from: signed partial r squared, or z."""
-        return np.full(count, -1 if self.hypothesis.uniform else -np.inf, self.dtype)
+        return np.full(count, -np.inf if self.on_z else -1, self.dtype)
 
     def maxima(self, largest: np.ndarray) -> np.ndarray:
         """As t or F, or as z if the degrees of freedom differ between locations."""
         largest = largest.astype(np.float64)
-        return self.model.statistic_of(largest) if self.hypothesis.uniform else largest.clip(-40)
+        return largest.clip(-40) if self.on_z else self.model.statistic_of(largest)
 
     def to_reach(self, statistic: np.ndarray, z: np.ndarray) -> np.ndarray:
         """What one of `maxima` must reach to count: rounding apart, it is a tie."""
-        if not self.hypothesis.uniform:
+        if self.on_z:
             return self.z_to_reach(z)
         rank, evidence = self.model.rank, self.hypothesis.evidence(statistic)
         ratio = (evidence**2 if rank == 1 else evidence) * rank
@@ -199,7 +204,7 @@ class Null:
     @property
     def z_rounding(self) -> float:
         """How far off, relatively, the z of a shuffle can be."""
-        return 2e-5 if self.hypothesis.uniform else 3e-4
+        return 3e-4 if self.on_z else 2e-5
 
     def z_to_reach(self, z: np.ndarray) -> np.ndarray:
         return self.hypothesis.evidence(z) - self.z_rounding * (np.abs(z) + 0.5)
