@@ -9,7 +9,9 @@ from typing import Any, TypeVar
 import pandas as pd
 import xarray as xr
 
+from brainlake.dashboards.results.conventions import conventional, conventional_attrs
 from brainlake.dashboards.views.anatomy import Anatomy
+from brainlake.dashboards.views.parcels import anatomy_of
 from brainlake.pipeline.qc.assessment import Assessment, assess
 from brainlake.spaces.base import Space
 from brainlake.store import layout
@@ -121,17 +123,25 @@ class Library:
 
     def anatomy(self, space: Space) -> Anatomy:
         meshes = tuple(id(part.own_mesh) for part in space.surfaces().values())
-        return self.cached("anatomy", (space.key, meshes), [], lambda: Anatomy(space))
+        # An atlas that is added may give regions their shapes.
+        entries = layout.members(self.root, layout.SPACES) if space.dim == "region" else []
+        groups = [f"{layout.SPACES}/{entry}" for entry in entries]
+        key = space.key, meshes
+        return self.cached("anatomy", key, groups, lambda: anatomy_of(space, self.root))
 
     def result(self, name: str) -> xr.Dataset:
         groups = [result_group(self.root, name)]
-        return self.cached("result", name, groups, lambda: load_result(self.root, name))
+        return self.cached(
+            "result", name, groups, lambda: conventional(load_result(self.root, name))
+        )
 
     def result_attrs(self, name: str) -> dict[str, Any]:
         group = result_group(self.root, name)
-        return self.cached(
-            "attrs", name, [group], lambda: read_group(self.root, group, lambda found: found.attrs)
-        )
+
+        def read() -> dict[str, Any]:
+            return conventional_attrs(read_group(self.root, group, lambda found: found.attrs))
+
+        return self.cached("attrs", name, [group], read)
 
     def why_stale(self, name: str) -> str | None:
         attrs = self.result_attrs(name)

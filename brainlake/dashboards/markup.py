@@ -16,7 +16,7 @@ from brainlake.dashboards.figures.style import MEDIA_TYPES, figure_bytes
 from brainlake.dashboards.views.colours import Layer, Scale, paint, png_bytes
 from brainlake.dashboards.views.view import Box, View
 
-_VOID = ("img", "input", "meta", "br", "link")
+_VOID = ("img", "input", "meta", "br", "wbr", "link")
 
 
 @cache
@@ -73,12 +73,17 @@ def badge(text: str, level: str = "") -> Markup:
     return tag(f"span.badge.{level}", text)
 
 
+def breakable(name: str) -> Markup:
+    """A long name may wrap after its underscores."""
+    return (Markup("_") + tag("wbr") * (len(name) > 16)).join(name.split("_"))
+
+
 def cell_text(value: Any) -> Any:
     if isinstance(value, float | np.floating):
         if np.isnan(value):
             return ""
         size = abs(float(value))
-        whole = (size.is_integer() or size >= 1000) and size < 1e9
+        whole = (size.is_integer() or size >= 999.5) and size < 1e9
         return f"{value + 0:,.0f}" if whole else f"{value:.3g}"
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
@@ -86,9 +91,12 @@ def cell_text(value: Any) -> Any:
 
 
 def table(
-    frame: pd.DataFrame, most: int | None = None, rows: list[dict[str, Any]] | None = None
+    frame: pd.DataFrame,
+    most: int | None = None,
+    rows: list[dict[str, Any]] | None = None,
+    total: int = 0,
 ) -> Markup:
-    """`rows` gives each row's attributes."""
+    """`rows` gives each row's attributes, and `total` their number if `frame` is only the top."""
     # Cells that are Markup need the dtype `object`: pandas' own text type would make them plain.
     styles = [".number" * (kind.kind in "fiu") for kind in frame.infer_objects().dtypes]
     head = tag("tr", (tag(f"th{s}", str(name)) for s, name in zip(styles, frame, strict=True)))
@@ -100,7 +108,7 @@ def table(
         )
         for number, row in enumerate(frame[:most].itertuples(index=False))
     )
-    rest = len(frame) - len(frame[:most])
+    rest = (total or len(frame)) - len(frame[:most])
     return joined(
         tag("div.scroll", tag("table", tag("thead", head), tag("tbody", body))),
         rest > 0 and tag("p.muted", f"and {rest:,} more"),

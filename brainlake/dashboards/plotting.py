@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
@@ -12,21 +13,25 @@ from brainlake.dashboards.figures.models import points_figure
 from brainlake.dashboards.figures.quality import Grouping, carpet_figure, metrics_figure
 from brainlake.dashboards.library import Library
 from brainlake.dashboards.quality import listing
-from brainlake.dashboards.quality.scan import row_of, scan_pictures
+from brainlake.dashboards.quality.scan import row_of, scan_pictures, side_remark
 from brainlake.dashboards.results import description
 from brainlake.dashboards.results.adjusted import SubjectValues
-from brainlake.dashboards.results.maps import ResultMap, choose_map
+from brainlake.dashboards.results.conventions import conventional
+from brainlake.dashboards.results.maps import VIEW, ResultMap, choose_map
 from brainlake.dashboards.views.anatomy import Anatomy
 from brainlake.dashboards.views.colours import Layer, Scale
+from brainlake.dashboards.views.parcels import anatomy_of
 from brainlake.dashboards.views.surfaces import SHAPES
 from brainlake.errors import BrainlakeError, listed, unknown_name
+from brainlake.pipeline.atlases import store_of
 from brainlake.pipeline.study import Study
 from brainlake.spaces.labelled import location_dim
 from brainlake.store import layout
 from brainlake.store.spaces import space_of
 
-_MAP_OPTIONS = ("statistic", "correction", "alpha", "threshold", "faint", "surface", "at", "show")
-_SCAN_OPTIONS = ("subject", "show", "surface", "outline", "by")
+_SCAN_OPTIONS = ("subject", "show", "surface", "outline")
+_SCAN_FIGURES = ("values", "difference", "carpet")
+_GUESSED = "left and right are a guess"
 
 
 def plot(
@@ -34,9 +39,13 @@ def plot(
 ) -> Figure:
     """Draw what the app shows. A notebook displays the figure, and ``savefig`` writes it.
 
+    ``source`` is a result, a map or a study. ``name`` is that of one of the study's results or
+    measures, or otherwise a title. ``view`` stands for the options below.
+
     ``plot(fit)`` or ``plot(study, "result")``
         A result's map. Choose it with ``statistic``, ``correction``, ``alpha``, ``threshold``,
-        ``faint``, ``surface``, ``contrast`` and ``at`` (a position, a name or "x y z").
+        ``faint``, ``surface``, ``contrast``, ``level`` (of a further dimension, such as a PLS
+        component) and ``at`` (a position, a region's name, or x, y and z in mm).
         With a study, ``show`` may instead be "subjects", "design" or "null distribution".
     ``plot(array)``
         Any one value per location, such as ``thickness.mean("subject")``.
@@ -56,23 +65,22 @@ def plot(
             values := source.values.astype(float),
             Scale.fitting(values, str(source.name or ""), trim=1),
         )
-        return map_figure(
-            Anatomy(space_of(source)).whole(layer, view.get("surface", "")), layer, name or ""
-        )
+        anatomy = anatomy_of(space_of(source), store_of(source))
+        return map_figure(anatomy.whole(layer, view.get("surface", "")), layer, name or "")
     if isinstance(source, xr.Dataset):
-        check_options(view, (*_MAP_OPTIONS[:-1], *map(str, source.dims)))
-        return _map_figure(Anatomy(space_of(source)), choose_map(source, view), name or "", view)
+        check_options(view, VIEW)
+        shown = choose_map(conventional(source), view)
+        return _map_figure(anatomy_of(space_of(source), store_of(source)), shown, name or "", view)
     library = Library(Study(source).path)
     parent, _, name = str(name).rpartition("/")
     if name in library.results and parent != layout.MEASURES and "subject" not in view:
-        result = library.result(name)
-        check_options(view, (*_MAP_OPTIONS, *map(str, result.dims)))
-        return result_figure(library, result, name, view)
+        check_options(view, (*VIEW, "show"))
+        return result_figure(library, name, view)
     if name not in library.measures:
         raise BrainlakeError(
             unknown_name("result or measure", name, library.results + library.measures)
         )
-    check_options(view, _SCAN_OPTIONS)
+    check_options(view, _SCAN_OPTIONS if "subject" in view else ("by", "subject"))
     if "subject" in view:
         return scan_figure(library, name, view["subject"], view)
     return quality_figure(library, name, view.get("by"))
@@ -86,10 +94,10 @@ def check_options(view: Mapping[str, Any], known: tuple[str, ...]) -> None:
 
 
 def chosen_position(anatomy: Anatomy, shown: ResultMap, at: Any) -> int:
-    if at in (None, ""):
+    text = "" if at is None else " ".join(map(str, np.ravel(at)))
+    if not text:
         return shown.peak
-    text = " ".join(map(str, at)) if isinstance(at, tuple | list) else str(at)
-    if not text.isdecimal():
+    if not text.isdecimal() or (isinstance(at, str) and shown.dim == "region"):
         return anatomy.find(text)
     if len(text) > 12 or int(text) >= anatomy.space.size:
         raise BrainlakeError(f"This result has no location number {text}.")
@@ -99,15 +107,15 @@ def chosen_position(anatomy: Anatomy, shown: ResultMap, at: Any) -> int:
 def _map_figure(anatomy: Anatomy, shown: ResultMap, title: str, view: Mapping[str, Any]) -> Figure:
     position = chosen_position(anatomy, shown, view.get("at"))
     around = anatomy.around(shown.layer, position, view.get("surface", ""))
-    levels = [f"{dim} {chosen}" for dim, (_, chosen) in shown.levels.items() if dim != "contrast"]
+    levels = [f"{level.dims} {level.chosen}"] if (level := shown.levels.get("level")) else []
+    doubts = [note for note in shown.result.attrs.get("notes") or () if _GUESSED in note]
     heading = "; ".join([description.headline(shown.result.attrs, shown.test), *levels])
-    return map_figure(around, shown.layer, ": ".join(filter(None, [title, heading])), shown.summary)
+    title = ": ".join(filter(None, [title, heading]))
+    return map_figure(around, shown.layer, title, " ".join([shown.summary, *doubts]))
 
 
-def result_figure(
-    library: Library, result: xr.Dataset, name: str, view: Mapping[str, Any]
-) -> Figure:
-    show = view.get("show", "map")
+def result_figure(library: Library, name: str, view: Mapping[str, Any]) -> Figure:
+    result, show = library.result(name), view.get("show", "map")
     if show not in ("map", "subjects"):
         others = {title.lower(): f for title, f in description.figures(library, result).items()}
         if show.lower() not in others:
@@ -127,16 +135,20 @@ def result_figure(
 def scan_figure(library: Library, name: str, subject: str, view: Mapping[str, Any]) -> Figure:
     measure = library.measure(name)
     row = row_of(measure, str(subject))
-    scan, show = scan_pictures(library, name, row), view.get("show")
+    scan, show = scan_pictures(library, name, row), view.get("show", "values")
+    anatomy, outline = library.anatomy(measure.space), view.get("outline", "")
+    if show not in _SCAN_FIGURES:
+        raise BrainlakeError(unknown_name("figure", show, _SCAN_FIGURES))
+    if outline and outline not in anatomy.outlines:
+        raise BrainlakeError(unknown_name("outline", outline, anatomy.outlines))
     if show == "carpet" and scan.carpet:
         return carpet_figure(scan.carpet)
     if show == "carpet" or (show == "difference" and not scan.difference):
         raise BrainlakeError("A carpet plot needs a time series, and a difference `brainlake qc`.")
     layer = scan.difference if show == "difference" and scan.difference else scan.values
-    whole = library.anatomy(measure.space).whole(
-        layer, view.get("surface", ""), view.get("outline", "")
-    )
-    return map_figure(whole, layer, f"{measure.scans['subject'].iloc[row]}: {name}")
+    whole = anatomy.whole(layer, view.get("surface", ""), outline)
+    title = f"{measure.scans['subject'].iloc[row]}: {name}"
+    return map_figure(whole, layer, title, side_remark(measure))
 
 
 def quality_figure(library: Library, name: str, by: str | None = None) -> Figure:

@@ -13,7 +13,7 @@ from brainlake.dashboards.library import Library
 from brainlake.errors import BrainlakeError
 from tests.support.browser import Visitor, plotted, serving
 
-PICTURE = "picture?subject=sub-005&origin=test&name=bse"
+PICTURE = "image/pipeline?subject=sub-005&origin=test&name=bse"
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +41,17 @@ def test_it_listens_on_loopback_only(server):
 
 @pytest.mark.parametrize(
     "path",
-    ["", "qc", "subject", "results", "ws", "autoload.js", "exclusions", "report", PICTURE],
+    [
+        "",
+        "qc",
+        "subject",
+        "results",
+        "ws",
+        "autoload.js",
+        "download/exclusions",
+        "download/report",
+        PICTURE,
+    ],
 )
 def test_everything_needs_the_token(server, path):
     wrong = f"{path}{'&' if '?' in path else '?'}token={'0' * 48}"
@@ -58,8 +68,8 @@ def test_a_visitor_without_the_token_sees_nothing(server, browser):
 
 def test_other_origins_are_refused_and_told_why(server):
     token = {"Authorization": f"token {server.token}"}
-    assert get(server, "exclusions", Origin="https://proxy.invalid", **token).status == 200
-    assert get(server, "exclusions", Origin="https://other.invalid", **token).status == 403
+    assert get(server, "download/exclusions", Origin="https://proxy.invalid", **token).status == 200
+    assert get(server, "download/exclusions", Origin="https://other.invalid", **token).status == 403
     assert "--allow-origin other.invalid" in server.printed()
 
 

@@ -99,7 +99,7 @@ def test_only_what_passes_is_coloured_and_listed(small_study):
             1:
         ]
     ]
-    table = findings(shown, space_of(fit))[1]
+    table = findings(shown, space_of(fit)).table()
     assert sorted(table["locations"]) == sorted(sizes)
     assert_allclose(table["p at peak"], fit.p[table["position"].to_numpy()])
 

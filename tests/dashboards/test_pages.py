@@ -125,7 +125,7 @@ def test_group_qc_links_plots_table_gallery_and_subject(visit, server):
     expect(count).to_have_text("1 to 1 of 1")
     page.get_by_role("button", name="Gallery").click()
     for view in ("difference", "pipeline:bse"):
-        page.get_by_label("view").select_option(view)
+        page.get_by_label("gallery").select_option(view)
         image = page.locator(f".gallery img[src*={view.rpartition(':')[2]}]")
         expect(image).not_to_have_js_property("naturalWidth", 0)
         expect(image).to_have_js_property("complete", True)

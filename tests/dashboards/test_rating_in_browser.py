@@ -27,7 +27,7 @@ def test_a_rating_survives_a_restart_and_changes_a_glm(visit, study, cli):
         expect(page.locator(".rating")).to_have_count(2)
         page.goto(server.url("results", result="gm_age"))
         expect(page.locator(".notice.warn")).to_contain_text("QC ratings have changed: sub-005")
-        assert "sub-005\t1\t\"'=1+1" in page.request.get(server.url("exclusions")).text()
+        assert "sub-005\t1\t\"'=1+1" in page.request.get(server.url("download/exclusions")).text()
         page.close()
     assert "failed QC" in cli("glm", study, "gm", "age", "--name", "again")
     assert brainlake.open(study).result("again").n.max() == 15
@@ -52,7 +52,7 @@ def test_two_raters_at_once_lose_nothing(visit, study):
         pages[0].keyboard.press("k")
         expect(pages[0].locator(".verdict")).to_have_text("fail disputed")
 
-        pages[0].goto(first.url("qc", measure="gm", show="fail"))
+        pages[0].goto(first.url("qc", measure="gm", only="fail"))
         pages[0].wait_for_selector(".ready")
         content = b'participant_id\tExclude\tNote\nsub-009\t1\t"moved"\n'
         file = {"name": "list.tsv", "mimeType": "text/plain", "buffer": content}

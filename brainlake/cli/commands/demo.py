@@ -5,10 +5,14 @@ from brainlake.cli import options
 
 
 def register(commands: options.Commands) -> None:
-    summary = "Simulate a small study, ingest it, test it and open it in the browser."
+    summary = "Simulate a small study, ingest it, test it and serve the app."
     parser = options.add_command(commands, "demo", run, summary, store=False)
     parser.add_argument(
-        "folder", metavar="DIR", nargs="?", default="brainlake-demo", help="default: %(default)s"
+        "folder",
+        metavar="DIR",
+        nargs="?",
+        default="brainlake-demo",
+        help="a new folder for the files and the store (default: %(default)s)",
     )
     parser.add_argument("--no-serve", action="store_true", help="stop before starting the app")
 

@@ -15,7 +15,12 @@ _WORST_SHOWN, _FLAGGED_SHOWN = 3, 20
 def register(commands: options.Commands) -> None:
     summary = "Compute QC metrics and flag odd scans, or rate scans."
     parser = options.add_command(commands, "qc", run, summary)
-    parser.add_argument("measures", metavar="MEASURE", nargs="*", help="default: all")
+    parser.add_argument(
+        "measures",
+        metavar="MEASURE",
+        nargs="*",
+        help="the measures to check or rate (default: all)",
+    )
     parser.add_argument(
         "--rule",
         metavar="EXPR",
@@ -39,7 +44,9 @@ def register(commands: options.Commands) -> None:
             f"--{flag}", metavar="ID", nargs="+", action="extend", help=f"{what} these subjects"
         )
     group.add_argument("--note", default="", help="the reason for the rating")
-    group.add_argument("--rater", metavar="NAME", help="default: your user name")
+    group.add_argument(
+        "--rater", metavar="NAME", help="who gives the rating (default: your user name)"
+    )
     group.add_argument("--import", metavar="FILE", dest="source", help="read an exclusion list")
     group.add_argument("--export", metavar="FILE", help="write the exclusion list")
     options.add_overwrite(parser, "replace the files of --out and --export")

@@ -4,7 +4,10 @@ from brainlake.cli import options
 def register(commands: options.Commands) -> None:
     parser = options.add_command(commands, "serve", run, "Browse QC and results in a web app.")
     parser.add_argument(
-        "--port", metavar="N", type=int, help="default: 5006, or any free one if that is taken"
+        "--port",
+        metavar="N",
+        type=int,
+        help="the port to listen on (default: 5006, or any free one if that is taken)",
     )
     parser.add_argument("--read-only", action="store_true", help="allow no ratings or imports")
     parser.add_argument(
@@ -32,8 +35,8 @@ def run(args: options.Args) -> None:
     root = Study(args.store).path
     from brainlake.dashboards.app.server import serve
 
-    def announce(url: str) -> None:
-        say(f"Serving {root}{' read-only' * args.read_only}. Ctrl-C stops it. Open:\n\n  {url}\n")
+    def announce(url: str, read_only: bool) -> None:
+        say(f"Serving {root}{' read-only' * read_only}. Ctrl-C stops it. Open:\n\n  {url}\n")
 
     chosen = options.chosen(args, "port", "host", "prefix", "read_only")
     serve(root, announce, origins=args.allow_origin, **chosen)

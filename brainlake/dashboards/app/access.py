@@ -1,6 +1,7 @@
 """Who may visit: whoever has the token, from a page of this server or of an allowed proxy."""
 
 import hmac
+import re
 import secrets
 from collections.abc import Iterable
 from typing import Any
@@ -23,20 +24,19 @@ _NO_TOKEN = (
 class Gate(Matcher):
     """Matches the requests to refuse. It stands before every route, Bokeh's and Panel's too."""
 
-    def __init__(self, port: int, prefix: str, origins: Iterable[str]) -> None:
-        self.token = secrets.token_hex(24)
-        # Browsers keep one set of cookies for all ports of a host.
-        self._cookie, self._path = f"brainlake-{port}", prefix or "/"
+    def __init__(self, prefix: str, origins: Iterable[str]) -> None:
+        self.token, self._path = secrets.token_hex(24), prefix or "/"
         self._origins = {_host_of(origin) for origin in origins}
         self._reported: set[str] = set()
 
     def guard(self, application: Application) -> None:
         is_token = self._is_token
-        cookie = f"{self._cookie}={self.token}; Path={self._path}; HttpOnly; SameSite=Lax"
+        cookie = f"{self.token}; Path={self._path}; HttpOnly; SameSite=Lax"
 
         class Headers(OutputTransform):
             def __init__(self, request: HTTPServerRequest) -> None:
                 self.admitted = is_token(_token_in_address(request))
+                self.cookie_name = _cookie_name(request)
 
             def transform_first_chunk(
                 self, status_code: int, headers: HTTPHeaders, chunk: bytes, finishing: bool
@@ -45,7 +45,7 @@ class Gate(Matcher):
                 headers["X-Content-Type-Options"] = "nosniff"
                 headers["Referrer-Policy"] = "same-origin"
                 if self.admitted:
-                    headers.add("Set-Cookie", cookie)
+                    headers.add("Set-Cookie", f"{self.cookie_name}={cookie}")
                 return status_code, headers, chunk
 
         application.add_handlers(".*", [Rule(self, _Refusal)])
@@ -56,7 +56,7 @@ class Gate(Matcher):
         return {"path_args": [reason.encode()], "path_kwargs": {}} if reason else None
 
     def _objection(self, request: HTTPServerRequest) -> str | None:
-        cookie = request.cookies.get(self._cookie)
+        cookie = request.cookies.get(_cookie_name(request))
         header = request.headers.get("Authorization", "").removeprefix("token ")
         offered = (_token_in_address(request), cookie.value if cookie else "", header)
         if not any(map(self._is_token, offered)):
@@ -79,6 +79,11 @@ class _Refusal(RequestHandler):
         self.set_status(403)
         self.set_header("Content-Type", "text/plain; charset=utf-8")
         self.finish(self.path_args[0])
+
+
+def _cookie_name(request: HTTPServerRequest) -> str:
+    """Browsers share cookies among a host's ports, and two tunnels may both lead to a port 5006."""
+    return "brainlake-" + re.sub(r"[^A-Za-z0-9]", "-", request.host)
 
 
 def _token_in_address(request: HTTPServerRequest) -> str:

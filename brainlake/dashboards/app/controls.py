@@ -6,7 +6,7 @@ from typing import Any
 
 from markupsafe import Markup
 
-from brainlake.dashboards.markup import tag
+from brainlake.dashboards.markup import address, tag
 
 
 def message(action: str, **content: Any) -> str:
@@ -48,7 +48,7 @@ def switch(label: str, name: str, on: bool, key: str | None = None) -> Markup:
 
 
 def button(
-    label: str,
+    label: Any,
     send: str,
     key: str | None = None,
     pressed: bool | None = None,
@@ -68,5 +68,5 @@ def button(
     )
 
 
-def download(label: str, target: str) -> Markup:
-    return tag("a.button", label, href=target, download=True)
+def download(label: str, what: str, style: str = "button", /, **query: Any) -> Markup:
+    return tag(f"a.{style}", label, href=address(f"download/{what}", **query), download=True)

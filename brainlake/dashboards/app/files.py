@@ -28,7 +28,6 @@ from brainlake.pipeline.qc import exclusions
 from brainlake.store.attachments.pictures import read_picture
 from brainlake.store.spaces import space_of
 
-Query = dict[str, str]
 File = tuple[str, str, bytes]  # name, media type, content
 _TSV = "text/tab-separated-values; charset=utf-8"
 _PICTURE_KEYS = ("subject", "origin", "name")
@@ -37,13 +36,18 @@ _POLICY = "sandbox; default-src 'none'; img-src data:; style-src 'unsafe-inline'
 _WORKERS = ThreadPoolExecutor(2, "files")
 
 
+class Query(dict[str, str]):
+    def __missing__(self, name: str) -> str:
+        raise BrainlakeError(f"The address lacks {name}=...")
+
+
 def _figure(library: Library, query: Query) -> File:
     form = query.get("format", "png")
     if form not in MEDIA_TYPES:
         raise BrainlakeError(unknown_name("format", form, MEDIA_TYPES))
     if "result" in query:
         name = query["result"]
-        figure = result_figure(library, library.result(name), name, query)
+        figure = result_figure(library, name, query)
     else:
         name = f"{query['subject']}_{query['measure']}"
         figure = scan_figure(library, query["measure"], query["subject"], query)
@@ -77,9 +81,9 @@ def _table(name: str, table: pd.DataFrame) -> File:
     )
 
 
-def _clusters(library: Library, query: Query) -> File:
+def _findings(library: Library, query: Query) -> File:
     result = library.result(query["result"])
-    _, table = findings(choose_map(result, query), space_of(result))
+    table = findings(choose_map(result, query), space_of(result)).table()
     return _table(f"{query['result']}_table.tsv", table.drop(columns="position"))
 
 
@@ -101,7 +105,7 @@ def _thumbnail(library: Library, query: Query) -> File:
 
 
 def picture_address(record: Any) -> str:
-    return address("picture", **{key: record[key] for key in _PICTURE_KEYS})
+    return address("image/pipeline", **{key: record[key] for key in _PICTURE_KEYS})
 
 
 def _picture(library: Library, query: Query) -> File:
@@ -114,15 +118,16 @@ def _picture(library: Library, query: Query) -> File:
     return "", record["media_type"], read_picture(library.root, record)
 
 
+# People keep and script the addresses of downloads. Those of images serve the pages alone.
 FILES: dict[str, Callable[[Library, Query], File]] = {
-    "figure": _figure,
-    "report": _report,
-    "maps": _maps,
-    "clusters": _clusters,
-    "metrics": _metrics,
-    "exclusions": _exclusions,
-    "thumbnail": _thumbnail,
-    "picture": _picture,
+    "download/report": _report,
+    "download/figure": _figure,
+    "download/maps": _maps,
+    "download/findings": _findings,
+    "download/metrics": _metrics,
+    "download/exclusions": _exclusions,
+    "image/scan": _thumbnail,
+    "image/pipeline": _picture,
 }
 
 
@@ -131,18 +136,16 @@ class FileHandler(RequestHandler):
         self.library = library
 
     async def get(self, kind: str) -> None:
-        query = {
-            key: self.get_query_argument(key, strip=False) for key in self.request.query_arguments
-        }
+        names = self.request.query_arguments
+        query = Query({name: self.get_query_argument(name, strip=False) for name in names})
         self.set_header("Content-Security-Policy", _POLICY)
         self.set_header("Cache-Control", "private, no-cache")
         try:
             making = IOLoop.current().run_in_executor(_WORKERS, FILES[kind], self.library, query)
             name, media_type, content = await making
-        except (BrainlakeError, KeyError) as error:
-            self.set_status(404)
-            text = f"The address lacks {error}." if isinstance(error, KeyError) else str(error)
-            name, media_type, content = "", "text/plain; charset=utf-8", text.encode()
+        except (BrainlakeError, OSError) as error:
+            self.set_status(404 if isinstance(error, BrainlakeError) else 500)
+            name, media_type, content = "", "text/plain; charset=utf-8", str(error).encode()
         self.set_header("Content-Type", media_type)
         if name:
             plain = re.sub(r"[^A-Za-z0-9_.+-]", "-", name)

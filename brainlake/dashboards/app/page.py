@@ -25,6 +25,8 @@ class Page(ABC):
     """One per browser tab. A method `on_<action>` answers the messages of that action."""
 
     route: ClassVar[str]
+    # The settings that its address may hold. People keep addresses, so these are for good.
+    parameters: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, library: Library, settings: dict[str, str], read_only: bool) -> None:
         self.library, self.settings, self.read_only = library, settings, read_only

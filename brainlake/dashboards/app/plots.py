@@ -9,7 +9,8 @@ import holoviews.plotting.bokeh
 import numpy as np
 import pandas as pd
 import panel as pn
-from bokeh.models import HoverTool
+from bokeh.events import SelectionGeometry, Tap
+from bokeh.models import BoxSelectTool, HoverTool
 
 from brainlake.dashboards.figures.style import INK, LINE, MUTED
 
@@ -43,8 +44,6 @@ class PointPlot:
     ) -> None:
         """`size` is the expected width, which decides whether levels fit, and the height."""
         self._marks, self._levels, self._on_tap, self._on_box = marks, levels, on_tap, on_box
-        self._handles: dict[str, Any] = {}
-        box = ["box_select"] if on_box else []
         # Slanted labels take their room from the points.
         levels = [name if len(name) <= 14 else f"{name[:8]}…{name[-5:]}" for name in levels]
         crowded = 6.5 * max(map(len, levels), default=0) * len(levels) > size[0] - 60
@@ -55,33 +54,23 @@ class PointPlot:
             ylabel=labels[1],
             xrotation=40 if crowded else 0,
             default_tools=[],
-            tools=[HoverTool(tooltips=[("scan", "@subject"), ("value", "@y")]), *box],
-            active_tools=box,
             toolbar=None,
             responsive=True,
             height=size[1],
-            hooks=[self._finish],
             **({"xticks": list(enumerate(levels))} if levels else {}),
         )
-        self._streams: list[Any] = [hv.streams.SingleTap(source=points)]
-        self._streams[0].add_subscriber(self._tapped)
-        if on_box:
-            self._streams.append(hv.streams.BoundsXY(source=points))
-            self._streams[1].add_subscriber(self._boxed)
-        self.pane = pn.pane.HoloViews(
-            points,
-            backend="bokeh",
-            sizing_mode="stretch_width",
-            height=size[1],
-            margin=0,
-            linked_axes=False,
+        # HoloViews keeps its streams, hooks and tools in caches of its own, and with them every
+        # page that was ever opened. So the figure gets those only once it is rendered.
+        self._figure: Any = hv.render(points, backend="bokeh")
+        self._finish()
+        self.pane = pn.pane.Bokeh(
+            self._figure, sizing_mode="stretch_width", height=size[1], margin=0
         )
 
     def show(self, marks: Marks) -> None:
         if marks is not self._marks:
             self._marks = marks
-            if self._handles:
-                self._send()
+            self._send()
 
     def _limits(self) -> tuple[tuple[float, float], tuple[float, float]]:
         points = self._marks.points
@@ -90,33 +79,37 @@ class PointPlot:
 
     def _send(self) -> None:
         """Straight to Bokeh's models: a DynamicMap takes a third of a click's time."""
-        handles, points, lines = self._handles, self._marks.points, self._marks.lines
-        source = handles["source"]
+        points, lines = self._marks.points, self._marks.lines
+        source, line_source = (renderer.data_source for renderer in self._figure.renderers)
         columns = {name: points[name].to_numpy() for name in _COLUMNS}
         changed = {
             k: v for k, v in columns.items() if not np.array_equal(source.data.get(k, ()), v)
         }
         source.data.update(changed)
-        handles["lines"].data_source.data = {
+        line_source.data = {
             "xs": [xy[:, 0] for _, xy in lines],
             "ys": [xy[:, 1] for _, xy in lines],
             "ink": [colour for colour, _ in lines],
         }
         for axis, (start, end) in zip(("x_range", "y_range"), self._limits(), strict=True):
-            handles[axis].update(start=start, end=end)
+            getattr(self._figure, axis).update(start=start, end=end)
 
-    def _finish(self, plot: Any, element: Any) -> None:
-        figure, self._handles = plot.state, plot.handles
-        points = plot.handles["glyph_renderer"]
+    def _finish(self) -> None:
+        figure, (points,) = self._figure, self._figure.renderers
         points.data_source.data = {name: [] for name in _COLUMNS}
         points.glyph.update(fill_color="colour", fill_alpha="alpha", line_color=None)
         points.nonselection_glyph = points.selection_glyph = points.hover_glyph = None
         nothing: dict[str, list[Any]] = {"xs": [], "ys": [], "ink": []}
-        plot.handles["lines"] = figure.multi_line(
+        figure.multi_line(
             "xs", "ys", color="ink", line_width=1 if self._on_box else 2, source=nothing
         )
-        for tool in figure.tools:
-            tool.renderers = [points]
+        tips = [("scan", "@subject"), ("value", "@y")]
+        figure.add_tools(HoverTool(tooltips=tips, renderers=[points]))
+        figure.on_event(Tap, self._tapped)
+        if self._on_box:
+            figure.add_tools(box := BoxSelectTool(renderers=[points]))
+            figure.toolbar.active_drag = box
+            figure.on_event(SelectionGeometry, self._boxed)
         figure.outline_line_color = figure.axis.minor_tick_line_color = None
         figure.axis.axis_line_color = figure.axis.major_tick_line_color = LINE
         figure.axis.axis_label_text_font_style = "normal"
@@ -124,15 +117,16 @@ class PointPlot:
         figure.axis.major_label_text_color = MUTED
         self._send()
 
-    def _tapped(self, x: float | None, y: float | None) -> None:
-        points, (across, up) = self._marks.points, self._limits()
+    def _tapped(self, event: Any) -> None:
+        points, (across, up), x, y = self._marks.points, self._limits(), event.x, event.y
         if x is not None and y is not None and len(points):
             apart = np.hypot((points["x"] - x) / np.ptp(across), (points["y"] - y) / np.ptp(up))
             if apart.min() < _NEAR:
                 self._on_tap(points["subject"].iloc[int(np.argmin(apart))])
 
-    def _boxed(self, bounds: tuple[float, float, float, float] | None) -> None:
-        if bounds and self._on_box:
-            points, (left, bottom, right, top) = self._marks.points, bounds
-            inside = points["x"].between(left, right) & points["y"].between(bottom, top)
+    def _boxed(self, event: Any) -> None:
+        points, box = self._marks.points, event.geometry
+        if event.final and box["type"] == "rect" and self._on_box:
+            across, up = (sorted([box[f"{axis}0"], box[f"{axis}1"]]) for axis in "xy")
+            inside = points["x"].between(*across) & points["y"].between(*up)
             self._on_box(points["subject"][inside].tolist())

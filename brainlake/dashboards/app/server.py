@@ -3,7 +3,9 @@
 import asyncio
 import errno
 import logging
+import os
 import re
+import signal
 import socket
 import threading
 from collections.abc import Callable, Sequence
@@ -12,8 +14,11 @@ from pathlib import Path
 from typing import Any, cast
 
 import panel as pn
+from bokeh.settings import settings as bokeh_settings
+from panel.io.resources import LOCAL_DIST
 from panel.io.server import get_server
 from tornado.ioloop import IOLoop
+from tornado.web import RedirectHandler
 from tornado.websocket import WebSocketClosedError
 
 from brainlake.dashboards.app.access import Gate
@@ -25,19 +30,21 @@ from brainlake.dashboards.app.pages.results import ResultsPage
 from brainlake.dashboards.app.pages.subject import SubjectPage
 from brainlake.dashboards.app.shell import NAVIGATION, Shell
 from brainlake.dashboards.library import Library
+from brainlake.dashboards.markup import static_text
 from brainlake.dashboards.results.clusters import findings
-from brainlake.dashboards.results.maps import choose_map
+from brainlake.dashboards.results.maps import choose_map, mapped_dim
 from brainlake.errors import BrainlakeError, warn
 from brainlake.store import layout
 from brainlake.store.spaces import space_of
 
 DEFAULT_PORT = 5006
+PAGES = (OverviewPage, GroupPage, SubjectPage, ResultsPage)
 _LOOPBACK = ("127.0.0.1", "localhost", "::1")
 
 
 def serve(
     root: Path,
-    announce: Callable[[str], None],
+    announce: Callable[[str, bool], None],
     *,
     port: int | None = None,
     host: str = "127.0.0.1",
@@ -45,7 +52,10 @@ def serve(
     origins: Sequence[str] = (),
     read_only: bool = False,
 ) -> None:
-    """Serve until interrupted. `announce` gets the address, with its token, once it listens."""
+    """Serve until interrupted.
+
+    Once it listens, `announce` gets the address with its token, and whether it is read-only.
+    """
     prefix = f"/{prefix.strip('/')}".rstrip("/")
     if not re.fullmatch(r"(/[\w.@~-]+)*", prefix, re.ASCII):
         raise BrainlakeError(f"--prefix {prefix} is no plain path. Write it like /node/n1/5006.")
@@ -54,12 +64,21 @@ def serve(
     # The gate judges origins, so Bokeh's warning that it allows all of them would mislead.
     for name in ("bokeh.server.util", "bokeh.server.views.ws", "tornado.access"):
         logging.getLogger(name).setLevel(logging.ERROR)
+    # These outrank BOKEH_* variables that were set for Dask's dashboard or for notebooks.
+    bokeh_settings.allowed_ws_origin.set_value(["*"])
+    bokeh_settings.resources.set_value("server")
     asyncio.set_event_loop(loop := asyncio.new_event_loop())
     loop.set_exception_handler(_unless_closed)
-    library = Library(root)
-    server = _listen(library, read_only or layout.is_remote(root), port, host, prefix)
-    gate = Gate(server.port, prefix, origins)
-    gate.guard(server._tornado)
+    library, on_interrupt = Library(root), signal.getsignal(signal.SIGINT)
+    read_only = read_only or layout.is_remote(root) or not os.access(root, os.W_OK)
+    server = _listen(library, read_only, port, host, prefix)
+    # Bokeh's own hook for logins leaves static files and further routes open, and it has no
+    # public name for its Tornado application.
+    application, gate = server._tornado, Gate(prefix, origins)
+    gate.guard(application)
+    # Bokeh also answers at "qc/", where every relative address would lead astray.
+    slashed = f"{re.escape(prefix)}/({'|'.join(page.route for page in PAGES if page.route)})/"
+    application.add_handlers(".*", [(slashed, RedirectHandler, {"url": "../{0}"})])
     if host not in _LOOPBACK:
         warn("Other machines can reach this server, and its traffic is not encrypted.")
     name = (
@@ -67,9 +86,10 @@ def serve(
     )
     server.start()
     threading.Thread(target=_warm_up, args=[library], daemon=True).start()
-    announce(f"http://{name}:{server.port}{prefix}/?token={gate.token}")
-    with suppress(KeyboardInterrupt):
-        server.io_loop.start()
+    announce(f"http://{name}:{server.port}{prefix}/?token={gate.token}", read_only)
+    server.io_loop.start()  # until Panel's handler of Ctrl-C stops it
+    with suppress(ValueError):  # Only the main thread has handlers.
+        signal.signal(signal.SIGINT, on_interrupt)
     server.stop(wait=False)
 
 
@@ -82,23 +102,29 @@ def _unless_closed(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> 
 def _listen(library: Library, read_only: bool, port: int | None, host: str, prefix: str) -> Any:
     def opener(page: type[Page]) -> Callable[[], Shell]:
         def open_page() -> Shell:
-            # Panel's own icon is not served under a prefix.
-            cast(Any, pn.state.curdoc).template_variables["app_favicon"] = "data:,"
+            document = cast(Any, pn.state.curdoc)
+            document.template = static_text("page.html")
+            # Over a slow line a session expires before its page has loaded. Panel then makes
+            # another, whose stylesheets it would take from its CDN.
+            document.template_variables["dist_url"] = LOCAL_DIST
             given = pn.state.session_args.items()
-            settings = {k: v[-1].decode(errors="replace") for k, v in given if k != "token"}
+            settings = {k: v[-1].decode(errors="replace") for k, v in given if k in page.parameters}
             return Shell(page(library, settings, read_only))
 
         return open_page
 
-    pages = (OverviewPage, GroupPage, SubjectPage, ResultsPage)
     try:
         return get_server(
-            {f"/{page.route}": opener(page) for page in pages},
+            {f"/{page.route}": opener(page) for page in PAGES},
             title={f"/{route}": f"{title} · brainlake" for route, title in NAVIGATION.items()},
             port=DEFAULT_PORT if port is None else port,
             address=host,
             prefix=prefix,
             websocket_origin="*",
+            # Bokeh would copy them into the page and into one header of the websocket's request,
+            # which a proxy refuses when its own login cookies have made it long.
+            include_headers=[],
+            include_cookies=[],
             location=False,
             loop=IOLoop.current(),
             extra_patterns=[(f"/({'|'.join(FILES)})", FileHandler, {"library": library})],
@@ -124,5 +150,5 @@ def _warm_up(library: Library) -> None:
     with suppress(BrainlakeError, OSError):
         for name in library.results[:1]:
             # Finding clusters loads a compiled kernel.
-            result = library.result(name)
-            findings(choose_map(result, {}), space_of(result))
+            if mapped_dim(result := library.result(name)):
+                findings(choose_map(result, {}), space_of(result))

@@ -3,7 +3,6 @@
 import logging
 from typing import Any, ClassVar
 
-import panel as pn
 import param
 from markupsafe import Markup
 from panel.custom import Child, JSComponent
@@ -36,13 +35,7 @@ class Shell(JSComponent):
             margin=0,
         )
         self._page, self._watched, self._shown = page, watched, shown
-        self._document = pn.state.curdoc
-        page.dispatch = self._dispatch
-
-    def _dispatch(self, message: Message) -> None:
-        # HoloViews reports taps without holding the document's lock, which changing a plot needs.
-        assert self._document is not None
-        self._document.add_next_tick_callback(lambda: self._handle_msg(message))
+        page.dispatch = self._handle_msg
 
     def _handle_msg(self, data: Message) -> None:
         self._send_msg(self._reply_to(data))

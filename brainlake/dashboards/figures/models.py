@@ -32,8 +32,8 @@ def null_figure(null: np.ndarray, threshold: float | None, statistic: str) -> Fi
     figure, axes = new_figure(4.6, 3.0)
     axes.hist(null[np.isfinite(null)], bins=int(np.clip(len(null) ** 0.5, 5, 50)), color="#9db8d2")
     if threshold is not None:
-        axes.axvline(threshold, color=FAIL, linewidth=1.2, label=f"5% threshold: {threshold:.3g}")
-        axes.legend(frameon=False, fontsize=8)
+        axes.axvline(threshold, color=FAIL, linewidth=1.2)
+        axes.set_title(f"5% threshold: {threshold:.3g}", fontsize=8, loc="right", color=FAIL)
     axes.set(xlabel=plain(f"largest {statistic} of a shuffle"), ylabel="shuffles")
     return figure
 

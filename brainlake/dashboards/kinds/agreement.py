@@ -9,6 +9,7 @@ from brainlake.dashboards.figures import evaluation
 from brainlake.errors import listed
 from brainlake.pipeline.evaluation.wording import locations_used
 
+HEADLINE = "agreement of the {test} maps of {results}"
 STATISTIC = "absolute_difference"
 _MOST_PAIRS = 6
 tables = evaluation.summary_tables

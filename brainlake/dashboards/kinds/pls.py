@@ -10,7 +10,8 @@ from brainlake.dashboards.results.description import describe_sample
 from brainlake.pipeline.evaluation.wording import STABLE_RATIO, locations_used
 from brainlake.spaces.labelled import from_coords
 
-STATISTIC = "bootstrap_ratio"
+HEADLINE = "partial least squares of {measure} and {formula}"
+STATISTIC, IS_REGRESSION = "bootstrap_ratio", False
 _MOST_COMPONENTS, _MOST_BARS = 3, 15
 tables = evaluation.summary_tables
 

@@ -11,6 +11,7 @@ from brainlake.dashboards.results.description import describe_sample
 from brainlake.errors import listed
 from brainlake.pipeline.evaluation.wording import MODEL_NAMES, TUNED, locations_used, number
 
+HEADLINE = "prediction of {target} from {measure}"
 STATISTIC = "weight"
 _MOST_FOLDS = 40
 

@@ -12,6 +12,7 @@ from brainlake.pipeline.evaluation.reliability import GOOD, MODERATE
 from brainlake.pipeline.evaluation.wording import locations_used
 from brainlake.stats.evaluation.icc import FORMS
 
+HEADLINE = "reliability of {measure}, as {test}"
 STATISTIC, CORRECTION = "icc", "none"
 _MOST_RANKED = 400
 tables = evaluation.summary_tables

@@ -8,6 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from brainlake.dashboards.figures.style import ACCENT, new_figure
 from brainlake.errors import counted
 
+HEADLINE = "BrainSync atlas of {measure}"
 STATISTIC = "agreement"
 
 
@@ -37,4 +38,5 @@ def figures(result: xr.Dataset) -> dict[str, Figure]:
 
 
 def tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
-    return {"Members": pd.DataFrame({"scan": result["member"]})} if "member" in result.dims else {}
+    """None: the members are the scans used, which every result lists."""
+    return {}

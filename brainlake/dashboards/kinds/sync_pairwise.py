@@ -9,6 +9,7 @@ from brainlake.dashboards.figures.style import new_figure, plain
 from brainlake.dashboards.results.description import describe_sample
 from brainlake.errors import listed
 
+HEADLINE = "pair distances of {measure} ~ {formula}, testing {test}"
 STATISTIC = "r"
 _MOST_LABELS = 30
 

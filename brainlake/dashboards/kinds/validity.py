@@ -8,6 +8,7 @@ from brainlake.dashboards.results.description import describe_sample
 from brainlake.pipeline.evaluation.validity import D_LEVELS, R_LEVELS
 from brainlake.pipeline.evaluation.wording import locations_used
 
+HEADLINE = "validity of {measure} against {test}"
 STATISTIC, CORRECTION = "r", "none"
 tables = evaluation.summary_tables
 

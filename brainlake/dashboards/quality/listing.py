@@ -9,12 +9,13 @@ import pandas as pd
 from markupsafe import Markup
 
 from brainlake.dashboards.figures.quality import MOST_LEVELS
-from brainlake.dashboards.markup import badge, cell_text, joined, tag
+from brainlake.dashboards.markup import badge, breakable, cell_text, joined, tag
 from brainlake.errors import BrainlakeError, unknown_name
 from brainlake.pipeline.qc.assessment import Assessment
 from brainlake.store.ratings import VERDICTS, Rating
 
 Verdicts = Mapping[str, list[Rating]]
+ORDERING = ("sort", "only", "search")
 FILTERS = {
     "": "all scans",
     "flagged": "flagged",
@@ -63,7 +64,7 @@ def verdict_badge(held: list[Rating] | None) -> Markup:
 
 
 def listed_rows(found: Assessment, verdicts: Verdicts, settings: Mapping[str, str]) -> np.ndarray:
-    """Rows in the order of `sort` (a column; with "-", falling) that fit `show` and `search`."""
+    """Rows in the order of `sort` (a column; with "-", falling) that fit `only` and `search`."""
     held = [verdicts.get(label, []) for label in found.scans["subject"].tolist()]
     rows, sort = found.worst_first, settings.get("sort", "")
     if name := sort.removeprefix("-"):
@@ -77,16 +78,16 @@ def listed_rows(found: Assessment, verdicts: Verdicts, settings: Mapping[str, st
         keys = pd.Series(columns[name]).iloc[rows]
         rows = keys.sort_values(ascending=name == sort, kind="stable").index.to_numpy()
 
-    show = settings.get("show", "")
+    only = settings.get("only", "")
     tests: dict[str, Callable[[int], bool]] = {
         "": lambda row: True,
         "flagged": lambda row: bool(found.reasons[row]),
         "unrated": lambda row: not held[row],
         "disputed": lambda row: is_disputed(held[row]),
     }
-    if show not in FILTERS:
-        raise BrainlakeError(unknown_name("filter", show, filter(None, FILTERS)))
-    fits = tests.get(show, lambda row: bool(held[row]) and held[row][0].verdict == show)
+    if only not in FILTERS:
+        raise BrainlakeError(unknown_name("filter", only, filter(None, FILTERS)))
+    fits = tests.get(only, lambda row: bool(held[row]) and held[row][0].verdict == only)
     rows = np.array([row for row in rows if fits(row)], int)
     if words := settings.get("search", "").casefold().split():
         texts = (
@@ -108,7 +109,7 @@ def scan_list(
     rows: np.ndarray,
     metrics: list[str],
     by: str,
-    heading: Callable[[str], Any] = str,
+    heading: Callable[[str], Any] = breakable,
     link: Callable[[str], dict[str, Any]] | None = None,
 ) -> Markup:
     """`link` gives the attributes of a scan's row, and under "href" those of its name."""
@@ -147,7 +148,11 @@ def scan_list(
 
 
 def table_metrics(found: Assessment, also: list[str], most: int = 8) -> list[str]:
-    """Producers give hundreds, so: the first few, those asked for, and those that were flagged."""
-    flagged = {column for _, column in found.flagged_cells}
+    """The first few, those asked for, and those that were flagged.
+
+    Producers give hundreds, under long names, so theirs lead only where brainlake has none.
+    """
     names = metric_names(found)
-    return [name for n, name in enumerate(names) if n < most or name in flagged or name in also]
+    leading = [name for name in names if name in found.computed][:most] or names[:3]
+    wanted = {*leading, *also, *(column for _, column in found.flagged_cells)}
+    return [name for name in names if name in wanted]

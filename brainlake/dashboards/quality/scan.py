@@ -46,6 +46,11 @@ def row_of(measure: StoredMeasure, subject: str) -> int:
     raise BrainlakeError(unknown_name(kind, subject, measure.scans["subject"]).split(" Choose")[0])
 
 
+def side_remark(measure: StoredMeasure) -> str:
+    guessed = measure.metadata.get("attributes", {}).get("orientation") == "guessed"
+    return "The files state no orientation, so left and right are a guess." if guessed else ""
+
+
 def scan_pictures(library: Library, name: str, row: int) -> ScanPictures:
     groups = [measure_of(name), scores_group(name), CONFOUNDS.group]
     return library.cached("scan", (name, row), groups, lambda: _read(library, name, row))

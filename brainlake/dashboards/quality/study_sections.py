@@ -143,7 +143,7 @@ def _covariate(name: str, column: pd.Series) -> Markup:
         counts = np.histogram(known, int(np.clip(len(known) ** 0.5 * 1.5, 6, 30)))[0]
         bars = (tag("i", style=f"height:{100 * count / counts.max():.0f}%") for count in counts)
         mean, sd, low, high = map(cell_text, (known.mean(), known.std(), known.min(), known.max()))
-        words = tag("p.muted", f"mean {mean}, SD {sd}, {low} to {high}")
+        words = tag("p.muted", f"mean {mean} (SD {sd}); {low} to {high}")
         return tag("div", title, tag("div.histogram", bars), words)
     levels = level_names(known).value_counts()
     rows = (

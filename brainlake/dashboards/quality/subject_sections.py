@@ -13,7 +13,7 @@ from brainlake.dashboards.figures.quality import carpet_figure
 from brainlake.dashboards.library import Library, measure_of
 from brainlake.dashboards.markup import badge, card, cell_text, joined, notice, tag
 from brainlake.dashboards.quality.listing import metric_names
-from brainlake.dashboards.quality.scan import scan_pictures
+from brainlake.dashboards.quality.scan import scan_pictures, side_remark
 from brainlake.dashboards.views.colours import Layer
 from brainlake.dashboards.views.view import View
 from brainlake.spaces.base import Space
@@ -49,18 +49,19 @@ def _draw(library: Library, name: str, row: int, surface: str, outline: str) -> 
     if scan.connectivity:
         # Hundreds of bars of a mean over time would bury the matrix.
         layers = {title: layers[title] for title in layers if title != "Scan" or space.size <= 100}
-    pictures = {
-        title: (where, library.anatomy(where).whole(layer, surface, outline), layer)
-        for title, (where, layer) in layers.items()
-    }
+    pictures = {}
+    for title, (where, layer) in layers.items():
+        # On the difference, a red outline would pass for high values.
+        view = library.anatomy(where).whole(layer, surface, outline if layer is grey else "")
+        pictures[title] = where, view, layer
     cards = [card(t, markup.picture(view, layer, t)) for t, (_, view, layer) in pictures.items()]
     in_columns = space.dim == "edge" or (space.surfaces() and not space.volume())
     carpet = scan.carpet and markup.figure_image(carpet_figure(scan.carpet), "carpet plot", "png")
-    remark = library.anatomy(space).remark
+    remarks = library.anatomy(space).remark, side_remark(library.measure(name))
     html = joined(
         carpet and tag("div.wide", card("Carpet plot", carpet)),
         tag("div.columns" if in_columns else "div.stack.fitted", cards),
-        remark and notice(remark),
+        map(notice, filter(None, remarks)),
         not scan.difference and notice("`brainlake qc` adds the difference from the group."),
     )
     return DrawnScan(html, pictures)
@@ -72,7 +73,7 @@ def metrics_card(library: Library, name: str, row: int) -> Markup:
     lines = [
         tag(
             "tr",
-            tag("td.metric", metric),
+            tag("td.metric", markup.breakable(metric)),
             tag(
                 f"td.number{'.flagged' * ((row, metric) in found.flagged_cells)}",
                 cell_text(values[metric]),

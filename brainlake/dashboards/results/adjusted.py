@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from brainlake.dashboards.kinds import addition
 from brainlake.dashboards.library import Library
 from brainlake.errors import BrainlakeError, ModelError, listed
 from brainlake.spaces.base import ABSENT, Space
@@ -67,8 +68,8 @@ def _paired_by(attrs: Mapping[str, Any]) -> str | None:
 
 def design_of(library: Library, attrs: Mapping[str, Any]) -> Design | None:
     """A result's design, built again from today's covariates. None if it cannot be."""
-    # A paired test's rows are differences, and PLS has a formula but no regression.
-    if _paired_by(attrs) or attrs.get("kind") == "pls":
+    # A paired test's rows are differences.
+    if _paired_by(attrs) or addition(attrs, "IS_REGRESSION") is False:
         return None
     try:
         scans = _scans_used(library, attrs)

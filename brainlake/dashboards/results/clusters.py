@@ -1,6 +1,8 @@
 """The table under a map: its clusters, or where there can be none, its strongest locations."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -11,16 +13,33 @@ from brainlake.pipeline.cluster_table import cluster_table
 from brainlake.spaces.base import Space
 from brainlake.spaces.labelled import location_coords
 
-_MOST_LOCATIONS = 2000
+# Connected edges are a finding only where the test was of connected edges.
+_OF_CLUSTERS = ("p_tfce_fwe", "p_cluster_fwe")
 
 
-def findings(shown: ResultMap, space: Space) -> tuple[str, pd.DataFrame]:
-    """A title, and a table whose column `position` is each row's peak."""
-    if shown.is_thresholded:
+@dataclass(frozen=True)
+class Findings:
+    title: str
+    count: int
+    # Takes how many rows are wanted, by default all. The column `position` is each one's peak.
+    table: Callable[..., pd.DataFrame]
+
+
+def findings(shown: ResultMap, space: Space) -> Findings:
+    if shown.is_thresholded and (space.dim != "edge" or shown.correction in _OF_CLUSTERS):
         # Regions, and vertices without a mesh, have no neighbours.
         with suppress(BrainlakeError):
-            return "Clusters", _clusters(shown)
-    return f"Strongest {space.plural}", _strongest(shown, space)
+            clusters = _clusters(shown)
+            return Findings("Clusters", len(clusters), lambda most=None: clusters[:most])
+    title, listed = f"Strongest {space.plural}", shown.passing
+    if space.dim not in ("region", "edge"):
+        # The highest of a whole brain's voxels are neighbours, and say nothing.
+        listed = listed & shown.is_thresholded
+    elif not listed.any():
+        title, listed = f"{title}, none of which passes", ~np.isnan(shown.layer.values)
+    positions = np.flatnonzero(listed)
+    positions = positions[np.argsort(-np.abs(shown.layer.values[positions]), kind="stable")]
+    return Findings(title, len(positions), lambda most=None: _rows(shown, space, positions[:most]))
 
 
 def _clusters(shown: ResultMap) -> pd.DataFrame:
@@ -43,11 +62,7 @@ def _clusters(shown: ResultMap) -> pd.DataFrame:
     return table.round({"x": 1, "y": 1, "z": 1})
 
 
-def _strongest(shown: ResultMap, space: Space) -> pd.DataFrame:
-    positions = np.flatnonzero(shown.passing)
-    positions = positions[np.argsort(-np.abs(shown.layer.values[positions]), kind="stable")][
-        :_MOST_LOCATIONS
-    ]
+def _rows(shown: ResultMap, space: Space, positions: np.ndarray) -> pd.DataFrame:
     table = pd.DataFrame({"location": [space.label(int(n)) for n in positions]})
     for name in dict.fromkeys([shown.statistic, "beta", "p", shown.correction]):
         if name != NONE and name in shown.statistics and shown.result[name].ndim == 1:

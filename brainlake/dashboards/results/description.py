@@ -3,6 +3,7 @@
 import inspect
 from collections import defaultdict
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,10 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from brainlake.dashboards.figures.models import design_figure, matrix_figure, null_figure
-from brainlake.dashboards.kinds import addition
+from brainlake.dashboards.kinds import addition, made_by_kind
 from brainlake.dashboards.library import Library
 from brainlake.dashboards.results.adjusted import design_of
-from brainlake.dashboards.results.maps import mapped_dim
+from brainlake.dashboards.results.maps import mapped_dim, maps_on
 from brainlake.errors import counted, listed
 from brainlake.pipeline.glm import glm
 
@@ -34,16 +35,26 @@ _LARGEST_TABLE = 20_000
 
 
 def headline(attrs: Mapping[str, Any], test: str | None = None) -> str:
+    words = [_analysis(attrs, test or attrs.get("test"))]
+    words += [f"n = {len(attrs['subjects']):,}"] if attrs.get("subjects") else []
+    return "; ".join(filter(None, words))
+
+
+def _analysis(attrs: Mapping[str, Any], test: str | None) -> str:
+    if template := addition(attrs, "HEADLINE"):
+        known = {name: value for name, value in attrs.items() if value}
+        with suppress(KeyError):
+            return template.format_map(
+                {k: listed(v, 4) if isinstance(v, list) else v for k, v in known.items()}
+            )
     text = str(attrs.get("measure") or "")
     if attrs.get("formula"):
         text += f" ~ {attrs['formula']}"
     if attrs.get("test"):
-        text += (
-            f", testing {'the mean' if (test or attrs['test']) == '1' else test or attrs['test']}"
-        )
+        text += f"{', ' * bool(text)}testing {'the mean' if test == '1' else test}"
     if attrs.get("kind") not in (None, "glm"):
         text = f"{attrs['kind']}{' of ' * bool(text)}{text}"
-    return f"{text}; n = {len(attrs['subjects']):,}" if attrs.get("subjects") else text
+    return text
 
 
 def facts(attrs: Mapping[str, Any]) -> dict[str, Any]:
@@ -53,10 +64,10 @@ def facts(attrs: Mapping[str, Any]) -> dict[str, Any]:
         if isinstance(value, str | int | float) and value != "" and name not in _SHOWN_ELSEWHERE
     }
     found = {label: scalars.pop(name) for name, label in _FACTS.items() if name in scalars}
-    if isinstance(counts := attrs.get("locations"), dict):
+    if counts := attrs.get("locations"):
         found["Locations"] = listed(f"{count:,} {what}" for what, count in counts.items() if count)
     found |= {n.replace("_", " ").capitalize(): v for n, v in scalars.items() if v is not False}
-    if isinstance(versions := attrs.get("versions"), dict):
+    if versions := attrs.get("versions"):
         found["Versions"] = listed((f"{name} {number}" for name, number in versions.items()), 20)
     return found
 
@@ -77,13 +88,7 @@ def describe_sample(attrs: Mapping[str, Any]) -> str:
 
 
 def methods(result: xr.Dataset) -> str:
-    if own := addition(result, "methods"):
-        return own(result)
-    attrs = result.attrs
-    version = dict(attrs.get("versions") or {}).get("brainlake")
-    if not version:
-        return "This result was made in Python, and does not record its method."
-    return f"The {headline(attrs)}, was computed with brainlake {version}. {describe_sample(attrs)}"
+    return made_by_kind(result, "methods") or "This result does not record its method."
 
 
 def command(attrs: Mapping[str, Any], store: str) -> str | None:
@@ -116,12 +121,12 @@ def figures(library: Library, result: xr.Dataset) -> dict[str, Figure]:
 
 
 def own_figures(result: xr.Dataset) -> dict[str, Figure]:
-    if own := addition(result, "figures"):
-        return own(result)
+    if (own := made_by_kind(result, "figures")) is not None:
+        return own
     return {
         name: matrix_figure(variable)
         for name, variable in _off_the_map(result).items()
-        if variable.ndim == 2 and variable.dtype.kind == "f" and min(variable.shape) > 12
+        if _is_matrix(variable)
     }
 
 
@@ -138,8 +143,8 @@ def model_figures(library: Library, attrs: Mapping[str, Any]) -> dict[str, Figur
 
 
 def tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
-    if own := addition(result, "tables"):
-        return own(result)
+    if (own := made_by_kind(result, "tables")) is not None:
+        return own
     by_dims = defaultdict(list)
     for name, variable in _off_the_map(result).items():
         if variable.size <= _LARGEST_TABLE and (variable.ndim < 2 or min(variable.shape) <= 12):
@@ -151,7 +156,20 @@ def tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
             found[f"By {' and '.join(map(str, dims))}"] = table
         else:
             found["Values"] = pd.DataFrame([{name: result[name].item() for name in names}])
+    shown = {name for names in by_dims.values() for name in names}
+    shown |= set(maps_on(result, dim) if (dim := mapped_dim(result)) else ())
+    rest = [
+        (name, " x ".join(f"{size:,} {dim}" for dim, size in variable.sizes.items()))
+        for name, variable in result.items()
+        if name not in shown and not (dim not in variable.dims and _is_matrix(variable))
+    ]
+    if rest:
+        found["Not shown here: open these in Python"] = pd.DataFrame(rest, columns=["name", "size"])
     return found
+
+
+def _is_matrix(variable: xr.DataArray) -> bool:
+    return variable.ndim == 2 and variable.dtype.kind in "fiu" and min(variable.shape) > 12
 
 
 def _off_the_map(result: xr.Dataset) -> dict[str, xr.DataArray]:

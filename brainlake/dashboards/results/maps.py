@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,18 @@ from brainlake.dashboards.views.colours import Layer, Scale
 from brainlake.errors import BrainlakeError, unknown_name
 from brainlake.spaces.labelled import SPACES
 
+# What chooses a result's view: in its page's address, in `plot` and in `report`.
+VIEW = (
+    "contrast",
+    "level",
+    "statistic",
+    "correction",
+    "alpha",
+    "threshold",
+    "faint",
+    "surface",
+    "at",
+)
 NONE = "none"
 # In the order of preference.
 CORRECTIONS = {
@@ -35,10 +48,10 @@ def is_p(name: str) -> bool:
 def mapped_dim(result: xr.Dataset) -> str | None:
     """The location dimension, if the result has maps on exactly one."""
     dims = [dim for dim in SPACES if dim in result.dims and dim in result.coords]
-    return dims[0] if len(dims) == 1 and _maps_on(result, dims[0]) else None
+    return dims[0] if len(dims) == 1 and maps_on(result, dims[0]) else None
 
 
-def _maps_on(result: xr.Dataset, dim: str) -> list[str]:
+def maps_on(result: xr.Dataset, dim: str) -> list[str]:
     return [
         str(name)
         for name, variable in result.data_vars.items()
@@ -49,13 +62,20 @@ def _maps_on(result: xr.Dataset, dim: str) -> list[str]:
     ]
 
 
+@dataclass(frozen=True)
+class Levels:
+    dims: str  # such as "contrast" or "component"
+    labels: list[str]
+    chosen: str
+
+
 @dataclass(frozen=True, eq=False)
 class ResultMap:
     result: xr.Dataset  # narrowed to the chosen contrast or other level
     dim: str
     statistics: list[str]
     corrections: list[str]
-    levels: dict[str, tuple[list[str], str]]  # per further dimension: all, and the chosen one
+    levels: dict[str, Levels]  # under "contrast", and under "level" for any other dimensions
     statistic: str
     correction: str
     alpha: float
@@ -70,7 +90,7 @@ class ResultMap:
     @property
     def test(self) -> str:
         contrast = self.levels.get("contrast")
-        return contrast[1] if contrast else str(self.result.attrs.get("test"))
+        return contrast.chosen if contrast else str(self.result.attrs.get("test"))
 
     @property
     def meaning(self) -> str:
@@ -111,23 +131,23 @@ class ResultMap:
 
 
 def choose_map(result: xr.Dataset, choice: Mapping[str, Any]) -> ResultMap:
-    """`choice` may hold statistic, correction, alpha, threshold, faint, and dimensions' levels."""
+    """`choice` may hold the options of VIEW."""
     dim = mapped_dim(result)
     if dim is None:
         raise BrainlakeError("This result has no map: none of its variables lies on locations.")
-    names = _maps_on(result, dim)
-    levels: dict[str, tuple[list[str], str]] = {}
+    names = maps_on(result, dim)
+    levels: dict[str, Levels] = {}
 
-    def narrowed(data: xr.Dataset, dims: Any) -> xr.Dataset:
-        for other in [str(d) for d in dims if d != dim and d in data.dims]:
-            labels = [str(label) for label in data[other].values]
-            levels[other] = labels, _one_of(other, choice, labels, labels[0])
-            data = data.isel({other: labels.index(levels[other][1])})
-        return data
+    def narrowed(data: xr.Dataset, option: str, dims: list[str]) -> xr.Dataset:
+        if not dims:
+            return data
+        labels = [", ".join(map(str, level)) for level in product(*(data[d].values for d in dims))]
+        chosen = _one_of(option, choice, labels, labels[0])
+        levels[option] = Levels(", ".join(dims), labels, chosen)
+        indices = np.unravel_index(labels.index(chosen), [data.sizes[d] for d in dims])
+        return data.isel(dict(zip(dims, indices, strict=True)))
 
-    if "contrast" in choice and "contrast" not in result.dims:
-        raise BrainlakeError("This result has a single contrast, so none can be chosen.")
-    result = narrowed(result, ["contrast"])
+    result = narrowed(result, "contrast", ["contrast"] if "contrast" in result.dims else [])
     names = [name for name in names if not result[name].isnull().all()] or names
     preferred = [addition(result, "STATISTIC"), *_FIRST, *(n for n in names if n != "n"), *names]
     statistic = _one_of("statistic", choice, names, next(n for n in preferred if n in names))
@@ -137,8 +157,11 @@ def choose_map(result: xr.Dataset, choice: Mapping[str, Any]) -> ResultMap:
         name for name in (addition(result, "CORRECTION"), *corrections) if name in corrections
     )
     correction = _one_of("correction", choice, corrections, first)
-    for name in {statistic, correction} - {NONE}:
-        result = narrowed(result, result[name].dims)
+    further = {d for name in {statistic, correction} - {NONE} for d in result[name].dims}
+    result = narrowed(result, "level", sorted(map(str, further - {dim})))
+    for option in {"contrast", "level"} - set(levels):
+        if choice.get(option):
+            raise BrainlakeError(f"There is only one map of {statistic}, so no {option} to choose.")
 
     alpha, threshold = _number(choice, "alpha", 0.05, 1), _number(choice, "threshold", 0, np.inf)
     values, label = result[statistic].values.astype(np.float64), statistic
@@ -161,7 +184,7 @@ def choose_map(result: xr.Dataset, choice: Mapping[str, Any]) -> ResultMap:
 
 
 def _one_of(what: str, choice: Mapping[str, Any], known: list[str], default: str) -> str:
-    wanted = str(choice.get(what) or default)
+    wanted = default if choice.get(what) in (None, "") else str(choice[what])
     if wanted not in known:
         raise BrainlakeError(unknown_name(what, wanted, known))
     return wanted

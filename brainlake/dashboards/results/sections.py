@@ -13,6 +13,7 @@ from brainlake.dashboards.results import description
 from brainlake.errors import listed
 
 _MOST_ROWS, _MOST_SUBJECTS = 200, 10_000
+_SUMMARY = "Summary"
 
 
 def warnings_of(attrs: Mapping[str, Any], stale: str | None) -> Markup:
@@ -20,9 +21,15 @@ def warnings_of(attrs: Mapping[str, Any], stale: str | None) -> Markup:
     return joined(stale and notice(again, "warn"), map(notice, attrs.get("notes") or ()))
 
 
+def summary(result: xr.Dataset) -> Markup:
+    """The table of that name, which may be the very answer."""
+    rows = description.tables(result).get(_SUMMARY)
+    return Markup() if rows is None else card("", table(rows, _MOST_ROWS))
+
+
 def own_findings(result: xr.Dataset) -> Markup:
-    """The tables and figures of its kind, which may be the very answer."""
-    tables = description.tables(result).items()
+    """Its other tables, and its figures."""
+    tables = [entry for entry in description.tables(result).items() if entry[0] != _SUMMARY]
     return joined(
         (tag("div.short", card(title, table(rows, _MOST_ROWS))) for title, rows in tables),
         _figures(description.own_figures(result)),

@@ -8,7 +8,7 @@ const ALIASES = { ArrowRight: "j", ArrowLeft: "k" };
 const TYPED = "input[type=text], input[type=search]";
 
 export function render({ model, el }) {
-  document.body.style.margin = "0";
+  document.getElementById("waiting").remove();
   el.innerHTML = model.skeleton;
   const find = (selector) => el.querySelector(selector);
   const [tip, toast, offline] = [".tip", ".toast", ".offline"].map(find);

@@ -4,13 +4,14 @@ import re
 from functools import cached_property, lru_cache
 
 import numpy as np
+import pandas as pd
 
 from brainlake.dashboards.views.colours import Layer
 from brainlake.dashboards.views.regions import MOST_BARS, bars_view, cells_view, matrix_view
 from brainlake.dashboards.views.slices import Slicer
 from brainlake.dashboards.views.surfaces import SHAPES, surface_view
 from brainlake.dashboards.views.view import View, above, beside
-from brainlake.errors import BrainlakeError
+from brainlake.errors import BrainlakeError, unknown_name
 from brainlake.spaces.base import ABSENT, Space
 from brainlake.spaces.regions import EdgeSpace, RegionSpace
 from brainlake.spaces.templates import mesh_of
@@ -74,16 +75,14 @@ class Anatomy:
     def thumbnail(self, outline: str = "") -> View:
         return self._fixed(SHAPES[0], outline, True)
 
+    def name_of(self, position: int) -> str:
+        """For an address. Regions go by their names, since those may be numbers themselves."""
+        return self.space.label(position) if self.space.dim == "region" else str(position)
+
     def find(self, text: str) -> int:
         """The location at "x y z" millimetres, or the region or edge whose name holds `text`."""
         if isinstance(self.space, RegionSpace | EdgeSpace):
-            words = text.casefold().split()
-            labels = [self.space.label(n).casefold() for n in range(self.space.size)]
-            whole = (n for n, label in enumerate(labels) if set(words) <= set(label.split()))
-            partly = (n for n, label in enumerate(labels) if all(w in label for w in words))
-            if (found := next(whole, next(partly, None))) is None:
-                raise BrainlakeError(f"None of the {self.space.plural} is called {text!r}.")
-            return found
+            return _named(self.space, text)
         numbers = re.findall(r"-?\d+(?:\.\d+)?", text.replace("\N{MINUS SIGN}", "-"))
         if len(numbers) != 3:
             raise BrainlakeError(f"{text!r} is no point. Give millimetres, such as -38 30 32.")
@@ -123,3 +122,27 @@ class Anatomy:
             rest = np.concatenate(self._meshless or [np.arange(self.space.size)])
             rows.append(cells_view(rest, width, width // 3))
         return above(rows)
+
+
+def _named(space: RegionSpace | EdgeSpace, text: str) -> int:
+    """A whole name goes before a part of one. An edge is given by its two regions."""
+    names = pd.Series((space.regions if isinstance(space, EdgeSpace) else space).names)
+
+    def region(words: str) -> int | None:
+        folded = names.str.casefold()
+        holds = [folded.str.contains(word, regex=False) for word in words.casefold().split()]
+        for fits in (names == words, folded == words.casefold(), np.all(holds, axis=0)):
+            if holds and fits.any():
+                return int(np.argmax(fits))
+        return None
+
+    if isinstance(space, RegionSpace):
+        if (found := region(text)) is None:
+            raise BrainlakeError(unknown_name("region", text, names))
+        return found
+    ends = re.split(r" (?:with|to) ", text) if re.search(" (with|to) ", text) else text.split()
+    first, second = map(region, ends) if len(ends) == 2 else (None, None)
+    if first is not None and second is not None:
+        if not np.isnan(edge := space.matrix(np.arange(space.size))[first, second]):
+            return int(edge)
+    raise BrainlakeError(f"There is no edge {text!r}. Name two regions: {space.label(0)}.")

@@ -51,11 +51,15 @@ def bars_view(names: tuple[str, ...], values: np.ndarray, scale: Scale, width: i
     return view.captioned(*captions)
 
 
-def _shortened(names: tuple[str, ...]) -> list[str]:
+def without_ending(names: tuple[str, ...]) -> list[str]:
     """Without an ending that all share, such as `_thickness`."""
     endings = {name.rpartition("_")[2] if "_" in name else "" for name in names}
     cut = len(endings.pop()) + 1 if len(endings) == 1 < len(names) and all(endings) else 0
-    kept = [name[: len(name) - cut] for name in names]
+    return [name[: len(name) - cut] for name in names]
+
+
+def _shortened(names: tuple[str, ...]) -> list[str]:
+    kept = without_ending(names)
     return [name if len(name) <= 30 else f"{name[:16]}…{name[-13:]}" for name in kept]
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from brainlake.errors import BrainlakeError
-from brainlake.pipeline.qc.metrics import compute_scores
+from brainlake.pipeline.qc.metrics import update_scores
 from brainlake.pipeline.qc.rules import apply_rules, oddities, rule_table
 from brainlake.pipeline.runner import Runner
 from brainlake.pipeline.study import Study
@@ -19,7 +19,7 @@ from brainlake.store.attachments.metrics import metrics_for
 from brainlake.store.measures import StoredMeasure, open_measure
 from brainlake.store.participants import read_participants
 from brainlake.store.ratings import Rating, verdicts
-from brainlake.store.scores import RuleSet, load_rules, load_scores, save_rules, save_scores
+from brainlake.store.scores import RuleSet, load_rules, load_scores, save_rules
 from brainlake.store.selection import scan_table
 from brainlake.store.where import select_rows
 
@@ -95,6 +95,8 @@ def qc(
 ) -> pd.DataFrame:
     """Compute and store QC metrics, and flag scans. A flag excludes nothing; a rating does.
 
+    A measure whose scans and confounds have not changed keeps its stored metrics.
+
     Parameters
     ----------
     measures
@@ -117,7 +119,7 @@ def qc(
         raise BrainlakeError(f"{study.path} has no measures yet. `brainlake ingest` adds them.")
     opened = {name: open_measure(study.path, name, locations=True) for name in names}
     for measure in opened.values():
-        save_scores(measure, compute_scores(measure, runner))
+        update_scores(measure, runner)
     if rule is not None or default_rules is not None:
         kept = load_rules(study.path)
         own = kept.own if rule is None else ((rule,) if isinstance(rule, str) else tuple(rule))

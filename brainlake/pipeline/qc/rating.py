@@ -48,7 +48,10 @@ def rate(
     note: str = "",
     rater: str | None = None,
 ) -> None:
-    """Rate scans "pass", "fail" or "unsure", or set aside all earlier ratings with "cleared".
+    """Rate scans. The ``verdict`` is "pass", "fail", "unsure", or "cleared" for none.
+
+    "cleared" sets aside all earlier ratings. The ``note`` gives the reason, and the ``rater`` is
+    by default your user name.
 
     With ``measure``, ``subjects`` names its scans or their participants, and the rating also
     holds for measures derived from it. Without, it names participants (``sub-01``) or sessions

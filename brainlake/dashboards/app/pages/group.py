@@ -16,7 +16,7 @@ from brainlake.dashboards.app.page import Message, Page
 from brainlake.dashboards.app.plots import Marks, PointPlot
 from brainlake.dashboards.figures.quality import Grouping
 from brainlake.dashboards.figures.style import ACCENT, FAIL, MUTED, WARN
-from brainlake.dashboards.markup import address, joined, notice, tag
+from brainlake.dashboards.markup import address, breakable, joined, notice, tag
 from brainlake.dashboards.quality import listing
 from brainlake.dashboards.quality.scan import pipeline_pictures, views_of
 from brainlake.errors import BrainlakeError, counted, unknown_name
@@ -25,6 +25,7 @@ from brainlake.pipeline.qc.assessment import Assessment
 from brainlake.store.ratings import default_rater
 
 _ROWS_PER_PAGE, _PICTURES_PER_PAGE = 50, 24
+_PLOTS = ("plot1", "plot2", "plot3")
 _UNGROUPED, _PIPELINE = "-", "pipeline:"
 _LEGEND = tag(
     "p.muted",
@@ -38,6 +39,7 @@ _LEGEND = tag(
 
 class GroupPage(Page):
     route = "qc"
+    parameters = ("measure", "by", *_PLOTS, *listing.ORDERING, "gallery", "page")
     # The scans inside a box drawn on a plot. They are too many for an address.
     _boxed: frozenset[str] | None = None
 
@@ -64,14 +66,14 @@ class GroupPage(Page):
 
         known = listing.metric_names(found)
         count = 3 if len(grouping.levels) <= 6 else 2 if len(grouping.levels) <= 14 else 1
-        plotted = [self.get(f"plot{n + 1}", metric) for n, metric in enumerate(known[:count])]
+        plotted = list(map(self.get, _PLOTS, known[:count]))
         if unknown := set(plotted) - set(known):
             raise BrainlakeError(unknown_name("metric", unknown.pop(), known))
         if self.is_shown:
             self._draw(name, found, plotted, grouping, rows)
-        pickers = [select("", f"plot{n + 1}", known, metric) for n, metric in enumerate(plotted)]
+        pickers = [select("", _PLOTS[n], known, metric) for n, metric in enumerate(plotted)]
 
-        gallery = self.get("as") == "gallery"
+        gallery = self.get("gallery")
         size = _PICTURES_PER_PAGE if gallery else _ROWS_PER_PAGE
         page = int(text) if (text := self.get("page")).isdecimal() and len(text) < 9 else 1
         page = max(1, min(page, -(-len(rows) // size)))
@@ -96,9 +98,9 @@ class GroupPage(Page):
         files = [
             not self.read_only
             and tag("label.button", "Import exclusions", tag("input", type="file", data_send=send)),
-            download("Export exclusions", address("exclusions")),
-            download("Metrics", address("metrics", measure=name)),
-            download("Report", address("report")),
+            download("Export exclusions", "exclusions"),
+            download("Metrics", "metrics", measure=name),
+            download("Report", "report"),
         ]
         return tag(
             "div.controls",
@@ -108,14 +110,17 @@ class GroupPage(Page):
         )
 
     def _filters(self, name: str, count: int, page: int, size: int) -> Markup:
-        gallery, hint = self.get("as") == "gallery", "Search IDs, sites, flags, notes"
+        gallery, hint = self.get("gallery"), "Search IDs, sites, flags, notes"
+        views = self._views(name)
         first, last = min((page - 1) * size + 1, count), min(page * size, count)
         return tag(
             "div.controls",
-            button("Table", setting("as", ""), pressed=not gallery),
-            button("Gallery", setting("as", "gallery"), pressed=gallery),
-            gallery and select("", "view", self._views(name), self.get("view")),
-            select("", "show", listing.FILTERS, self.get("show")),
+            button("Table", setting("gallery", ""), pressed=not gallery),
+            button(
+                "Gallery", setting("gallery", gallery or next(iter(views))), pressed=bool(gallery)
+            ),
+            bool(gallery) and select("", "gallery", views, gallery),
+            select("", "only", listing.FILTERS, self.get("only")),
             controls.field(
                 "", "search", self.get("search"), type="search", size=26, placeholder=hint
             ),
@@ -131,7 +136,7 @@ class GroupPage(Page):
         )
 
     def _subject_address(self, label: str) -> str:
-        kept = {key: self.get(key) for key in ("measure", "sort", "show", "search")}
+        kept = {key: self.get(key) for key in ("measure", *listing.ORDERING)}
         return address("subject", **kept, subject=label)
 
     def _table(
@@ -142,13 +147,14 @@ class GroupPage(Page):
         def heading(column: str) -> Markup:
             arrow = {column: " ▲", f"-{column}": " ▼"}.get(sort, "")
             following = {column: f"-{column}", f"-{column}": ""}.get(sort, column)
-            return button(column + arrow, setting("sort", following))
+            return button([breakable(column), arrow], setting("sort", following))
 
         def link(label: str) -> dict[str, Any]:
             send = controls.message("open", subject=label)
             return {"href": self._subject_address(label), "data_send": send}
 
-        metrics, verdicts = listing.table_metrics(found, plotted), self.library.verdicts(name)
+        metrics = listing.table_metrics(found, [*plotted, sort.removeprefix("-")])
+        verdicts = self.library.verdicts(name)
         return listing.scan_list(found, verdicts, rows, metrics, grouping.label, heading, link)
 
     def _views(self, name: str) -> dict[str, str]:
@@ -156,13 +162,12 @@ class GroupPage(Page):
         return views_of(self.library, name) | {_PIPELINE + s: f"pipeline: {s}" for s in steps}
 
     def _gallery(self, name: str, found: Assessment, rows: np.ndarray) -> Markup:
-        view, verdicts = (
-            self.get("view", next(iter(self._views(name)))),
-            self.library.verdicts(name),
-        )
+        view, verdicts = self.get("gallery"), self.library.verdicts(name)
+        if view not in (views := self._views(name)):
+            raise BrainlakeError(unknown_name("gallery", view, views))
 
         def image(scan: pd.Series) -> Markup:
-            source = address("thumbnail", measure=name, subject=scan["subject"], view=view)
+            source = address("image/scan", measure=name, subject=scan["subject"], view=view)
             if view.startswith(_PIPELINE):
                 own = pipeline_pictures(self.library, scan["participant"], scan["session"])
                 own = own[own["name"] == view.removeprefix(_PIPELINE)]
@@ -231,7 +236,8 @@ class GroupPage(Page):
 
     def on_set(self, message: Message) -> None:
         if message["name"] == "measure":
-            self.settings, self._boxed = {"as": self.get("as")}, None
+            first = next(iter(views_of(self.library, str(message["value"]))))
+            self.settings, self._boxed = {"gallery": self.get("gallery") and first}, None
         self.settings.pop("page", None)
         super().on_set(message)
 

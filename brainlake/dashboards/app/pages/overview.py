@@ -75,7 +75,7 @@ class OverviewPage(Page):
         self._completeness = sections.Completeness.of(library)
         title = (
             tag("h1", library.root.name),
-            tag("span.push", download("QC report", address("report"))),
+            tag("span.push", download("QC report", "report")),
         )
         return pieces | {
             "tiles": [tag("div.line", title), sections.tiles(library, self._completeness)],

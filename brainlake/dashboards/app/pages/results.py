@@ -14,13 +14,20 @@ from brainlake.dashboards.app.plots import Marks, PointPlot
 from brainlake.dashboards.figures.models import group_colours
 from brainlake.dashboards.figures.style import INK
 from brainlake.dashboards.library import measure_of
-from brainlake.dashboards.markup import address, card, cell_text, joined, tag
+from brainlake.dashboards.markup import card, cell_text, joined, tag
 from brainlake.dashboards.plotting import chosen_position
 from brainlake.dashboards.results import sections
 from brainlake.dashboards.results.adjusted import SubjectValues
 from brainlake.dashboards.results.clusters import findings
 from brainlake.dashboards.results.description import headline
-from brainlake.dashboards.results.maps import CORRECTIONS, NONE, ResultMap, choose_map, mapped_dim
+from brainlake.dashboards.results.maps import (
+    CORRECTIONS,
+    NONE,
+    VIEW,
+    ResultMap,
+    choose_map,
+    mapped_dim,
+)
 from brainlake.dashboards.views.anatomy import Anatomy
 from brainlake.errors import BrainlakeError
 from brainlake.store import layout
@@ -32,12 +39,14 @@ _MAP_SLOTS = ("map", "location", "remark", "findings")
 
 class ResultsPage(Page):
     route = "results"
+    parameters = ("result", *VIEW)
 
     def skeleton(self) -> Markup:
         side = tag("section.card", slot("location"), tag("div", data_plot=True), slot("remark"))
         return joined(
             slot("controls"),
             slot("warnings"),
+            slot("summary"),
             tag("div.split.fitted", slot("map"), side),
             slot("findings"),
             slot("own"),
@@ -56,7 +65,7 @@ class ResultsPage(Page):
         version = name, result.attrs["commit"]
         pieces: dict[str, Any] = dict.fromkeys(_MAP_SLOTS, "")
         fields = [select("Result", "result", names, name)]
-        files = [download("Report", address("report", **self.settings))]
+        files = [download("Report", "report", **self.settings)]
         if mapped_dim(result):
             self._anatomy = self.remember(
                 "anatomy", version, lambda: library.anatomy(space_of(result))
@@ -65,12 +74,15 @@ class ResultsPage(Page):
             self._map = self.remember("map", key, lambda: choose_map(result, self.settings))
             pieces |= self._mapped(name, result, key)
             fields += self._fields(self._map, self._anatomy)
-            forms = [download(f.upper(), self._figure_address(format=f)) for f in ("png", "svg")]
-            files = [*forms, download("Maps", address("maps", result=name)), *files]
+            forms = [
+                download(f.upper(), "figure", **self.settings, format=f) for f in ("png", "svg")
+            ]
+            files = [*forms, download("Maps", "maps", result=name), *files]
         else:
             fields.append(tag("h1", tag("span.muted", headline(result.attrs))))
         pieces["controls"] = tag("div.controls", fields, tag("div.controls.push", files))
         pieces["warnings"] = sections.warnings_of(result.attrs, library.why_stale(name))
+        pieces["summary"] = self.remember("summary", version, lambda: sections.summary(result))
         if self.is_shown:
             pieces["own"] = self.remember("own", version, lambda: sections.own_findings(result))
             pieces["details"] = self.remember(
@@ -78,15 +90,15 @@ class ResultsPage(Page):
             )
         return pieces
 
-    def _figure_address(self, **more: str) -> str:
-        return address("figure", **self.settings | more)
-
     def _first(self, names: list[str]) -> str:
         """The first GLM by name, or else the first result."""
         return min(names, key=lambda name: self.library.result_attrs(name).get("kind") != "glm")
 
     def _fields(self, shown: ResultMap, anatomy: Anatomy) -> list[Markup]:
-        fields = [select(dim.capitalize(), dim, *level) for dim, level in shown.levels.items()]
+        fields = [
+            select(levels.dims.capitalize(), option, levels.labels, levels.chosen)
+            for option, levels in shown.levels.items()
+        ]
         fields.append(select("Statistic", "statistic", shown.statistics, shown.statistic))
         if shown.corrections != [NONE]:
             names = {name: CORRECTIONS.get(name, name) for name in shown.corrections}
@@ -103,11 +115,12 @@ class ResultsPage(Page):
         fields.append(controls.field(least, "threshold", f"{shown.threshold:g}", size=4))
         if anatomy.shapes:
             fields.append(select("Surface", "surface", anatomy.shapes, self.get("surface")))
-        hint = "name" if shown.dim in ("region", "edge") else "x y z (mm)"
+        hint = {"region": "name", "edge": "two regions"}.get(shown.dim, "x y z (mm)")
         fields.append(
-            controls.field("Go to", "find", "", controls.message("find"), size=8, placeholder=hint)
+            controls.field("Go to", "find", "", controls.message("find"), size=9, placeholder=hint)
         )
-        return [*fields, controls.switch("Rest faintly", "faint", bool(self.get("faint")))]
+        faint = controls.switch("Show subthreshold", "faint", bool(self.get("faint")))
+        return [*fields, faint] if shown.is_thresholded else fields
 
     def _mapped(self, name: str, result: xr.Dataset, key: Hashable) -> dict[str, Any]:
         shown, anatomy = self._map, self._anatomy
@@ -133,18 +146,20 @@ class ResultsPage(Page):
         return pieces
 
     def _findings(self, position: int, key: Hashable) -> Markup:
-        title, table = self.remember(
-            "findings", key, lambda: findings(self._map, self._anatomy.space)
-        )
-        if not len(table):
+        found = self.remember("findings", key, lambda: findings(self._map, self._anatomy.space))
+        if not found.count:
             return Markup()
+        table = self.remember("rows", key, lambda: found.table(_MOST_ROWS))
         rows = [
-            {"data_send": controls.setting("at", at), "aria_selected": str(at == position).lower()}
-            for at in table["position"][:_MOST_ROWS]
+            {
+                "data_send": controls.setting("at", self._anatomy.name_of(at)),
+                "aria_selected": str(at == position).lower(),
+            }
+            for at in table["position"]
         ]
-        body = markup.table(table.drop(columns="position"), _MOST_ROWS, rows)
-        link = tag("a", "TSV", href=address("clusters", **self.settings), download=True)
-        return tag("div.short.findings", card(title, body, aside=link), data_keep_scroll=True)
+        body = markup.table(table.drop(columns="position"), rows=rows, total=found.count)
+        link = download("TSV", "findings", "", **self.settings)
+        return tag("div.short.findings", card(found.title, body, aside=link), data_keep_scroll=True)
 
     def _show_subjects(self, result: xr.Dataset, position: int) -> Any:
         attrs, library, test = result.attrs, self.library, self._map.test
@@ -181,9 +196,7 @@ class ResultsPage(Page):
         self.remember("plot", key, new_plot).show(marks)
         self.plot.visible = True
         legend = ([tag("i.swatch", style=f"background:{c}"), g] for g, c in colours.items() if g)
-        link = tag(
-            "a", "SVG", href=self._figure_address(show="subjects", format="svg"), download=True
-        )
+        link = download("SVG", "figure", "", **self.settings, show="subjects", format="svg")
         return [
             f"{len(points.table):,} scans. {points.remark} A click opens a subject. ",
             link,
@@ -203,16 +216,20 @@ class ResultsPage(Page):
         outdated = {
             "result": list(self.settings),
             "statistic": ["threshold"],
-            "contrast": ["statistic", "at"],
+            "contrast": ["statistic", "threshold", "at"],
         }
         for name in outdated.get(message["name"], ()):
             self.settings.pop(name, None)
+        if message["name"] == "statistic":
+            result = self.library.result(self.get("result"))
+            if result[message["value"]].dims != result[self._map.statistic].dims:
+                self.settings.pop("level", None)
         super().on_set(message)
 
     def on_point(self, message: Message) -> None:
         if (position := self._view.location_at(message["x"], message["y"])) is not None:
-            self.settings["at"] = str(position)
+            self.settings["at"] = self._anatomy.name_of(position)
 
     def on_find(self, message: Message) -> None:
         if text := str(message["value"]).strip():
-            self.settings["at"] = str(self._anatomy.find(text))
+            self.settings["at"] = self._anatomy.name_of(self._anatomy.find(text))

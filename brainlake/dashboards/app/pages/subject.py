@@ -11,7 +11,7 @@ from brainlake.dashboards.app import controls
 from brainlake.dashboards.app.controls import button, download, message, select, slot
 from brainlake.dashboards.app.files import picture_address
 from brainlake.dashboards.app.page import Message, Page
-from brainlake.dashboards.markup import address, card, cell_text, joined, notice, tag
+from brainlake.dashboards.markup import card, cell_text, joined, notice, tag
 from brainlake.dashboards.quality import listing
 from brainlake.dashboards.quality import subject_sections as sections
 from brainlake.dashboards.quality.scan import pipeline_pictures, row_of
@@ -25,6 +25,7 @@ _KEYS = {"pass": "p", "unsure": "u", "fail": "f"}
 
 class SubjectPage(Page):
     route = "subject"
+    parameters = ("measure", "subject", *listing.ORDERING, "surface", "outline", "advance")
     # A rating that waits for the rater's name.
     _pending: Message | None = None
     # The next scan is drawn while this one is looked at.
@@ -39,7 +40,7 @@ class SubjectPage(Page):
         """Fixed while the user rates, so that "not rated" does not shift under their hands."""
         name = self.chosen_measure()
         found = self.library.assessment(name)
-        key = found, *(self.get(setting) for setting in ("sort", "show", "search"))
+        key = found, *(self.get(setting) for setting in listing.ORDERING)
 
         def list_rows() -> np.ndarray:
             rows = listing.listed_rows(found, self.library.verdicts(name), self.settings)
@@ -87,7 +88,7 @@ class SubjectPage(Page):
     def _controls(self, name: str, scan: Any, place: int, count: int) -> Markup:
         anatomy = self.library.anatomy(self.library.measure(name).space)
         order = f"by {sort.removeprefix('-')}" if (sort := self.get("sort")) else "worst first"
-        among = f", {listing.FILTERS[self.get('show')]}" if self.get("show") else ""
+        among = f", {listing.FILTERS[self.get('only')]}" if self.get("only") else ""
         position = f"{place + 1:,} of {count:,}{among}, {order}" if place >= 0 else ""
         outline = button(f"Outline: {self.get('outline', 'none')}", message("outline"), "o")
         return tag(
@@ -106,8 +107,8 @@ class SubjectPage(Page):
                 "div.controls.push",
                 bool(anatomy.outlines) and outline,
                 bool(anatomy.shapes) and select("", "surface", anatomy.shapes, self.get("surface")),
-                download("PNG", address("figure", **self.settings | {"show": ""})),
-                download("Report", address("report", subject=scan["participant"])),
+                download("PNG", "figure", **self.settings),
+                download("Report", "report", subject=scan["participant"]),
             ),
         )
 

@@ -1,0 +1,54 @@
+"""The body of a result's report."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from markupsafe import Markup
+
+from brainlake.dashboards import markup
+from brainlake.dashboards.library import Library
+from brainlake.dashboards.markup import card, figure_image, joined, tag
+from brainlake.dashboards.plotting import (
+    chosen_position,
+    result_figure,
+)
+from brainlake.dashboards.results import sections
+from brainlake.dashboards.results.clusters import findings
+from brainlake.dashboards.results.description import headline
+from brainlake.dashboards.results.maps import choose_map, mapped_dim
+from brainlake.errors import BrainlakeError
+from brainlake.store.spaces import space_of
+
+_MOST_CLUSTERS = 30
+
+
+def result_report(library: Library, name: str, view: Mapping[str, Any]) -> Markup:
+    result = library.result(name)
+    parts = [sections.warnings_of(result.attrs, library.why_stale(name)), sections.summary(result)]
+    rest = sections.own_findings(result), sections.details(library, name)
+    if not mapped_dim(result):
+        return joined(tag("p", headline(result.attrs)), parts, rest)
+    anatomy = library.anatomy(space_of(result))
+    every = "contrast" in result.dims and not view.get("contrast")
+    for level in [{"contrast": str(c)} for c in result["contrast"].values] if every else [{}]:
+        choice = {**view, **level}
+        shown = choose_map(result, choice)
+        position = chosen_position(anatomy, shown, view.get("at"))
+        around = anatomy.around(shown.layer, position, view.get("surface", ""))
+        caption = tag("p", shown.summary, " ", shown.meaning, " ", anatomy.remark)
+        heading = headline(result.attrs, shown.test)
+        parts.append(card(heading or name, markup.picture(around, shown.layer, name), caption))
+        if (found := findings(shown, anatomy.space)).count:
+            rows = found.table(_MOST_CLUSTERS).drop(columns="position")
+            parts.append(card(found.title, markup.table(rows, total=found.count)))
+        try:
+            values = figure_image(
+                result_figure(library, name, choice | {"show": "subjects"}), "subjects"
+            )
+        except BrainlakeError:
+            continue
+        bias = "The peak was picked for its strength, so the effect looks larger here than it is."
+        parts.append(
+            card("The subjects' values", values, not view.get("at") and tag("p.muted", bias))
+        )
+    return joined(parts, rest)
