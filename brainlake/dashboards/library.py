@@ -22,7 +22,7 @@ from brainlake.store.commit import version_of
 from brainlake.store.groups import read_group
 from brainlake.store.measures import StoredMeasure, open_measure
 from brainlake.store.participants import read_participants
-from brainlake.store.provenance import why_stale
+from brainlake.store.provenance import Present
 from brainlake.store.ratings import RATINGS, Rating, histories, standing
 from brainlake.store.results import load_result, result_group
 from brainlake.store.scores import RULES, load_scores, scores_group
@@ -144,11 +144,14 @@ class Library:
         return self.cached("attrs", name, [group], read)
 
     def why_stale(self, name: str) -> str | None:
-        attrs = self.result_attrs(name)
-        inputs = [measure_of(record["measure"]) for record in attrs.get("inputs") or ()]
-        groups = [result_group(self.root, name), layout.PARTICIPANTS, RATINGS, *inputs]
+        # A derived measure goes out of date with its sources, so any measure may matter.
+        groups = [layout.PARTICIPANTS, RATINGS, *map(measure_of, self.measures)]
+        present = self.cached(
+            "present", "", groups, lambda: Present(self.root, self.participants())
+        )
+        groups.append(result_group(self.root, name))
         return self.cached(
-            "stale", name, groups, lambda: why_stale(self.root, self.participants(), attrs)
+            "stale", name, groups, lambda: present.why_stale(self.result_attrs(name))
         )
 
 

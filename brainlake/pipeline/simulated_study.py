@@ -132,10 +132,12 @@ def _write_rest(files: Path, people: pd.DataFrame, random: np.random.Generator) 
     networks /= np.linalg.norm(networks, axis=0)
     patch = _bumps(points, OTHER_ACTIVITY_IN_PATIENTS, 12)
     altered = (1 - patch) * networks + patch * np.roll(networks, 1, axis=0)
+    # A receiver coil makes the rim of the brain brighter than its middle.
+    baseline = 800 + 3 * np.linalg.norm(points - points.mean(axis=0), axis=1)
     for participant, person in people.iterrows():
         activity = ndimage.gaussian_filter1d(random.standard_normal((N_FRAMES, 7)), 0.8, axis=0)
         signal = activity / activity.std() @ (altered if person["group"] == "patient" else networks)
-        scan = 1000 + 10 * (signal + 0.6 * random.standard_normal(signal.shape, np.float32))
+        scan = baseline + 10 * (signal + 0.6 * random.standard_normal(signal.shape, np.float32))
         # Steps of the head from frame to frame, in mm. A large one dims the whole image.
         usual = 0.2 if participant == RESTLESS else random.uniform(0.02, 0.035)
         steps = usual * random.standard_normal((N_FRAMES, len(_MOTION)))

@@ -8,11 +8,15 @@ import psutil
 import pytest
 from playwright.sync_api import expect
 
+from brainlake.dashboards.app import server as server_module
+from brainlake.dashboards.app.files import FILES
 from brainlake.dashboards.app.pages.subject import SubjectPage
 from brainlake.dashboards.library import Library
 from brainlake.errors import BrainlakeError
 from tests.support.browser import Visitor, plotted, serving
 
+PAGES = ("", "qc", "subject", "results")
+BOKEHS = ("ws", "qc/ws", "qc/metadata", "autoload.js", "static/js/bokeh.min.js", "components/x")
 PICTURE = "image/pipeline?subject=sub-005&origin=test&name=bse"
 
 
@@ -39,20 +43,7 @@ def test_it_listens_on_loopback_only(server):
     assert {c.laddr.ip for c in own if c.laddr.port == port} == {"127.0.0.1"}
 
 
-@pytest.mark.parametrize(
-    "path",
-    [
-        "",
-        "qc",
-        "subject",
-        "results",
-        "ws",
-        "autoload.js",
-        "download/exclusions",
-        "download/report",
-        PICTURE,
-    ],
-)
+@pytest.mark.parametrize("path", [*PAGES, *BOKEHS, *FILES, PICTURE, "qc/", "no/such/route"])
 def test_everything_needs_the_token(server, path):
     wrong = f"{path}{'&' if '?' in path else '?'}token={'0' * 48}"
     for response in (get(server, path), get(server, wrong)):
@@ -71,6 +62,49 @@ def test_other_origins_are_refused_and_told_why(server):
     assert get(server, "download/exclusions", Origin="https://proxy.invalid", **token).status == 200
     assert get(server, "download/exclusions", Origin="https://other.invalid", **token).status == 403
     assert "--allow-origin other.invalid" in server.printed()
+
+
+def test_two_tunnels_to_the_same_port_do_not_share_a_cookie(server):
+    answers = (
+        get(server, f"download/exclusions?token={server.token}", Host=host)
+        for host in ("localhost:5006", "localhost:5007")
+    )
+    first, second = (answer.getheader("Set-Cookie").partition(";")[0] for answer in answers)
+    assert first.partition("=")[0] != second.partition("=")[0]
+    assert get(server, "download/exclusions", Host="localhost:5007", Cookie=second).status == 200
+
+
+def test_the_addresses_that_people_keep():
+    """These may grow, but no release may drop or rename one."""
+    ordering = "sort only search"
+    assert {page.route: " ".join(page.parameters) for page in server_module.PAGES} == {
+        "": "",
+        "qc": f"measure by plot1 plot2 plot3 {ordering} gallery page",
+        "subject": f"measure subject {ordering} surface outline advance",
+        "results": "result contrast level statistic correction alpha threshold faint surface at",
+    }
+    downloads = {route.removeprefix("download/") for route in FILES if "download/" in route}
+    assert downloads == {"report", "figure", "maps", "findings", "metrics", "exclusions"}
+
+
+@pytest.mark.parametrize(
+    ("address", "status", "expected"),
+    [
+        ("report?result=roi_age&correction=p&alpha=0.5", 200, "p ≤ 0.5 (uncorrected)"),
+        ("report?subject=sub-002", 200, "QC of sub-002"),
+        ("figure?result=roi_age&format=svg&show=subjects&at=lh_c", 200, "lh_c"),
+        ("figure?measure=roi&subject=3&format=svg&show=difference", 200, "robust z"),
+        ("maps?result=roi_age", 200, "roi_age.tsv"),
+        ("findings?result=roi_age", 200, "p_fdr\nrh_b\t"),
+        ("metrics?measure=gm", 200, "subject\tscore\tflags"),
+        ("exclusions", 200, "participant_id\tExclude\tNote"),
+        ("maps", 404, "lacks result="),
+        ("figure?measure=roi&subject=3&show=diference", 404, "Did you mean 'difference'"),
+    ],
+)
+def test_downloads(server, address, status, expected):
+    response = get(server, f"download/{address}", Authorization=f"token {server.token}")
+    assert response.status == status and expected in response.text
 
 
 def test_an_ingested_svg_is_inert_by_itself(server, browser):

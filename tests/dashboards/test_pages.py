@@ -2,6 +2,9 @@
 
 import re
 import shutil
+import signal
+import subprocess
+import sys
 import zipfile
 from urllib.parse import parse_qs, urlsplit
 
@@ -17,6 +20,7 @@ from brainlake.store.jobs import record_message, recording, show_job_in
 from brainlake.store.prep_status import Progress, status_folder, write_progress
 from tests.support.browser import click_picture, plotted, serving
 from tests.support.cohorts import store_scans
+from tests.support.files import label, save_volume, simulated_volume
 
 expect.set_options(timeout=30_000)
 
@@ -183,3 +187,25 @@ def test_an_empty_store_fills_without_a_restart(visit, tmp_path):
         store_scans(store, "late", [np.ones(3)] * 5)
         expect(page.locator(".count")).to_have_text("1 to 5 of 5")
         expect(page.get_by_text("No metrics yet for 5 scans")).to_be_visible()
+
+
+@pytest.mark.slow
+def test_pages_follow_a_folder_that_is_being_watched(visit, study, tmp_path):
+    def finish(number):
+        name = f"{label(number)}/anat/{label(number)}_space-MNI_label-GM_probseg.nii.gz"
+        save_volume(tmp_path / "out" / name, simulated_volume(number))
+
+    finish(0)
+    command = [sys.executable, "-m", "brainlake", "ingest", study, tmp_path / "out", "--watch", "1"]
+    with serving(study) as server, subprocess.Popen(command, stdout=subprocess.DEVNULL) as watcher:
+        try:
+            overview = visit(server)
+            expect(overview.locator(".completeness")).to_contain_text("1 of 16", timeout=90_000)
+            expect(overview.locator(".job").first).to_contain_text(re.compile("running.*--watch"))
+            listing = visit(server, "qc", measure="gm_probability_MNI")
+            finish(1)
+            expect(listing.locator(".count")).to_have_text("1 to 2 of 2")
+        finally:
+            watcher.send_signal(signal.SIGINT)
+        assert watcher.wait(30) == 0
+        expect(overview.locator(".job").first).to_contain_text(re.compile("done.*--watch"))

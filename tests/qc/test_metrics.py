@@ -1,3 +1,5 @@
+import shutil
+
 import nibabel as nib
 import numpy as np
 import pandas as pd
@@ -16,6 +18,7 @@ from brainlake.stats.quality import SeriesSummary, median_and_spread
 from brainlake.store.attachments.confounds import CONFOUNDS, attached_to, confounds_item
 from brainlake.store.attachments.items import save_items
 from brainlake.store.attachments.metrics import METRICS, metrics_item
+from brainlake.store.commit import version_of
 from brainlake.store.identifiers import Entities
 from brainlake.store.scores import RuleSet
 from tests.support.cohorts import store_scans
@@ -57,6 +60,7 @@ def test_planted_faults_come_out_on_top(store):
     assert list(table["flags"] != "") == [True] * len(FAULTS) + [False] * (30 - len(FAULTS))
     flags = by_subject(table)["flags"]
     assert "left and right swapped" in flags.iloc[0] and "coverage" in flags.iloc[5]
+    shutil.rmtree(store / "qc/scores.t1")
     pd.testing.assert_frame_equal(qc(store, memory="1MB", workers=1), table)
 
 
@@ -103,6 +107,24 @@ def test_time_series_with_motion_and_a_producers_metrics(store):
     assert (found["coverage"].iloc[1], found["mriqc_bold_aqi"].iloc[2]) == (8 / 9, 0.5)
     whole, cut = SeriesSummary.of([scans[0]]), SeriesSummary.of(np.split(scans[0], [2, 3], axis=1))
     assert_allclose(cut.dvars, whole.dvars)
+
+
+def test_only_changed_measures_are_scored_again(store):
+    def versions():
+        qc(store, rule="coverage < 1")
+        return np.array([str(version_of(store, f"qc/scores.{name}")) for name in ("a", "b")])
+
+    scans = list(random.normal(100, 2, (5, 20, 9)))
+    for name in ("a", "b"):
+        store_scans(store, name, scans)
+    first = versions()
+    assert (versions() == first).all()
+    store_scans(store, "b", [2 * scans[0]])
+    assert list((second := versions()) != first) == [False, True]
+    fd = pd.DataFrame({"framewise_displacement": np.full(20, 0.1)})
+    save_items(store, CONFOUNDS, [confounds_item(Entities(label(0)), attached_to("a"), fd)])
+    assert list(versions() != second) == [True, False]
+    assert qc(store, "b")["subject"][0] == label(0) and "mean_fd" in qc(store, "a")
 
 
 def test_demeaned_series_have_no_tsnr(store):

@@ -25,7 +25,7 @@ def steps(files: Path, store: str) -> list[list[str]]:
     motion = f"{files}/{{subject}}/{{subject}}_task-rest_motion.tsv"
     model = "age + sex + group + site"
     shuffled = ["--permutations", "2000", "--overwrite"]
-    members = ["--where", "group == 'control' and site == 'east'"]
+    members = ["--where", 'group == "control" and site == "east"']
     held_out = ["--members", "drop"]
     groups = ["group + age", "--test", "group", *shuffled]
     return [

@@ -3,7 +3,6 @@
 import asyncio
 import errno
 import logging
-import os
 import re
 import signal
 import socket
@@ -34,7 +33,7 @@ from brainlake.dashboards.markup import static_text
 from brainlake.dashboards.results.clusters import findings
 from brainlake.dashboards.results.maps import choose_map, mapped_dim
 from brainlake.errors import BrainlakeError, warn
-from brainlake.store import layout
+from brainlake.store.permissions import is_writable
 from brainlake.store.spaces import space_of
 
 DEFAULT_PORT = 5006
@@ -70,7 +69,7 @@ def serve(
     asyncio.set_event_loop(loop := asyncio.new_event_loop())
     loop.set_exception_handler(_unless_closed)
     library, on_interrupt = Library(root), signal.getsignal(signal.SIGINT)
-    read_only = read_only or layout.is_remote(root) or not os.access(root, os.W_OK)
+    read_only = read_only or not is_writable(root)
     server = _listen(library, read_only, port, host, prefix)
     # Bokeh's own hook for logins leaves static files and further routes open, and it has no
     # public name for its Tornado application.
@@ -104,6 +103,8 @@ def _listen(library: Library, read_only: bool, port: int | None, host: str, pref
         def open_page() -> Shell:
             document = cast(Any, pn.state.curdoc)
             document.template = static_text("page.html")
+            # Panel's own icon is not served under a prefix.
+            document.template_variables["app_favicon"] = "data:,"
             # Over a slow line a session expires before its page has loaded. Panel then makes
             # another, whose stylesheets it would take from its CDN.
             document.template_variables["dist_url"] = LOCAL_DIST

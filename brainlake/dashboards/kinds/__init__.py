@@ -20,6 +20,8 @@ from typing import Any
 
 import xarray as xr
 
+from brainlake.errors import GeometryError
+
 
 def addition(result: xr.Dataset | Mapping[str, Any], name: str) -> Any:
     """What the module of a result's kind calls `name`, or None. Its attributes are enough."""
@@ -34,5 +36,5 @@ def made_by_kind(result: xr.Dataset, name: str) -> Any:
     a part of such a result."""
     try:
         return (make := addition(result, name)) and make(result)
-    except LookupError:
+    except (LookupError, GeometryError):
         return None

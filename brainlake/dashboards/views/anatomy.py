@@ -142,7 +142,7 @@ def _named(space: RegionSpace | EdgeSpace, text: str) -> int:
         return found
     ends = re.split(r" (?:with|to) ", text) if re.search(" (with|to) ", text) else text.split()
     first, second = map(region, ends) if len(ends) == 2 else (None, None)
-    if first is not None and second is not None:
-        if not np.isnan(edge := space.matrix(np.arange(space.size))[first, second]):
-            return int(edge)
+    edges = space.matrix(np.arange(space.size))
+    if first is not None and second is not None and not np.isnan(edges[first, second]):
+        return int(edges[first, second])
     raise BrainlakeError(f"There is no edge {text!r}. Name two regions: {space.label(0)}.")

@@ -18,8 +18,9 @@ from brainlake.spaces.regions import EdgeSpace, RegionSpace
 from brainlake.stats import quality
 from brainlake.store.attachments.confounds import Confounds, find_confounds
 from brainlake.store.attachments.items import entities_in
+from brainlake.store.commit import expect_write
 from brainlake.store.measures import ScanReader, StoredMeasure
-from brainlake.store.scores import load_scores, save_scores
+from brainlake.store.scores import load_scores, save_scores, scores_group
 
 # The group map of time series comes from this many scans, so that memory does not grow.
 _REFERENCE_SERIES = 64
@@ -54,26 +55,28 @@ def frame_displacement(confounds: Confounds | None) -> np.ndarray | None:
 
 def update_scores(measure: StoredMeasure, runner: Runner) -> None:
     """Scans are compared with their group, so when one has changed, all are scored again."""
-    confounds = find_confounds(measure.root, measure.name, entities_in(measure.scans))
     inputs = [
         __version__,
         measure.scans[["subject", "values_checksum"]].to_numpy().tolist(),
-        [found and found.checksum for found in confounds],
+        [found and found.checksum for found in _confounds_of(measure)],
     ]
     fingerprint = hashlib.sha256(json.dumps(inputs).encode()).hexdigest()[:32]
     stored = load_scores(measure)
     if stored is None or stored.attrs.get("fingerprint") != fingerprint:
-        scores = _compute_scores(measure, confounds, runner)
-        save_scores(measure, scores.assign_attrs(fingerprint=fingerprint))
+        expect_write(measure.root, scores_group(measure.name))
+        save_scores(measure, compute_scores(measure, runner).assign_attrs(fingerprint=fingerprint))
 
 
-def _compute_scores(
-    measure: StoredMeasure, confounds: list[Confounds | None], runner: Runner
-) -> xr.Dataset:
+def _confounds_of(measure: StoredMeasure) -> list[Confounds | None]:
+    return find_confounds(measure.root, measure.name, entities_in(measure.scans))
+
+
+def compute_scores(measure: StoredMeasure, runner: Runner) -> xr.Dataset:
     reader, space, n = measure.reader(), measure.space, len(measure.scans)
     reference = (_series_reference if measure.is_series else _map_reference)(measure, runner)
     if not isinstance(space, RegionSpace):  # Regions may differ in size or unit.
         reference = replace(reference, spread=quality.floored(reference.centre, reference.spread))
+    confounds = _confounds_of(measure)
     # Scans that share chunks are read together, as far as the budget allows.
     fitting = runner.spare_bytes() // (runner.threads * 16 * space.size)
     height = 1 if measure.is_series else int(np.clip(fitting, 1, reader.chunk_shape[0]))
