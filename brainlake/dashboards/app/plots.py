@@ -60,8 +60,10 @@ class PointPlot:
             **({"xticks": list(enumerate(levels))} if levels else {}),
         )
         # HoloViews keeps its streams, hooks and tools in caches of its own, and with them every
-        # page that was ever opened. So the figure gets those only once it is rendered.
-        self._figure: Any = hv.render(points, backend="bokeh")
+        # page that was ever opened. So the figure gets those only once HoloViews has let go.
+        rendered = hv.renderer("bokeh").get_plot(points)
+        self._figure: Any = rendered.state
+        rendered.cleanup()
         self._finish()
         self.pane = pn.pane.Bokeh(
             self._figure, sizing_mode="stretch_width", height=size[1], margin=0
