@@ -1,7 +1,7 @@
 """Text cells as numbers: missing values, decimal commas and stray words."""
 
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -24,16 +24,15 @@ _AS_ASCII = {0x2212: "-"} | {ord(c) + 0xFEE0: c for c in "0123456789+-.,"}
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])", re.IGNORECASE)
 
 
-def uses_decimal_comma(cells: Iterable[str], delimiter: str | None) -> bool:
+def uses_decimal_comma(cells: Sequence[str], delimiter: str | None) -> bool:
     """Decide for a whole file, since one cell such as 1,234 can be read both ways."""
-    marked = [cell for cell in cells if "," in cell or "." in cell]
-    with_comma = [_unspaced(cell) for cell in marked if "," in cell]
+    with_comma = [_unspaced(cell) for cell in cells if "," in cell]
     if any(map(_THOUSANDS[True].fullmatch, with_comma)):
         return True
     commas = [cell for cell in with_comma if _WITH_COMMA.fullmatch(cell)]
     if not commas or any(map(_THOUSANDS[False].fullmatch, with_comma)):
         return False
-    points = [cell for cell in marked if _WITH_POINT.fullmatch(cell)]
+    points = [cell for cell in cells if _WITH_POINT.fullmatch(cell)]
     if len(points) >= len(commas):
         # The few cells with commas then count as stray words, and are reported as such.
         return False
@@ -95,7 +94,7 @@ def to_numbers(
         # Python would read 1_000, which is an ID here, not a number.
         if decimal_comma or "_" in "".join(cells):
             raise ValueError
-        values = np.array([float(cell) for cell in cells])
+        values = np.fromiter(map(float, cells), np.float64, len(cells))
     except ValueError:
         values = np.full(len(cells), np.nan)
         cells, decimal_comma = _settled(cells, decimal_comma)

@@ -1,6 +1,6 @@
 """Chooses the reader for a file."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from brainlake.errors import FormatError, listed
@@ -32,6 +32,19 @@ READERS: dict[str, Callable[[Path, ReadOptions], Image]] = {
     ".annot": open_annot,
 }
 
+# FreeSurfer's surfaces have no ending of their own.
+MESH_READERS: dict[str, Callable[[Path], tuple[Mesh, str | None]]] = {
+    **dict.fromkeys((".gii", ".gii.gz"), read_gifti_mesh),
+    ".dfs": lambda path: (read_dfs_mesh(path), None),
+    ".vtk": lambda path: (read_vtk_mesh(path), None),
+    "": lambda path: (freesurfer.read_surface_file(path), None),
+}
+
+
+def _ending(path: Path, known: Iterable[str]) -> str:
+    """The longest that fits, so that the order of registration never matters."""
+    return max(filter(path.name.lower().endswith, known), key=len, default="")
+
 
 def files_of(path: Path) -> tuple[Path, ...]:
     """Every file whose bytes make up the image at `path`."""
@@ -46,8 +59,7 @@ def files_of(path: Path) -> tuple[Path, ...]:
 def open_image(path: Path, options: ReadOptions | None = None) -> Image:
     """Check a file's header. An error's text is a reason that follows the file's name."""
     options = options or ReadOptions()
-    name = path.name.lower()
-    reader = next((READERS[suffix] for suffix in READERS if name.endswith(suffix)), None)
+    reader = READERS.get(_ending(path, READERS))
     with explained():
         check_present(path)
         if reader is None and freesurfer.is_curv(path):
@@ -61,10 +73,5 @@ def read_mesh(path: Path) -> tuple[Mesh, str | None]:
     """A GIFTI, BrainSuite, VTK or FreeSurfer surface, and its hemisphere if anything tells."""
     with naming(path):
         check_present(path)
-        if ".gii" in path.suffixes:
-            mesh, side = read_gifti_mesh(path)
-        elif read := {".dfs": read_dfs_mesh, ".vtk": read_vtk_mesh}.get(path.suffix.lower()):
-            mesh, side = read(path), None
-        else:
-            mesh, side = freesurfer.read_surface_file(path), None
+        mesh, side = MESH_READERS[_ending(path, MESH_READERS)](path)
     return mesh, side or hemisphere_in_name(path)

@@ -91,8 +91,8 @@ def parse_table(path: Path, encoding: str | None = None) -> Table:
                 f"has {counted(len(row), 'cell')} on line {line}, but {width} columns"
             )
     rows = [row + [""] * (len(header) - len(row)) for _, row in body]
-    columns = _named_columns(header, rows)
-    decimal_comma = uses_decimal_comma(chain.from_iterable(rows), cells.delimiter)
+    columns = named_columns(header, rows)
+    decimal_comma = uses_decimal_comma(list(chain.from_iterable(rows)), cells.delimiter)
     return Table(path, columns, [line for line, _ in body], decimal_comma, notes)
 
 
@@ -124,7 +124,7 @@ def _header_row(cells: Cells) -> int:
     raise FormatError("has no header row")
 
 
-def _named_columns(header: list[str], rows: list[list[str]]) -> dict[str, list[str]]:
+def named_columns(header: list[str], rows: list[list[str]]) -> dict[str, list[str]]:
     columns: dict[str, list[str]] = {}
     repeated = []
     for position, name in enumerate(header):

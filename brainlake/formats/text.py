@@ -55,7 +55,8 @@ def decode(raw: bytes, encoding: str | None = None) -> tuple[str, tuple[str, ...
         )
     if "\0" in text:
         raise FormatError("is binary, not text: it holds NUL bytes")
-    text = _INVISIBLE.sub("", unicodedata.normalize("NFC", text))
+    if not text.isascii() or "\x1a" in text or "\x1b" in text:
+        text = _INVISIBLE.sub("", unicodedata.normalize("NFC", text))
     return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text, notes
 
 

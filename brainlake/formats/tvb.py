@@ -72,7 +72,7 @@ def read_centres(path: Path) -> tuple[list[str], np.ndarray]:
                 raise FormatError(
                     "needs the columns region, x, y and z, or just those four values a line"
                 )
-            comma = uses_decimal_comma((cell for row in rows for cell in row[1:4]), cells.delimiter)
+            comma = uses_decimal_comma([cell for row in rows for cell in row[1:4]], cells.delimiter)
             names = [row[0] for row in rows]
             axes = [to_numbers([row[n] for row in rows], comma)[0] for n in (1, 2, 3)]
     if headed:

@@ -3,20 +3,41 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Collection
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from brainlake.errors import listed
-from brainlake.formats.numbers import is_missing
-from brainlake.formats.tables import Table
+from brainlake.errors import FormatError, listed
+from brainlake.formats.faults import naming
+from brainlake.formats.numbers import is_missing, is_word
+from brainlake.formats.tables import Table, named_columns
 from brainlake.stats.missing_codes import likely_missing_codes
 
 _BOOLEANS = {"true": "True", "false": "False"}
 _SHORT_ANSWERS = {"f", "m", "female", "male", "y", "n", "yes", "no", "l", "r", "left", "right"}
 # Longer whole numbers are IDs, and a float would round them.
 _LONG_INTEGER = re.compile(r"\d{16,}")
+
+
+def table_of(frame: pd.DataFrame) -> Table:
+    """As if it had been saved and read. An index of bare row numbers is no column."""
+    has_ids = any(frame.index.names) or not pd.api.types.is_numeric_dtype(frame.index)
+    frame = frame.reset_index(allow_duplicates=True) if has_ids else frame
+    rows = [[_as_cell(value) for value in row] for row in frame.itertuples(index=False)]
+    path = Path("The DataFrame")
+    with naming(path):
+        columns = named_columns([str(name) for name in frame.columns], rows)
+        if not columns or not rows:
+            raise FormatError("is empty")
+    return Table(path, columns, list(range(1, len(rows) + 1)), False, ())
+
+
+def _as_cell(value: Any) -> str:
+    if pd.isna(value) is True:
+        return ""
+    return repr(value).removesuffix(".0") if type(value) is float else str(value).strip()
 
 
 def typed_column(
@@ -29,13 +50,14 @@ def typed_column(
     if not words and not any(map(_LONG_INTEGER.fullmatch, cells)):
         return numbers
 
-    if len(words) <= np.isfinite(numbers).sum():
+    # Numbers with the other decimal mark than the table's are no words, however many there are.
+    n_words = sum(is_word(table.columns[name][row]) for row in words)
+    if words and n_words <= np.isfinite(numbers).sum():
         stray = listed((f"{table.columns[name][r]!r} on line {table.lines[r]}" for r in words), 3)
-        if words:
-            notes.append(
-                f"{name} holds numbers, but also {stray}, so it is kept as text and no model will "
-                "take it for a number. Correct the table, or add the word to --na-values."
-            )
+        notes.append(
+            f"{name} holds numbers, but also {stray}, so it is kept as text and no model will "
+            "take it for a number. Correct the table, or add the word to --na-values."
+        )
     text = [np.nan if is_missing(cell, na_values) else " ".join(cell.split()) for cell in cells]
     levels = {value for value in text if isinstance(value, str)}
     if {level.lower() for level in levels} <= _BOOLEANS.keys():

@@ -11,7 +11,7 @@ import pandas as pd
 from brainlake.errors import BrainlakeError, DamagedStoreError, counted, listed
 from brainlake.formats.paths import PathLike, Paths, as_paths
 from brainlake.formats.tables import Table, read_table
-from brainlake.ingest.covariates import as_text, notes_on_codes, typed_column
+from brainlake.ingest.covariates import as_text, notes_on_codes, table_of, typed_column
 from brainlake.ingest.keyed_rows import key_rows
 from brainlake.ingest.matching import better_id_column, near_misses, stored_scans
 from brainlake.ingest.report import odd_files_error
@@ -41,7 +41,7 @@ class ParticipantsReport:
 
 def add_participants(
     store: PathLike,
-    tables: Paths,
+    tables: Paths | pd.DataFrame,
     *,
     id_column: str | None = None,
     session_column: str | None = None,
@@ -52,15 +52,18 @@ def add_participants(
 ) -> ParticipantsReport:
     """Add covariates to a store, creating it if need be. Rows are joined to scans by ID.
 
-    The tables' values replace stored ones of the same participant and column, and all
+    ``tables`` are files, or one DataFrame with the IDs in a column or in its index.
+    Their values replace stored ones of the same participant and column, and all
     others stay. With ``overwrite`` the stored table is discarded first. The options are those of
     ``brainlake participants``.
     """
     root, report = layout.as_root(store), ParticipantsReport()
-    paths = as_paths(tables)
     na_values = [na_values] if isinstance(na_values, str) else [str(v) for v in na_values]
     expect_write(root, layout.PARTICIPANTS)
-    read = with_session_files_joined([read_table(path, encoding) for path in paths])
+    if isinstance(tables, pd.DataFrame):
+        read = [table_of(tables)]
+    else:
+        read = with_session_files_joined([read_table(path, encoding) for path in as_paths(tables)])
     frames = [covariates_in(table, id_column, session_column, na_values, report) for table in read]
     scans = stored_scans(root)
     for one, frame in zip(read, frames, strict=True):
@@ -80,7 +83,8 @@ def add_participants(
                 "written."
             )
     if not len(given):
-        raise BrainlakeError(f"{listed(paths)} holds no usable row. Nothing was written.")
+        paths = listed(one.path for one in read)
+        raise BrainlakeError(f"{paths} holds no usable row. Nothing was written.")
     table = store_covariates(root, given, report.notes, overwrite)
     report.notes += notes_on_codes(given)
     report.participants = table.index.get_level_values("participant").nunique()

@@ -1,5 +1,6 @@
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
@@ -27,6 +28,12 @@ def test_rows_join_by_id_and_the_unmatched_are_listed_on_both_sides(cli, tmp_pat
     said = cli("participants", store, save_table(tmp_path / "p.tsv", columns))
     assert "without a row: sub-lonely." in said and "without a scan: sub-absent." in said
     assert_array_equal(covariate(store, "age"), [4, 3, np.nan, 1])
+
+
+def test_near_misses_are_named(cli, tmp_path, store):
+    add_scans_of(store, "sub-NYU0772", "sub-a")
+    table = save_table(tmp_path / "p.tsv", {"id": ["sub-NYU_0772", "a"], "age": [1, 2]})
+    assert "sub-NYU0772 and sub-NYU_0772" in cli("participants", store, table)
 
 
 def test_lost_zeros_are_not_guessed_when_two_ids_fit(cli, tmp_path, store):
@@ -63,6 +70,26 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, store, content):
     assert list(table.index) == ["sub-01", "sub-02", "sub-03"]
     assert_array_equal(table["age"], [20.5, np.nan, 40])
     assert list(table["site"]) == ["Zürich", "Bonn", "Bonn"]
+
+
+@pytest.mark.parametrize("index", [None, "id", "unnamed"])
+def test_a_dataframe_is_read_as_its_file_would_be(store, index):
+    add_scans_of(store, "sub-b", "sub-a")
+    frame = pd.DataFrame(
+        {"id": list("abc"), "age": [0.1 + 0.2, None, 3], "ill": [True, False, None]}
+    )
+    frame = frame.set_index("id") if index else frame[::-1]
+    report = brainlake.add_participants(
+        store, frame.rename_axis(None) if index == "unnamed" else frame
+    )
+    assert report.columns == ["age", "ill"] and report.rows_without_scan == ["c"]
+    assert_array_equal(covariate(store, "age"), [np.nan, 0.1 + 0.2])
+    assert list(covariate(store, "ill")) == ["False", "True"]
+
+
+def test_a_column_with_the_other_decimal_mark_is_no_factor_in_silence(cli, tmp_path, store):
+    columns = {"id": "abc", "age": [1.5, 2.5, 3.5], "score": ["1,5", "2,5", "3"]}
+    assert "kept as text" in cli("participants", store, save_table(tmp_path / "p.tsv", columns))
 
 
 def test_conflicting_rows_are_refused_by_name(cli, tmp_path, store):

@@ -89,6 +89,28 @@ def test_the_same_grid_in_another_axis_order_is_reoriented(tmp_path, store, axes
     assert_array_equal(as_volume(stored(store)[2]), simulated_volume(2))
 
 
+@pytest.mark.parametrize(("shift", "fits"), [(0.04, True), (0.06, False)])
+def test_affines_may_differ_by_a_twentieth_of_a_millimetre(tmp_path, store, shift, fits):
+    pattern = save_volumes(tmp_path, range(2))
+    save_volume(tmp_path / "sub-002_gm.nii.gz", np.ones(SHAPE), AFFINE + shift * np.eye(4, k=3))
+    report = brainlake.add_scans(store, pattern, name="gm", skip_bad=True)
+    assert ("sub-002" in report.added) == fits == (not report.skipped)
+
+
+def test_a_cifti_mesh_has_the_medial_wall_that_the_values_lack(cli, tmp_path, store):
+    save_cifti(tmp_path / "a.dscalar.nii", np.arange(19), cifti2.ScalarAxis(["x"]), brain_models())
+    ingest = "ingest", store, f"{tmp_path}/{{subject}}.dscalar.nii", "--name", "gm", "--mesh"
+    for size in (8, 12):
+        nib.freesurfer.write_geometry(
+            tmp_path / f"rh.{size}", np.eye(size, 3), np.array([[0, 1, 2]])
+        )
+    assert "has 8 vertices, but the data lie on one of 12" in cli.refuses(
+        *ingest, tmp_path / "rh.8"
+    )
+    cli(*ingest, tmp_path / "rh.12")
+    assert list(space_of(stored(store)).surfaces()["right"].mesh_index) == list(range(2, 10))
+
+
 def test_the_mask_is_the_union_and_later_signal_outside_it_is_reported(cli, tmp_path, store):
     pattern = f"{tmp_path}/s{{subject}}.nii"
     for number in range(3):

@@ -14,10 +14,10 @@ from brainlake.store.identifiers import QUALIFIERS, Entities, bids_entities
 
 _OWN_SPACES = {"", "T1w", "T2w", "anat", "func", "fsnative", "ACPC", "orig", "individual"}
 _OWN_SPACES |= {"boldref", "run", "sbref", "scanner", "session", "subject"}
-_PIPELINES = {"nibabies": "fmriprep", "smriprep": "fmriprep", "xcpd": "xcp_d", "xcpabcd": "xcp_d"}
+_PIPELINES = {"nibabies": "fmriprep", "smriprep": "fmriprep", "xcpabcd": "xcpd"}
 # For datasets that lack a description. The first that fits any file name wins.
 _MARKERS = {
-    "xcp_d": r"desc-denoised|_(relmat|conmat|motion|outliers)\.tsv|linc_qc|_boldmap",
+    "xcpd": r"desc-denoised|_(relmat|conmat|motion|outliers)\.tsv|linc_qc|_boldmap",
     "qsirecon": r"_dwimap\.|_connectivity\.mat|_scalarstats\.tsv",
     "fmriprep": r"confounds|desc-preproc_bold|_preproc\.nii|_probseg\.|space-fs(LR|average)",
 }
@@ -68,7 +68,12 @@ def parse(folder: str, name: str) -> BidsFile:
 
 def datasets_of(tree: Tree, pipeline: str) -> dict[Path, list[BidsFile]]:
     """The files of each dataset that the pipeline made. "" stands for an unknown one."""
-    return {root: files for root, (maker, files) in _datasets(tree).items() if maker == pipeline}
+    wanted = _plain(pipeline)
+    return {root: files for root, (maker, files) in _datasets(tree).items() if maker == wanted}
+
+
+def _plain(pipeline: str) -> str:
+    return re.sub(r"[^a-z]", "", pipeline.lower())
 
 
 @lru_cache(maxsize=1)
@@ -92,7 +97,7 @@ def _maker(root: Path, files: list[BidsFile], tree: Tree) -> str:
     makers = description.get("GeneratedBy") or [description.get("PipelineDescription")]
     maker = makers[0] if isinstance(makers, list) else makers
     if isinstance(maker, dict) and maker.get("Name"):
-        name = re.sub(r"[^a-z]", "", str(maker["Name"]).lower())
+        name = _plain(str(maker["Name"]))
         return _PIPELINES.get(name, name)
     names = "\n".join(file.name for file in files)
     return next((name for name, marker in _MARKERS.items() if re.search(marker, names)), "")
