@@ -11,7 +11,7 @@ from brainlake.cli.console import say
 from brainlake.errors import counted, listed
 from brainlake.pipeline.inference.result import one_test
 from brainlake.spaces.base import Space
-from brainlake.spaces.labelled import from_coords
+from brainlake.spaces.labelled import SPACES, from_coords, location_dim
 
 _CORRECTIONS = {"p_fdr": "FDR", "p_fwe": "FWE", "p_tfce_fwe": "TFCE"}
 _MOST_IDS = 50
@@ -29,11 +29,7 @@ def say_result(name: str, result: xr.Dataset) -> None:
         dof = low if low == high else f"{low} to {high}"
     say(f"  {counted(len(attrs['subjects']), 'scan')}, {dof} residual degrees of freedom.")
     say_dropped(attrs["dropped"])
-
-    counts = attrs["locations"]
-    untested = [f"{count:,} {why}" for why, count in counts.items() if count and why != "tested"]
-    rest = f"; not tested: {listed(untested)}" if untested else ""
-    say(f"  {counts['tested']:,} {space.plural} tested{rest}.")
+    say_locations(result)
     for test in result["contrast"].values if several else [None]:
         chosen = one_test(result, test)
         if several:
@@ -45,6 +41,13 @@ def say_result(name: str, result: xr.Dataset) -> None:
     if "n_shuffles" in attrs:
         drawn = f"{'all ' * attrs['exhaustive']}{attrs['n_shuffles']:,} {attrs['shuffling']}"
         say(f"  Max-T with {drawn}{_threshold(attrs)}.")
+
+
+def say_locations(result: xr.Dataset, verb: str = "tested") -> None:
+    counts, plural = result.attrs["locations"], SPACES[location_dim(result)].plural
+    others = [f"{count:,} {why}" for why, count in counts.items() if count and why != "tested"]
+    rest = f"; not {verb}: {listed(others)}" if others else ""
+    say(f"  {counts['tested']:,} {plural} {verb}{rest}.")
 
 
 def _findings(result: xr.Dataset, space: Space) -> Iterator[str]:

@@ -28,6 +28,7 @@ def say_or_write(table: "pd.DataFrame", args: options.Args) -> None:
             raise BrainlakeError(f"--out writes tab-separated text, so name it {path.stem}.tsv.")
         if path.exists() and not args.overwrite:
             raise BrainlakeError(f"{path} exists. Choose another name, or add --overwrite.")
+        path.parent.mkdir(parents=True, exist_ok=True)
         write_table(path, list(table.columns), table.itertuples(index=False))
         say(f"Wrote {counted(len(table), 'row')} to {path}.")
     elif len(table):

@@ -53,6 +53,10 @@ def cluster_table(
         statistic with its ``location``, its ``position`` on the location dim and ``x``, ``y``,
         ``z`` in mm; the smallest p; and for each atlas the regions that hold 5% or more.
     """
+    if not isinstance(result, xr.Dataset):
+        raise TypeError(f"Expected a Dataset, as study.result gives, not {type(result).__name__}.")
+    if not min_size >= 0:
+        raise BrainlakeError(f"--min-size is {min_size:g}, but must be 0 or more.")
     result, space = one_test(result, contrast), space_of(result)
     check_clusters(space)
     maps = [str(name) for name, values in result.items() if values.dims == (space.dim,)]

@@ -9,6 +9,8 @@ from brainlake.errors import ModelError, listed
 def covariate_table(data: xr.DataArray) -> pd.DataFrame:
     """Every coordinate along `subject`, indexed by the scans' labels."""
     labels = pd.Index([str(label) for label in data["subject"].values])
+    if labels.empty:
+        raise ModelError("The data hold no scan. Check how they were selected.")
     if labels.has_duplicates:
         raise ModelError(
             f"The data hold {listed(labels[labels.duplicated()].unique(), 5)} more than once. "
@@ -24,7 +26,6 @@ def check_independent(table: pd.DataFrame, remedies: str = "") -> None:
     people = table["participant"] if "participant" in table else table.index.to_series()
     if len(repeated := people[people.duplicated()].unique()):
         raise ModelError(
-            f"Some participants have several scans ({listed(repeated, 5)}), which a plain GLM "
-            "would count as independent. Keep one each with --where, such as \"session == '1'\"."
-            + remedies
+            f"Some participants have several scans ({listed(repeated, 5)}), which would count "
+            "as independent. Keep one each with --where, such as \"session == '1'\"." + remedies
         )

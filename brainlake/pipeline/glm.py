@@ -20,9 +20,9 @@ from brainlake.pipeline.inference.plan import make_plan
 from brainlake.pipeline.inference.result import as_dataset, count_locations, estimates
 from brainlake.pipeline.inference.spatial import shuffle_maps
 from brainlake.pipeline.masks import Mask, resolve_mask
+from brainlake.pipeline.records import result_record
 from brainlake.pipeline.runner import Runner
 from brainlake.stats.formula import parse_formula
-from brainlake.store.provenance import describe_inputs, left_out_of, versions
 from brainlake.store.spaces import space_of
 
 
@@ -89,8 +89,8 @@ def glm(
         this, all are used and the test is exact.
     scheme, shuffle
         ``"freedman-lane"`` or ``"smith"``; ``"permute"``, ``"flip"``, ``"bootstrap"`` or
-        ``"auto"``, which flips signs for a mean or variance groups and else permutes. Variance
-        groups whose residuals are skewed get the bootstrap.
+        ``"auto"``, which permutes, but flips signs for a mean, for variance groups, and for
+        participants with three scans or more. Skewed variance groups get the bootstrap.
     blocks, whole_blocks
         Columns within whose levels scans are shuffled, and whose levels move as wholes.
     permutation_p, tail_approximation
@@ -139,20 +139,14 @@ def glm(
     variables = [estimates(plan, *pair) for pair in zip(tests, found, strict=True)]
     of_null = add_p_values(plan, found, graphs, variables)
     result = as_dataset(plan, found, variables, data)
-    inputs = describe_inputs(data, dict.fromkeys([*parsed.columns, *options.columns]))
-    result.attrs = {
-        "kind": "glm",
-        "measure": inputs["measure"] if inputs else data.name,
+    own = {
         "formula": parsed.text,
-        "where": inputs["where"] if inputs else None,
         "mask": mask_record,
         **describe(plan, graphs),
         **of_null,
-        "subjects": list(table.index[np.sort(observed.scans)]),
-        "dropped": left_out_of(data) | observed.dropped,
         "locations": counts,
-        "notes": notes,
-        "inputs": [inputs] if inputs else [],
-        "versions": versions(),
     }
+    inputs = [(data, [*parsed.columns, *options.columns])]
+    subjects = table.index[np.sort(observed.scans)]
+    result.attrs = result_record("glm", inputs, subjects, observed.dropped, own, notes)
     return result

@@ -24,10 +24,14 @@ SPACES: dict[str, type[Space]] = {
 def location_dim(data: xr.DataArray | xr.Dataset) -> str:
     found = [dim for dim in SPACES if dim in data.dims]
     if len(found) != 1:
+        lost = [dim for dim in SPACES if dim in data.coords and dim not in found]
+        remedy = f" Select with a list, as in .sel({lost[0]}=[...]), to keep it." if lost else ""
         raise GeometryError(
             f"The data have the dimensions ({listed(data.dims)}), but exactly one of them must "
-            f"be a location: {listed(SPACES)}."
+            f"be a location: {listed(SPACES)}.{remedy}"
         )
+    if not data.sizes[found[0]]:
+        raise GeometryError(f"The data hold no {found[0]}. Check how they were selected.")
     return found[0]
 
 

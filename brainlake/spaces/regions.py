@@ -52,7 +52,7 @@ class RegionSpace(Space):
         return f"{counted(self.size, 'region')} ({listed(self.names, 2)})"
 
     def label(self, position: int) -> str:
-        return self.names[position]
+        return f"region {self.names[position]}" if self.numbered else self.names[position]
 
     def _identity(self) -> tuple[np.ndarray, ...]:
         return (np.frombuffer("\0".join(self.names).encode(), np.uint8),)
@@ -121,7 +121,7 @@ class EdgeSpace(Space):
         return f"{self.size:,} edges ({kind}, {diagonal} diagonal) of {self.regions.describe()}"
 
     def label(self, position: int) -> str:
-        a, b = (self.regions.names[end[position]] for end in self.ends)
+        a, b = (self.regions.label(end[position]) for end in self.ends)
         return f"{a} {'to' if self.directed else 'with'} {b}"
 
     def _identity(self) -> tuple[np.ndarray, ...]:

@@ -176,6 +176,8 @@ def _check_columns(formula: ParsedFormula, covariates: pd.DataFrame) -> list[str
                     f"--na-values; or write C({name}) if it is a factor."
                 )
             levels = list(column.cat.categories)
+            if "nan" in levels:
+                notes.append(f"{name} has the text 'nan', which is fitted as a level of its own.")
             if len({level.casefold() for level in levels}) < len(levels):
                 notes.append(f"{name} has levels that differ only in case: {listed(levels)}.")
         elif _CODED_FACTOR.match(name) and column.nunique() > 2 and not as_factor:

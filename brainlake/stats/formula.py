@@ -19,6 +19,13 @@ MAX_CROSSED = 6
 INTERCEPT = "1"
 _EXAMPLE = "'age + sex + C(site)'"
 
+# By what formulaic says.
+_ADVICE = {
+    "`|`": " For a random intercept, use --random COL.",
+    "','": " Join terms with +.",
+    "Missing operator": " Join terms with +.",
+}
+
 
 @dataclass(frozen=True)
 class ParsedFormula:
@@ -48,6 +55,8 @@ class ParsedFormula:
                 return found[0]
             if found:
                 raise ModelError(f"{wanted!r} is in several terms. Test one of: {listed(found)}.")
+        if len(parts := re.split(r"\s*[,+]\s*|\s+", name)) > 1 and set(parts) <= set(self.columns):
+            raise ModelError(f"--test takes one term. Repeat it: --test {' --test '.join(parts)}.")
         raise ModelError(unknown_name("term", wanted, self.terms))
 
 
@@ -80,7 +89,7 @@ def parse_formula(text: str, known: Collection[str], outcome: str | None = None)
     kept = {factor.expr for term in formula for factor in term.factors}
     if lost := [name for name in written if name not in kept]:
         raise ModelError(
-            f"In a formula, - takes terms out, so {text!r} would leave out {lost[0]}. Write a "
+            f"In a formula, - takes terms out, so {text!r} would leave out {lost[0]!r}. Write a "
             f"difference like I(a - b).{_backticks(known, text)}"
         )
     return ParsedFormula(text, formula, terms)
@@ -100,9 +109,9 @@ def _read(text: str, known: Collection[str]) -> tuple[Any, list[str]]:
     except Exception as error:
         told = isinstance(error, FormulaicError | SyntaxError)
         reason = str(error).splitlines()[0] if told else f"Write it like {_EXAMPLE}."
-        hint = " For a random intercept, use --random COL." if "|" in text else ""
+        hint = "".join(advice for sign, advice in _ADVICE.items() if sign in reason)
         raise ModelError(
-            f"The formula {text!r} cannot be read. {reason}{hint or _backticks(known, text)}"
+            f"The formula {text!r} cannot be read. {reason}{_backticks(known, text) or hint}"
         ) from None
 
 

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
+from scipy import ndimage
 
 import brainlake
 from brainlake.errors import BrainlakeError
@@ -73,9 +74,27 @@ def test_from_the_command_line_to_a_table(cli, store, tmp_path):
     age_only = "clusters", store, "r", "--contrast", "age"
     assert "p_tfce_fwe" in cli.refuses(*age_only, "--correction", "tfce")
     assert "180.0  mm3" in cli(*age_only)
-    cli(*age_only, "--correction", "p_cluster_fwe", "--out", tmp_path / "t.tsv")
-    assert "--overwrite" in cli.refuses(*age_only, "--out", tmp_path / "t.tsv")
-    (row,) = pd.read_csv(tmp_path / "t.tsv", sep="\t").itertuples()
+    cli(*age_only, "--correction", "p_cluster_fwe", "--out", tmp_path / "new/t.tsv")
+    assert "--overwrite" in cli.refuses(*age_only, "--out", tmp_path / "new/t.tsv")
+    (row,) = pd.read_csv(tmp_path / "new/t.tsv", sep="\t").itertuples()
     fit = brainlake.open(store).result("r").sel(contrast="age")
     assert (row.cluster, row.locations, row.position) == (1, 18, np.argmax(fit.t.values))
     assert row.p_cluster_fwe == pytest.approx(float(fit.p_cluster_fwe.min()))
+
+
+@pytest.mark.parametrize(("connectivity", "axes"), [(6, 1), (18, 2), (26, 3)])
+def test_clusters_on_a_sheared_grid_in_any_order_are_those_that_scipy_labels(connectivity, axes):
+    random = np.random.default_rng(0)
+    affine = np.array([[0, -2, 0.3, 9], [1.5, 0, 0, 3], [0, 0.2, 3, -4], [0, 0, 0, 1]])
+    t = random.normal(size=(7, 6, 5))
+    result = result_on(VoxelSpace(Grid.of(t.shape, affine)), t.ravel(order="F"))
+    result.attrs["options"] = {"connectivity": connectivity}
+    table = cluster_table(result.isel(voxel=random.permutation(t.size)))
+    expected = []
+    for sign in (1, -1):
+        labels, count = ndimage.label(sign * t > 1, ndimage.generate_binary_structure(3, axes))
+        for number in range(1, count + 1):
+            peak = ndimage.maximum_position(sign * t, labels, number)
+            size = (labels == number).sum() * abs(np.linalg.det(affine))
+            expected.append([t[peak], size, *(affine @ [*peak, 1])[:3]])
+    assert_allclose(table.sort_values("peak")[["peak", "size", *"xyz"]], sorted(expected))

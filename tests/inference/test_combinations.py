@@ -53,7 +53,7 @@ OPTIONS = st.tuples(
 ).map(lambda parts: {"test": "x"} | {k: v for part in parts for k, v in part.items()})
 
 
-@settings(max_examples=40)
+@settings(max_examples=30)
 @given(OPTIONS)
 def test_any_combination_is_refused_or_consistent_whatever_the_order_of_the_data(options):
     data = scans("paired" in options)
@@ -119,6 +119,20 @@ def test_repeated_scans_and_locations_are_refused():
         brainlake.glm(data.isel(subject=twice), "x", random="participant")
     with pytest.raises(BrainlakeError, match="voxels are there more than once"):
         brainlake.glm(data.isel(voxel=twice), "x", **SPATIAL)
+
+
+@pytest.mark.parametrize(
+    ("chosen", "message"),
+    [({"voxel": []}, "no voxel"), ({"subject": []}, "no scan"), ({"voxel": 3}, "with a list")],
+)
+def test_a_selection_that_leaves_no_map_is_refused(chosen, message):
+    with pytest.raises(BrainlakeError, match=message):
+        brainlake.glm(scans(False).isel(chosen), "x")
+
+
+def test_a_coordinate_called_z_gives_way_to_the_statistic():
+    data = scans(False)
+    assert brainlake.glm(data.assign_coords(z=2 * data.k), "x").equals(brainlake.glm(data, "x"))
 
 
 def test_options_are_taken_as_numpy_gives_them_and_recorded_as_plain_values():

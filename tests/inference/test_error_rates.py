@@ -69,6 +69,13 @@ def lesions(random):
     return y, table
 
 
+def trends(random):
+    """Three visits each, and every participant changes at a rate of their own."""
+    person, visit = ROW // 3, ROW % 3 * 1.0
+    y = smooth(random, N // 3)[person] * visit[:, None] / 2 + smooth(random) / 4
+    return y, {"x": visit, "participant": person.astype(str)}
+
+
 def symmetric(random):
     return smooth(random, law="laplace") * random.uniform(0.3, 1.2, (N, 1)), {"x": np.ones(N)}
 
@@ -87,6 +94,7 @@ SCHEMES = {
     "within blocks": (sites, "x", {"blocks": "site"}),
     "nested blocks": (families, "x + z", {"blocks": "site", "whole_blocks": "family"}),
     "flipped families": (families, "x + z", {"whole_blocks": "family", "shuffle": "flip"}),
+    "own trends": (trends, "x + participant", {}),
     "missing": (lesions, "x + z", {"min_coverage": 0.5, **SPATIAL}),
     "missing, smith": (lesions, "x + z", {"min_coverage": 0.5, "scheme": "smith"}),
 }
@@ -130,6 +138,16 @@ def test_these_cohorts_defeat_plain_permutation(simulate, formula):
         fit = brainlake.glm(cohort(y, **table), formula, test="x", permutations=99, workers=1)
         hits += bool(fit.p_fwe.min() <= 0.05)
     assert hits > stats.binom.ppf(0.999, 60, 0.05)
+
+
+def test_own_trends_defeat_permuting_within_participants_and_the_result_says_so():
+    hits = 0
+    for seed in range(30):
+        y, table = trends(np.random.default_rng(seed))
+        asked = {"test": "x", "blocks": "participant", "permutations": 99}
+        fit = brainlake.glm(cohort(y, **table), "x + participant", **asked)
+        hits += bool(fit.p_fwe.min() <= 0.05)
+    assert hits > stats.binom.ppf(0.999, 30, 0.05) and "trends" in fit.attrs["notes"][0]
 
 
 @pytest.mark.parametrize(("formula", "test"), [("x + C(z)", "x"), ("x + C(z)", "z")])

@@ -100,7 +100,7 @@ def test_a_sum_of_levels_is_that_sum_of_their_means_under_any_coding(weights, fo
         # formulaic would fit another model than the one meant.
         ("C(g, levels=['a', 'b'])", "must list every level"),
         ("sex + age-iq", "`age-iq` in backticks"),
-        ("iq + age - baseline", "would leave out baseline"),
+        ("iq + age - baseline", "would leave out 'baseline'"),
         ("np.add(age, 1, iq) + iq", "not allowed"),
         ("lag(age)", "not allowed"),
         # It would take all the time or memory there is.
@@ -114,6 +114,7 @@ def test_a_sum_of_levels_is_that_sum_of_their_means_under_any_coding(weights, fo
         ("I(age + [1] * 10**10)", "not allowed"),
         # The message should say what to write.
         ("age + (1|site)", "--random"),
+        ("age, sex", "Join terms with"),
         ("cr(age, df=3)", "constraints='center'"),
         ("I(age^2)", r"power as \*\*"),
         ("2:age", r"I\(2 \* age\)"),
@@ -131,6 +132,13 @@ def test_a_formula_that_would_mislead_or_hang_is_refused(text, message):
 def test_a_contrast_is_not_read_as_python_would(text):
     with pytest.raises(ModelError, match="contrast"):
         parse_contrast(text, CROSSED)
+
+
+def test_a_slip_in_what_to_test_is_named():
+    with pytest.raises(ModelError, match=r"no level or column 'g\[B\]'. Did you mean 'g\[b\]'"):
+        parse_contrast("g[B] - 1e-1 * g[a]", CROSSED)
+    with pytest.raises(ModelError, match="--test age --test g"):
+        CROSSED.formula.find_term("age,g")
 
 
 def test_numbers_held_as_objects_are_no_factor():

@@ -38,8 +38,13 @@ def run(args: options.Args) -> None:
     chosen = options.chosen(args, "alpha", "atlas", "min_size", "contrast")
     table = cluster_table(Study(args.store).result(args.result), args.correction, **chosen)
     found = f"{counted(len(table), 'cluster')} with {table.attrs['p']} <= {args.alpha:g}"
+    if args.min_size:
+        found += f" and a size of {args.min_size:g} or more"
     say(
         f"{args.result}: {found}"
         + (f"; peaks of {table.attrs['statistic']}." if len(table) else ".")
     )
+    if not args.out:
+        # x, y and z have columns of their own.
+        table["location"] = [place.partition(" at (")[0] for place in table["location"]]
     say_or_write(table if args.out else table.drop(columns="position"), args)

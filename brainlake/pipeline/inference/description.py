@@ -4,6 +4,7 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from brainlake.errors import listed
@@ -162,7 +163,24 @@ def notes_on(plan: Plan, data: xr.DataArray) -> list[str]:
                     f"{data.name} was harmonised by {site}, which the formula leaves out. That "
                     f"makes p too small where sites and the effect are unbalanced. Add C({site})."
                 )
-    return notes + _on_shuffles(plan)
+    return notes + _on_trends(plan) + _on_shuffles(plan)
+
+
+def _on_trends(plan: Plan) -> list[str]:
+    table, design = plan.observations.table, plan.observations.design
+    if "participant" not in table or table["participant"].value_counts().max() <= 2:
+        return []
+    if plan.nulls and not plan.blocks:
+        return []
+    for test in plan.tests:
+        effect = pd.DataFrame(design.matrix @ test.weights.T).round(9)
+        if effect.groupby(table["participant"].to_numpy()).nunique().max(axis=None) > 1:
+            return [
+                f"With more than two scans each, p assumes that {test.name} has the same effect in "
+                "every participant, and is too small if they have trends of their own. Shuffles "
+                "allow for those with --whole-blocks participant --shuffle flip."
+            ]
+    return []
 
 
 def _on_shuffles(plan: Plan) -> list[str]:

@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 from brainlake.errors import ModelError, listed
 from brainlake.stats.models.hypothesis import ERROR_MODELS
 from brainlake.stats.permutation.tail import FEWEST_SHUFFLES
+from brainlake.stats.seeds import check_seed
 from brainlake.stats.shuffles import MAX_PERMUTATIONS
+from brainlake.stats.whole_numbers import whole_number
 
 MAX_TESTS = 100
 Names = str | Sequence[str] | None
@@ -106,10 +108,8 @@ class Options:
             if getattr(self, name) not in choices:
                 known = listed(choice for choice in choices if choice)
                 raise ModelError(f"{_flag(name)} is {getattr(self, name)!r}, not one of: {known}.")
-        if not 0 <= self.permutations <= MAX_PERMUTATIONS or not 0 <= self.seed < 2**63:
-            raise ModelError(
-                f"--permutations must be from 0 to {MAX_PERMUTATIONS:,}, and --seed 0 or more."
-            )
+        whole_number("permutations", self.permutations, 0, MAX_PERMUTATIONS)
+        check_seed(self.seed)
         if len(self.test) + len(self.contrast) > MAX_TESTS:
             raise ModelError(f"One analysis takes at most {MAX_TESTS} terms and contrasts.")
         if not 0 < self.min_coverage <= 1:

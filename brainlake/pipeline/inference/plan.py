@@ -17,6 +17,8 @@ from brainlake.stats.permutation.bootstrap import Bootstrap, Resamples
 from brainlake.stats.permutation.null import Null
 from brainlake.stats.shuffles import Shuffles
 
+# Fewer have too few sign flips for a two-sided p of 0.05.
+_FEWEST_TO_FLIP = 6
 _REMEDIES = (
     " Or model them: --random participant for a mixed model, --paired session for a paired test, "
     "or --permutations with --blocks participant (an effect within participants) or "
@@ -61,6 +63,11 @@ def make_plan(
 
     shuffle, groups = _shuffle(tests, table, options, repeated), tests[0].hypothesis.groups
     if absorbed and not by_participant:
+        # Three scans are not exchangeable where each participant has a trend of their own.
+        counts = table["participant"].value_counts()
+        several = counts.max() > 2 and len(counts) >= _FEWEST_TO_FLIP
+        if several and options.shuffle == "auto" and not within + whole:
+            shuffle = "flip"
         (whole if shuffle == "flip" else within).append("participant")
     skewed = shuffle == "flip" and is_skewed(tests, outcomes, inside)
     if skewed and options.shuffle == "auto" and groups is not None and not within + whole:
@@ -79,6 +86,8 @@ def make_plan(
         nulls = [_null(test, shuffles, table, fixed, options) for test in tests]
     clustered = [c for c in (*within, *whole) if table[c].duplicated().any()]
     dependent = not all(design.absorbs(group_codes(table, c)) for c in clustered)
+    # A block's own mean makes up for one correlation, and three scans may have several.
+    dependent |= shuffle == "flip" and any(table[c].value_counts().max() > 2 for c in whole)
     return Plan(options, observed, tests, nulls, dependent, within, whole, skewed)
 
 

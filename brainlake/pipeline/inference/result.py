@@ -83,7 +83,9 @@ def as_dataset(
             labels["coefficient"] = plan.tests[0].coefficients
             arrays["beta"] = ("coefficient", dim), found[0].maps["beta"]
         arrays |= {name: ((dim,), values) for name, values in variables[0].items()}
-    result = xr.Dataset(arrays, location_coords(data))
+    # A coordinate of the user's own, such as z in mm, gives way to the variable of that name.
+    coords = location_coords(data).to_dataset().drop_vars(list(arrays), errors="ignore").coords
+    result = xr.Dataset(arrays, coords)
     return result.assign_coords({name: np.array(words, object) for name, words in labels.items()})
 
 

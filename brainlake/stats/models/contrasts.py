@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from brainlake.errors import ModelError, counted, listed
+from brainlake.errors import ModelError, counted, listed, unknown_name
 from brainlake.stats.design import Design, level_text
 from brainlake.stats.formula import INTERCEPT, MAX_LENGTH
 
@@ -57,12 +57,19 @@ def _row(text: str, names: dict[str, np.ndarray], columns: list[str]) -> np.ndar
                 f"{counted(len(columns), 'column')}: {listed(columns, 30)}."
             )
         return np.array(words, float)
+    ordered = sorted(names, key=len, reverse=True)
+    pattern = rf"`?(?<![\w.])({'|'.join(map(re.escape, ordered))})(?![\w\[])`?"
+    # Neither a name nor a number. Python would take some for our placeholders, or a comment.
+    unknown = re.search(r"(?<![\w.])[^\W\d][\w.]*(\[[^]]*\])?|#", re.sub(pattern, " ", text))
+    if unknown:
+        raise ModelError(
+            f"The contrast {text!r} cannot be read. "
+            + unknown_name("level or column", unknown[0], names)
+        )
     refusal = ModelError(
         f"The contrast {text!r} cannot be read. Write a weighted sum, such as "
         f"'group[b] - group[a]', of: {listed(names, 40)}."
     )
-    ordered = sorted(names, key=len, reverse=True)
-    pattern = rf"`?(?<![\w.])({'|'.join(map(re.escape, ordered))})(?![\w\[])`?"
     weights = {f"_{number}": names[name] for number, name in enumerate(ordered)}
 
     def value(node: ast.AST) -> np.ndarray:
@@ -85,9 +92,6 @@ def _row(text: str, names: dict[str, np.ndarray], columns: list[str]) -> np.ndar
         raise refusal
 
     plain = text.replace("\N{MINUS SIGN}", "-")
-    # What Python would take for one of our placeholders, or for a comment.
-    if re.search(r"[_#]", re.sub(pattern, "", plain)):
-        raise refusal
     source = re.sub(pattern, lambda found: f"_{ordered.index(found[1])}", plain)
     try:
         row = value(ast.parse(source, mode="eval").body)
