@@ -60,7 +60,9 @@ def _findings(result: xr.Dataset, space: Space) -> Iterator[str]:
         peak = int(find(statistic.values))
         sizes = [f"{size} {result[size].values[peak]:.3f}" for size in "rd" if size in result]
         value = f"{statistic.values[peak]:.4f}" + (f" ({listed(sizes)})" if sizes else "")
-        yield f"{word} {statistic.name} {value}: {space.label(peak)}."
+        # A bare "54 with 100" would read as two counts.
+        kind = f"{space.dim} " if space.geometry().get("numbered") else ""
+        yield f"{word} {statistic.name} {value}: {kind}{space.label(peak)}."
     passing = [
         f"{int((result[p] <= 0.05).sum()):,} by {how}"
         for p, how in _CORRECTIONS.items()

@@ -1,7 +1,6 @@
 """A table that a command prints, or writes with --out."""
 
 import argparse
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from brainlake.cli import options
@@ -20,10 +19,11 @@ def add_out(parser: argparse.ArgumentParser) -> None:
 
 def say_or_write(table: "pd.DataFrame", args: options.Args) -> None:
     from brainlake.cli.console import say, say_table
+    from brainlake.formats.paths import as_path
     from brainlake.formats.tables import write_table
 
     if args.out:
-        path = Path(args.out).expanduser()
+        path = as_path(args.out)
         if path.suffix.lower() not in (".tsv", ".txt"):
             raise BrainlakeError(f"--out writes tab-separated text, so name it {path.stem}.tsv.")
         if path.exists() and not args.overwrite:

@@ -1,7 +1,6 @@
 """Finds an atlas by name or path, and adds one to a store."""
 
 import os
-from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import xarray as xr
 
 from brainlake.errors import BrainlakeError, GeometryError, unknown_name
 from brainlake.formats.labels import read_atlas
-from brainlake.pipeline.masks import PathLike, as_paths
+from brainlake.formats.paths import PathLike, Paths, as_path, as_paths
 from brainlake.spaces.atlases import BUILT_IN, Atlas, built_in_atlas
 from brainlake.spaces.base import Space
 from brainlake.spaces.labelled import location_dim
@@ -17,12 +16,12 @@ from brainlake.store import layout
 from brainlake.store.atlases import load_atlas, save_atlas, stored_atlases
 
 # A name, a file, or one file per hemisphere.
-AtlasSource = PathLike | Sequence[PathLike]
+AtlasSource = Paths
 
 
 def add_atlas(
     store: PathLike,
-    files: PathLike | Sequence[PathLike],
+    files: Paths,
     *,
     name: str,
     labels: PathLike | None = None,
@@ -44,7 +43,7 @@ def add_atlas(
     layout.check_store(root)
     if not paths:
         raise BrainlakeError("An atlas needs a file: a dlabel, an annot or a label volume.")
-    atlas = read_atlas(name, paths, Path(labels).expanduser() if labels else None, map)
+    atlas = read_atlas(name, paths, as_path(labels) if labels else None, map)
     save_atlas(root, atlas, [str(path.absolute()) for path in paths], overwrite)
     return atlas
 

@@ -8,11 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from brainlake.errors import BrainlakeError, unknown_name
+from brainlake.formats.paths import PathLike
 from brainlake.pipeline.atlases import AtlasSource, atlas_on, atlases_on, store_of
 from brainlake.pipeline.inference.graphs import check_clusters, graphs_of
 from brainlake.pipeline.inference.options import voxel_neighbours
 from brainlake.pipeline.inference.result import one_test
-from brainlake.pipeline.masks import PathLike
 from brainlake.pipeline.overlap import listed_overlaps
 from brainlake.spaces.anatomy import extents, millimetres
 from brainlake.spaces.base import Space

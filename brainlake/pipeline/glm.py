@@ -22,6 +22,7 @@ from brainlake.pipeline.inference.spatial import shuffle_maps
 from brainlake.pipeline.masks import Mask, resolve_mask
 from brainlake.pipeline.records import result_record
 from brainlake.pipeline.runner import Runner
+from brainlake.spaces.labelled import with_location_dim
 from brainlake.stats.formula import parse_formula
 from brainlake.store.spaces import space_of
 
@@ -114,7 +115,7 @@ def glm(
         hold what is needed to repeat it.
     """
     options = Options.of(locals())
-    data = ordered(data, series=False)
+    data = ordered(with_location_dim(data), series=False)
     runner, table = Runner(memory, workers), covariate_table(data)
     if options.spatial:
         check_clusters(space := space_of(data))

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from brainlake.errors import GeometryError
+from brainlake.formats.paths import PathLike
 from brainlake.pipeline.atlases import AtlasSource, find_atlas
-from brainlake.pipeline.masks import PathLike
 from brainlake.spaces.anatomy import extents
 from brainlake.spaces.atlases import Atlas
 from brainlake.spaces.structures import VertexSpace

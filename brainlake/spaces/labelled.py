@@ -35,6 +35,16 @@ def location_dim(data: xr.DataArray | xr.Dataset) -> str:
     return found[0]
 
 
+def with_location_dim(data: xr.DataArray) -> xr.DataArray:
+    """Give back the dimension that selecting one location took away."""
+    lost = [dim for dim in SPACES if dim in getattr(data, "coords", ())]
+    if len(lost) != 1 or set(SPACES) & set(data.dims):
+        return data
+    names = [name for name in (*lost, *SPACES[lost[0]].coordinate_names) if name in data.coords]
+    along = {name: data[name].variable.set_dims(lost) for name in names}
+    return data.expand_dims(lost[0], axis=-1).assign_coords(along)
+
+
 def location_coords(data: xr.DataArray | xr.Dataset) -> xr.Coordinates:
     """The coordinates that lie along the location dimension alone."""
     along = (location_dim(data),)

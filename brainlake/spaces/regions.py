@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -52,7 +53,7 @@ class RegionSpace(Space):
         return f"{counted(self.size, 'region')} ({listed(self.names, 2)})"
 
     def label(self, position: int) -> str:
-        return f"region {self.names[position]}" if self.numbered else self.names[position]
+        return self.names[position]
 
     def _identity(self) -> tuple[np.ndarray, ...]:
         return (np.frombuffer("\0".join(self.names).encode(), np.uint8),)
@@ -92,7 +93,7 @@ class EdgeSpace(Space):
     def cells(self) -> np.ndarray:
         return np.arange(self.size) if self.kept is None else self.kept
 
-    @property
+    @cached_property
     def ends(self) -> tuple[np.ndarray, np.ndarray]:
         return np.divmod(self.cells, self.regions.size)
 
@@ -121,7 +122,7 @@ class EdgeSpace(Space):
         return f"{self.size:,} edges ({kind}, {diagonal} diagonal) of {self.regions.describe()}"
 
     def label(self, position: int) -> str:
-        a, b = (self.regions.label(end[position]) for end in self.ends)
+        a, b = (self.regions.names[end[position]] for end in self.ends)
         return f"{a} {'to' if self.directed else 'with'} {b}"
 
     def _identity(self) -> tuple[np.ndarray, ...]:

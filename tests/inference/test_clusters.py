@@ -155,14 +155,15 @@ def test_a_space_without_neighbours_is_refused(space, message):
         brainlake.glm(cohort(np.eye(9), space), "1", permutations=9, tfce=True)
 
 
-@pytest.mark.parametrize("coverage", [1, 0.5])
-def test_memory_workers_and_masks_change_no_p(store, coverage):
+@pytest.mark.parametrize(("coverage", "shuffle"), [(1, "flip"), (0.5, "flip"), (1, "bootstrap")])
+def test_memory_workers_and_masks_change_no_p(store, coverage, shuffle):
     space = VoxelSpace(Grid.of((30, 20, 10), AFFINE))
     y, inside = smooth_scans(space, 30) + np.float32(0.4), np.arange(6000) % 7 > 0
     y[np.random.default_rng(3).random(y.shape) < 0.005] = np.nan
     store_scans(store, "m", y, space)
     data, options = brainlake.open(store).measure("m"), {"permutations": 150, "permutation_p": True}
     options["min_coverage"], spatial = coverage, {"tfce": True, "cluster_threshold": 0.01}
+    options["shuffle"] = shuffle
     small = brainlake.glm(data, "1", mask=inside, memory="20MB", workers=3, **options, **spatial)
     large = brainlake.glm(data[:, inside].compute(), "1", workers=1, **options, **spatial)
     for name, values in large.items():

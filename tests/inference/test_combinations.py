@@ -123,11 +123,19 @@ def test_repeated_scans_and_locations_are_refused():
 
 @pytest.mark.parametrize(
     ("chosen", "message"),
-    [({"voxel": []}, "no voxel"), ({"subject": []}, "no scan"), ({"voxel": 3}, "with a list")],
+    [({"voxel": []}, "no voxel"), ({"subject": []}, "no scan")],
 )
 def test_a_selection_that_leaves_no_map_is_refused(chosen, message):
     with pytest.raises(BrainlakeError, match=message):
         brainlake.glm(scans(False).isel(chosen), "x")
+
+
+def test_one_location_can_be_tested_and_saved(store):
+    store_scans(store, "m", scans(False).values, SPACE)
+    study = brainlake.open(store)
+    data = study.measure("m").assign_coords(x=("subject", X))
+    study.save("r", brainlake.glm(data.sel(voxel=7), "x", **SPATIAL))
+    assert study.result("r").equals(brainlake.glm(data.sel(voxel=[7]), "x", **SPATIAL))
 
 
 def test_a_coordinate_called_z_gives_way_to_the_statistic():

@@ -9,6 +9,8 @@ import brainlake
 from brainlake.errors import BrainlakeWarning, ModelError
 from tests.support.cohorts import cohort
 
+pytestmark = pytest.mark.filterwarnings("ignore:With more than two scans each")
+
 
 def visits(n_people, n_visits, n_locations, spread=2.0, seed=0):
     """Simulated, in a shuffled order."""

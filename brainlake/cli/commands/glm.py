@@ -7,13 +7,13 @@ from brainlake.cli.block_options import add_blocks
 def register(commands: options.Commands) -> None:
     summary = "Fit a linear model at every location, and test terms or contrasts."
     parser = options.add_command(commands, "glm", run, summary)
-    parser.add_argument("measure", metavar="MEASURE", help="a measure with one map per scan")
+    options.add_measure(parser, "a measure with one map per scan")
     parser.add_argument(
         "formula", metavar="FORMULA", help="'age + sex + C(site)', or '1' for the mean"
     )
     options.add_name(parser, "result")
     options.add_where(parser)
-    options.add_mask(parser, "test only where this file is not 0; once per hemisphere for surfaces")
+    options.add_mask(parser)
     options.add_shuffles(parser)
     _add_model(parser)
     _add_shuffling(parser)
@@ -43,7 +43,8 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     )
     add("--effect-sizes", action="store_true", help="add partial r, Cohen's d and 95%% intervals")
     add("--spearman", action="store_true", help="correlate ranks")
-    add = parser.add_argument_group("errors and missing values").add_argument
+    group = parser.add_argument_group("errors and missing values")
+    add = group.add_argument
     add("--variance-groups", metavar="COL", help="levels with their own variance (Welch)")
     add("--random", metavar="COL", help="a mixed model with this random intercept: participant")
     add("--paired", metavar="COL", help="model each participant's second level minus their first")
@@ -54,11 +55,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         default=1.0,
         help="test locations that this share of the scans has, such as 0.8 (default: 1)",
     )
-    add(
-        "--zero-is-missing",
-        action="store_true",
-        help="take 0 as missing, for maps that pad with it",
-    )
+    options.add_zero_is_missing(group)
 
 
 def _add_shuffling(parser: argparse.ArgumentParser) -> None:
@@ -74,8 +71,8 @@ def _add_shuffling(parser: argparse.ArgumentParser) -> None:
         "--shuffle",
         choices=("auto", "permute", "flip", "bootstrap"),
         default="auto",
-        help="auto permutes, but flips signs for a mean or variance groups, and bootstraps skewed "
-        "variance groups (default: auto)",
+        help="auto permutes, but flips signs for a mean, variance groups or three scans each, and "
+        "bootstraps skewed variance groups (default: auto)",
     )
     add_blocks(group)
     add("--permutation-p", action="store_true", help="add the uncorrected p_perm")

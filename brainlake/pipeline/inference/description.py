@@ -177,8 +177,8 @@ def _on_trends(plan: Plan) -> list[str]:
         if effect.groupby(table["participant"].to_numpy()).nunique().max(axis=None) > 1:
             return [
                 f"With more than two scans each, p assumes that {test.name} has the same effect in "
-                "every participant, and is too small if they have trends of their own. Shuffles "
-                "allow for those with --whole-blocks participant --shuffle flip."
+                "every participant, and is too small if they have trends of their own. Sign flips "
+                "allow for those: --permutations with --whole-blocks participant --shuffle flip."
             ]
     return []
 
