@@ -3,7 +3,10 @@
 from importlib import import_module
 from typing import Any
 
+from brainlake import kernel_cache
+
 __version__ = "0.1.0"
+kernel_cache.ensure_kernel_cache()
 
 # Imported on first use, because xarray, SciPy and Panel take seconds to load.
 _PUBLIC = {

@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
 from brainlake.errors import BrainlakeWarning
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _LOG_EVERY_SECONDS = 10.0
+_SHOWING = ContextVar("showing_progress", default=False)
 # File names and cells could otherwise send commands to the terminal.
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 
@@ -67,8 +69,11 @@ def reporting() -> Iterator[None]:
 
     with warnings.catch_warnings(action="always", category=BrainlakeWarning), ExitStack() as stack:
         warnings.showwarning = show  # type: ignore[assignment]
-        with listening(_bars(stack) if sys.stderr.isatty() else _log_lines()):
-            yield
+        # A command within a command, as in `run`, would otherwise show every step twice.
+        if not _SHOWING.get():
+            stack.callback(_SHOWING.reset, _SHOWING.set(True))
+            stack.enter_context(listening(_bars(stack) if sys.stderr.isatty() else _log_lines()))
+        yield
 
 
 def _bars(stack: ExitStack) -> Listener:
@@ -99,11 +104,12 @@ def _bars(stack: ExitStack) -> Listener:
 
 
 def _log_lines() -> Listener:
+    """Only a step that is long and unfinished is worth a line."""
     last = time.monotonic()
 
     def listen(label: str, done: int, total: int) -> None:
         nonlocal last
-        if done and time.monotonic() - last >= _LOG_EVERY_SECONDS:
+        if 0 < done < total and time.monotonic() - last >= _LOG_EVERY_SECONDS:
             last = time.monotonic()
             print(f"{label}: {done:,} of {total:,} tasks", file=sys.stderr, flush=True)
 

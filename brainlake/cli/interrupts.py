@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 STATUS = 128 + signal.SIGINT
-MESSAGE = "Interrupted. What the store held before is unharmed."
+MESSAGE = "Interrupted. What the store held before is unharmed. Run it again to resume."
 _NAMES = ("SIGINT", "SIGTERM", "SIGHUP")
 # A task cannot be stopped halfway. Leaving without it is as safe as any kill.
 _GRACE_SECONDS = 2.0

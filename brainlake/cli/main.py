@@ -103,6 +103,8 @@ def _explain(error: BaseException) -> str | None:
     if not isinstance(error, OSError):
         return None
     place = f": {error.filename}" if error.filename else ""
-    is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
-    remedy = " Free some space, and run this again." * is_full
-    return f"{error.strerror or error}{place}. What the store held before is unharmed.{remedy}"
+    text = f"{error.strerror or error}{place}. What the store held before is unharmed."
+    if error.errno in (errno.ENOSPC, errno.EDQUOT):
+        where = "there" if place else "where the output or temporary files go"
+        text += f" Free some space {where}, and run this again."
+    return text

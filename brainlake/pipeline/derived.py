@@ -19,8 +19,9 @@ from brainlake.pipeline.blocks import BlockSource
 from brainlake.spaces.base import Space
 from brainlake.spaces.labelled import as_coords, location_coords
 from brainlake.store.groups import as_attrs
+from brainlake.store.identifiers import Entities
 from brainlake.store.lazy import direct_reader
-from brainlake.store.measures import SERIES_COLUMNS
+from brainlake.store.measures import ENTITY_COLUMNS, SERIES_COLUMNS
 from brainlake.store.spaces import space_of
 
 
@@ -127,6 +128,27 @@ def scan_checksums(data: xr.DataArray) -> list[str]:
     if derivation := derivation_of(data):
         return [combined_checksum(derivation.recipe, c) for c in derivation.checksums]
     return [uuid.uuid4().hex for _ in range(data.sizes["subject"])]
+
+
+def scan_entities(data: xr.DataArray) -> list[Entities]:
+    blank = [""] * data.sizes["subject"]
+    columns = [data[c].values if c in data.coords else blank for c in ENTITY_COLUMNS]
+    if "participant" not in data.coords:
+        columns[0] = data["subject"].values
+    found = [Entities(*map(str, fields)) for fields in zip(*columns, strict=True)]
+    return [
+        _labelled(who, str(label)) for who, label in zip(found, data["subject"].values, strict=True)
+    ]
+
+
+def _labelled(who: Entities, label: str) -> Entities:
+    """A covariate called `task` or `run` is no entity: the label tells which ones are."""
+    if who.label == label:
+        return who
+    task, run = (
+        v if f"_{key}-{v}" in label else "" for key, v in (("task", who.task), ("run", who.run))
+    )
+    return Entities(who.participant, who.session, task, run, who.qualifier)
 
 
 def scan_lengths(data: xr.DataArray) -> np.ndarray:

@@ -1,14 +1,17 @@
 """Runs independent tasks through Dask: on the active client if there is one, else on threads."""
 
+import os
 import sys
 import threading
 import time
 import uuid
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError
+from contextlib import suppress
 from contextvars import ContextVar
 from functools import lru_cache
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 import dask.threaded
@@ -19,10 +22,11 @@ from brainlake.errors import BrainlakeError, warn
 from brainlake.pipeline.memory import INTERPRETER_BYTES, memory_budget
 from brainlake.pipeline.progress import Step
 from brainlake.store.checkpoints import active_checkpoints, content_key
-from brainlake.store.tasks import Item, Outcome
+from brainlake.store.tasks import Item, Outcome, limit_blas, thread_pool
 
 # What a job queue will provide once all its jobs have started.
 PLANNED_THREADS: ContextVar[int] = ContextVar("planned_threads", default=0)
+_PREPARING = threading.Lock()
 
 
 class Runner:
@@ -51,9 +55,10 @@ class Runner:
         return max(self.memory - INTERPRETER_BYTES - held, self.memory // 8)
 
     def concurrency(self, task_bytes: int = 0) -> int:
-        if self.client:
-            return self.workers
-        return max(1, min(self.workers, self.spare_bytes() // max(task_bytes, 1)))
+        return self.workers if self.client else min(self.workers, self._fitting(task_bytes))
+
+    def _fitting(self, task_bytes: int) -> int:
+        return max(1, self.spare_bytes() // max(task_bytes, 1))
 
     def threads_within(self, n_tasks: int, task_bytes: int) -> int:
         return 1 if self.client else max(1, self.concurrency(task_bytes) // max(n_tasks, 1))
@@ -106,8 +111,9 @@ class Runner:
             finish(position, *_timed(work, items[position]))
 
         graph = {("task", position): (task, position) for position in due}
-        # Leaving the pool waits for running tasks, so none outlives an error or Ctrl-C.
-        with threadpool_limits(1, "blas"), ThreadPoolExecutor(self.concurrency(task_bytes)) as pool:
+        # Leaving the pool waits for running tasks, so none outlives an error or Ctrl-C. Only
+        # then is the limit lifted, where it is the whole process's.
+        with threadpool_limits(1, "blas"), thread_pool(self.concurrency(task_bytes)) as pool:
             dask.threaded.get(graph, list(graph), pool=pool)
 
     def map(
@@ -130,21 +136,18 @@ class Runner:
         task_bytes: int,
     ) -> None:
         from distributed import KilledWorker, as_completed
-        from distributed.comm import CommClosedError
 
         # A task rather than scattered data, so that it outlives the worker that holds it.
         shared = self.client.submit(_Wrapped(work), pure=False, key=f"work-{uuid.uuid4().hex}")
         waiting, running = iter(items), {}
         completed = as_completed(loop=self.client.loop)
 
-        room = shared.key, max(1, self.spare_bytes() // max(task_bytes, 1))
+        setting = _Wrapped((shared.key, Path.cwd(), self._fitting(task_bytes)))
 
         def submit(count: int) -> None:
             for position in islice(waiting, count):
                 item = _Wrapped(items[position])
-                future = self.client.submit(
-                    _run_on_worker, shared, item, _Wrapped(room), pure=False
-                )
+                future = self.client.submit(_run_on_worker, shared, item, setting, pure=False)
                 running[future] = position
                 completed.add(future)
 
@@ -158,7 +161,9 @@ class Runner:
                 "Several workers died on the same task, most likely for lack of memory or time. "
                 "Give them more --memory or --walltime, and run the command again."
             ) from error
-        except (CancelledError, CommClosedError) as error:
+        except Exception as error:
+            if self.client.status == "running" and not isinstance(error, CancelledError):
+                raise
             raise BrainlakeError(
                 "The Dask scheduler has gone, or has cancelled the work. Run the command again."
             ) from error
@@ -192,16 +197,27 @@ def _timed(work: Callable[[Item], Outcome], item: Item) -> tuple[Outcome, float]
 
 
 def _run_on_worker(
-    work: Callable[[Item], Outcome], item: _Wrapped, room: _Wrapped
+    work: Callable[[Item], Outcome], item: _Wrapped, setting: _Wrapped
 ) -> tuple[Outcome, float]:
-    with _prepare_worker(*room()):
+    step, folder, tasks_that_fit = setting()
+    with _PREPARING:
+        _prepare_thread(step, threading.get_ident(), folder)
+        slots = _slots(step, tasks_that_fit)
+    with slots:
         return _timed(work, item())
 
 
+@lru_cache(maxsize=1024)
+def _prepare_thread(step: str, thread: int, folder: Path) -> None:
+    """Anew for each step, whose imports may have loaded a further BLAS, such as SciPy's."""
+    # Never restored, which could lift it under another task.
+    limit_blas()
+    # Relative paths must mean the same files here, wherever the worker was started.
+    with suppress(OSError):
+        os.chdir(folder)
+
+
 @lru_cache(maxsize=16)
-def _prepare_worker(step: str, tasks_that_fit: int) -> threading.Semaphore:
-    """Once a step. Returns its slots: a worker may have more threads than it has memory for."""
-    # Never restored, which would lift it under another task. Set anew for each step, whose
-    # imports may have loaded a further BLAS: NumPy and SciPy each bring their own.
-    threadpool_limits(1, "blas")
+def _slots(step: str, tasks_that_fit: int) -> threading.Semaphore:
+    """A worker may have more threads than it has memory for."""
     return threading.Semaphore(tasks_that_fit)

@@ -15,6 +15,7 @@ from brainlake.pipeline.derived import (
     Derivation,
     derivation_of,
     scan_checksums,
+    scan_entities,
     scan_lengths,
     scan_loader,
 )
@@ -38,7 +39,7 @@ from brainlake.store.measure_writer import (
     check_measure_name,
     write_measure,
 )
-from brainlake.store.measures import ENTITY_COLUMNS, StoredMeasure, find_measure
+from brainlake.store.measures import StoredMeasure, find_measure
 from brainlake.store.provenance import describe_inputs
 from brainlake.store.spaces import space_of
 
@@ -153,27 +154,6 @@ def _continues(base: StoredMeasure, data: xr.DataArray, derivation: Derivation) 
         and same_input
         and base.space.key == derivation.space.key
     )
-
-
-def scan_entities(data: xr.DataArray) -> list[Entities]:
-    blank = [""] * data.sizes["subject"]
-    columns = [data[c].values if c in data.coords else blank for c in ENTITY_COLUMNS]
-    if "participant" not in data.coords:
-        columns[0] = data["subject"].values
-    found = [Entities(*map(str, fields)) for fields in zip(*columns, strict=True)]
-    return [
-        _labelled(who, str(label)) for who, label in zip(found, data["subject"].values, strict=True)
-    ]
-
-
-def _labelled(who: Entities, label: str) -> Entities:
-    """A covariate called `task` or `run` is no entity: the label tells which ones are."""
-    if who.label == label:
-        return who
-    task, run = (
-        v if f"_{key}-{v}" in label else "" for key, v in (("task", who.task), ("run", who.run))
-    )
-    return Entities(who.participant, who.session, task, run, who.qualifier)
 
 
 def _new_scan(data: xr.DataArray, derivation: Derivation, who: Entities, position: int) -> NewScan:

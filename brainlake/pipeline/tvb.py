@@ -15,10 +15,9 @@ from brainlake.formats.paths import PathLike
 from brainlake.formats.tables import write_table
 from brainlake.formats.tvb import as_text, plain_labels, write_connectivity
 from brainlake.pipeline.atlases import AtlasSource
-from brainlake.pipeline.derived import scan_loader
+from brainlake.pipeline.derived import scan_entities, scan_loader
 from brainlake.pipeline.output_folder import file_names
 from brainlake.pipeline.runner import Runner
-from brainlake.pipeline.saving import scan_entities
 from brainlake.pipeline.study import Study
 from brainlake.pipeline.tvb_regions import locate_regions, region_order
 from brainlake.spaces.regions import EdgeSpace, RegionSpace

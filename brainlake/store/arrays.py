@@ -79,7 +79,7 @@ def write_array(
 def _as_text(values: np.ndarray) -> np.ndarray:
     """What is missing becomes "". A file's name may hold bytes that are no UTF-8."""
     items = np.where(pd.isna(values), "", values.astype(object)).ravel().tolist()
-    text = [str(item).encode(errors="backslashreplace").decode() for item in items]
+    text = [str(item).encode(errors="replace").decode() for item in items]
     return np.array(text, np.dtypes.StringDType()).reshape(values.shape)
 
 

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -21,7 +20,7 @@ from brainlake.store.measures import (
     values_checksum,
 )
 from brainlake.store.shards import ShardedArray
-from brainlake.store.tasks import TaskRunner
+from brainlake.store.tasks import TaskRunner, thread_pool
 
 
 @dataclass(frozen=True)
@@ -160,7 +159,7 @@ def _write_band(loads: dict[int, Callable[[], Loaded]], band: _Band) -> dict[int
         target[:] = loaded.values
         return Written(loaded.checksum, values_checksum(target), loaded.remark)
 
-    with ThreadPoolExecutor(band.threads) as pool:
+    with thread_pool(band.threads) as pool:
         outcomes = dict(zip(band.new_rows, pool.map(fill, band.new_rows), strict=True))
     if not any(isinstance(outcome, str) for outcome in outcomes.values()):
         for scan, length in zip(values, band.lengths, strict=True):

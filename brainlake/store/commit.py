@@ -104,6 +104,11 @@ def drafting(root: Path, group: str) -> Iterator[Draft]:
         folder.mkdir()
         try:
             yield Draft(root, group, folder, version_of(root, group))
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                # A failed write names no file, or one of ours that is about to be removed.
+                raise OSError(error.errno, error.strerror, str(root)) from error
+            raise
         finally:
             _tidy(root, group)
 

@@ -103,9 +103,8 @@ def write_variables(draft: Draft, variables: dict[Hashable, xr.Variable]) -> Non
 
 def publish_dataset(draft: Draft, dataset: xr.Dataset) -> None:
     write_variables(draft, dict(dataset.variables))
-    draft.publish(
-        as_attrs(dataset.attrs) | coordinates_attr(set(dataset.coords) - set(dataset.dims))
-    )
+    attrs = {key: value for key, value in as_attrs(dataset.attrs).items() if key != "coordinates"}
+    draft.publish(attrs | coordinates_attr(set(dataset.coords) - set(dataset.dims)))
 
 
 def coordinates_attr(names: Iterable[Hashable]) -> dict[str, str]:
@@ -117,7 +116,8 @@ def coordinates_attr(names: Iterable[Hashable]) -> dict[str, str]:
 def as_attrs(attrs: dict[Any, Any]) -> dict[str, Any]:
     """Attributes as strict JSON, in which a number that is not finite becomes null."""
     kept = {str(key): value for key, value in attrs.items() if key not in TRANSIENT_ATTRS}
-    text = json.dumps(kept, default=_plain)
+    # A file's name may hold bytes that are no UTF-8, which other readers of JSON refuse.
+    text = json.dumps(kept, default=_plain, ensure_ascii=False).encode(errors="replace")
     return json.loads(text, parse_constant=lambda _: None)
 
 

@@ -92,10 +92,12 @@ def check_own_format(root: Path) -> None:
     if is_remote(root):
         remote.check_reachable(root)
     if is_vacant(root):
-        raise StoreError(f"There is no store at {root}. `brainlake ingest` creates one.")
+        hint = _store_nearby(root) or "STORE comes first in a command; `ingest` creates one."
+        raise StoreError(f"There is no store at {root}. {hint}")
     version = _format_of(root)
     if version is None:
-        raise StoreError(f"{root} is not a brainlake store. {_store_nearby(root)}")
+        hint = _store_nearby(root) or "Give a store, or for a new one a new or empty folder."
+        raise StoreError(f"{root} is not a brainlake store. {hint}")
     if version > FORMAT:
         raise StoreError(
             f"{root} has store format {version}, which is newer than this brainlake reads "
@@ -109,12 +111,14 @@ def _format_of(root: Path) -> int | None:
     return version if isinstance(version, int) else None
 
 
-def _store_nearby(root: Path) -> str:
+def _store_nearby(root: Path) -> str | None:
     with suppress(OSError, StoreError):
-        for folder in () if is_remote(root) else (*root.parents, *sorted(root.glob("*.zarr"))):
+        for folder in (
+            () if is_remote(root) else (Path(f"{root}.zarr"), *root.parents, *root.glob("*.zarr"))
+        ):
             if _format_of(folder):
                 return f"Did you mean {folder}?"
-    return "Give an existing store, or a new or empty folder."
+    return None
 
 
 def base_of(root: Path) -> Path | None:
@@ -198,6 +202,12 @@ def check_name(root: Path, parent: str, name: str) -> None:
 
 
 def as_root(store: str | os.PathLike[str]) -> Path:
+    # A path on object storage is no PathLike.
+    if not isinstance(store, str | os.PathLike) and not hasattr(type(store), "storage_options"):
+        raise TypeError(
+            f"Expected a Study or its path, not a {type(store).__name__}. A measure or result is "
+            "given by its name, once study.save has stored it."
+        )
     text = os.fspath(store) if isinstance(store, os.PathLike) else str(store)
     if "://" in text:
         return remote.remote_root(text)

@@ -80,7 +80,7 @@ class Present:
         return self._joins[visits]
 
     def why_stale(self, attrs: Mapping[str, Any]) -> str | None:
-        for inputs in attrs.get("inputs") or ():
+        for inputs in _records_in(attrs):
             if reason := self._change_in(inputs) or self.why_outdated(inputs["measure"]):
                 return reason
         return None
@@ -90,7 +90,7 @@ class Present:
         steps = pairwise(ancestry(self.root, name).items())
         for (derived, attrs), (source, source_attrs) in steps:
             if attrs and source_attrs is not None:
-                reasons = map(self._change_in, attrs.get("inputs") or ())
+                reasons = map(self._change_in, _records_in(attrs))
                 if reason := self._change_of(source, derived) or next(filter(None, reasons), None):
                     return f"{derived} is out of date: {reason}"
         return None
@@ -132,6 +132,12 @@ class Present:
         if changed := [c for c, old in then["columns"].items() if now["columns"].get(c) != old]:
             return f"covariates have changed: {listed(changed)}"
         return None
+
+
+def _records_in(attrs: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """A user's own data may mean something else by `inputs`."""
+    inputs = attrs["inputs"] if isinstance(attrs.get("inputs"), list) else []
+    return [record for record in inputs if isinstance(record, dict) and "fingerprint" in record]
 
 
 def _failed_among(left_out: Mapping[str, str]) -> list[str]:

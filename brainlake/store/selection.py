@@ -69,6 +69,11 @@ def select_scans(
     include_failed: bool = False,
 ) -> Selection:
     """Scans that were rated as failed are left out, unless asked for."""
+    if not isinstance(where, str | None):
+        raise TypeError(
+            f'`where` is text, such as "age > 20", not a {type(where).__name__}. To select with '
+            "an array, use data.sel(subject=...) on the opened measure."
+        )
     include_failed = include_failed or _INCLUDE_FAILED.get()
     failed = None if include_failed else failed_scans(measure)
     return choose_scans(measure.name, scan_table(measure, participants), where, failed)

@@ -4,6 +4,7 @@ from functools import partial
 from html import escape
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import pandas as pd
 
@@ -53,11 +54,12 @@ def _measure(present: Present, name: str) -> dict[str, Any]:
 def _result(present: Present, name: str) -> dict[str, Any]:
     group: Group = read_group(present.root, f"{layout.RESULTS}/{name}", lambda group: group)
     attrs = group.attrs
-    coordinates = set(attrs.get("coordinates", "").split())
+    coordinates = set(map(unquote, attrs.get("coordinates", "").split()))
+    variables = (unquote(node) for node in group.arrays if group.dims(node) != (unquote(node),))
     return {
         **{key: attrs.get(key) for key in ("kind", "measure", "formula", "test", "written")},
-        "subjects": len(attrs.get("subjects", ())),
-        "variables": [n for n in group.arrays if n not in coordinates and group.dims(n) != (n,)],
+        "subjects": len(attrs["subjects"]) if isinstance(attrs.get("subjects"), list) else 0,
+        "variables": [name for name in variables if name not in coordinates],
         **_staleness(present.why_stale(attrs)),
     }
 

@@ -1,10 +1,22 @@
 """What the store asks of whoever runs its work in parallel."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Protocol, TypeVar
+
+from threadpoolctl import threadpool_limits
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
+
+
+def limit_blas() -> None:
+    """Call it in every thread that computes: MKL and OpenMP builds keep a limit per thread."""
+    threadpool_limits(1, "blas")
+
+
+def thread_pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, initializer=limit_blas)
 
 
 class TaskRunner(Protocol):

@@ -26,14 +26,7 @@ def register(commands: options.Commands) -> None:
     parser.add_argument(
         "--app", required=True, help="brainsuite, fmriprep, ciftify, qsiprep, or a quoted command"
     )
-    parser.add_argument(
-        "--participant-label",
-        metavar="ID",
-        action="extend",
-        nargs="+",
-        default=[],
-        help="only these participants",
-    )
+    options.add_participant_label(parser)
     parser.add_argument(
         "--options",
         metavar="TABLE",

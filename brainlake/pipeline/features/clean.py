@@ -11,7 +11,7 @@ import xarray as xr
 
 from brainlake.errors import BrainlakeError, counted, unknown_name, warn
 from brainlake.pipeline.blocks import ordered
-from brainlake.pipeline.derived import scan_lengths
+from brainlake.pipeline.derived import scan_entities, scan_lengths
 from brainlake.pipeline.features import strategies
 from brainlake.pipeline.features.scanwise import (
     band_record,
@@ -28,7 +28,6 @@ from brainlake.pipeline.features.strategies import (
     STRATEGIES,
     Settings,
 )
-from brainlake.pipeline.saving import scan_entities
 from brainlake.stats.signal import cleaning
 from brainlake.stats.signal.missing import kept_frames, varying
 from brainlake.stats.whole_numbers import whole_number

@@ -13,7 +13,7 @@ from scipy import sparse
 from brainlake.errors import BrainlakeError, GeometryError, counted, listed, warn
 from brainlake.formats.registry import read_mesh
 from brainlake.ingest.companions import Sphere, find_companion
-from brainlake.pipeline.derived import scan_space
+from brainlake.pipeline.derived import scan_entities, scan_space
 from brainlake.pipeline.features.cortex import SIDES, OwnSurfaces, Ribbon, template_ribbons
 from brainlake.pipeline.features.noisy_voxels import noisy_voxels
 from brainlake.pipeline.features.resample import resample, stamps
@@ -26,7 +26,6 @@ from brainlake.pipeline.features.scanwise import (
 )
 from brainlake.pipeline.features.structures import Subcortex
 from brainlake.pipeline.masks import PathLike, as_paths
-from brainlake.pipeline.saving import scan_entities
 from brainlake.spaces.mesh import Mesh
 from brainlake.spaces.structures import GrayordinateSpace, StructuredSpace, VertexSpace
 from brainlake.spaces.templates import FS_LR_32K, fs_lr_cortex

@@ -11,9 +11,8 @@ from scipy import sparse
 from brainlake.errors import BrainlakeError, GeometryError, warn
 from brainlake.ingest.companions import TEMPLATES, Sphere
 from brainlake.ingest.native_meshes import Route, route_weights
-from brainlake.pipeline.derived import scan_space
+from brainlake.pipeline.derived import scan_entities, scan_space
 from brainlake.pipeline.features.scanwise import Shared, digest, per_scan, usable_locations
-from brainlake.pipeline.saving import scan_entities
 from brainlake.spaces.base import Space
 from brainlake.spaces.mesh import Mesh
 from brainlake.spaces.structures import VertexSpace

@@ -19,12 +19,12 @@ from brainlake.pipeline.derived import (
     derived_measure,
     loading_bytes,
     scan_checksums,
+    scan_entities,
     scan_lengths,
     scan_loader,
     scan_space,
 )
 from brainlake.pipeline.features.scanwise import as_measure, frame_seconds
-from brainlake.pipeline.saving import scan_entities
 from brainlake.stats.signal.missing import centred, holding_data, uncensored, varying
 from brainlake.store.identifiers import Entities
 from brainlake.store.measures import ENTITY_COLUMNS
