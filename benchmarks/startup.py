@@ -1,26 +1,16 @@
 """How soon `--help` answers, and `info` on 10,000 simulated scans with QC and results."""
 
-import argparse
 import tempfile
-from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
 import brainlake
 from benchmarks.measuring import report, run_python
 from benchmarks.simulated import COVARIATES, FORMULA, simulated_study
-from brainlake.cli.main import build_parser
 from brainlake.spaces.regions import RegionSpace
+from tests.support.commands import leaf_commands
 
 SCANS, REPEATS = 10_000, 3
-
-
-def commands(parser: argparse.ArgumentParser, *words: str) -> Iterator[tuple[str, ...]]:
-    yield words
-    for action in parser._actions:
-        if isinstance(action, argparse._SubParsersAction):
-            for name, command in action.choices.items():
-                yield from commands(command, *words, name)
 
 
 def seconds(*words: object) -> float:
@@ -42,7 +32,7 @@ def busy_study(root: Path) -> None:
 
 
 def main() -> None:
-    slowest = max(seconds(*words, "--help") for words in commands(build_parser()))
+    slowest = max(seconds(*words, "--help") for words in [(), *leaf_commands()])
     report("--help, of the slowest command", slowest, "s", at_most=0.3)
     with tempfile.TemporaryDirectory() as folder:
         busy_study(root := Path(folder, "study.zarr"))
