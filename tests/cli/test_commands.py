@@ -8,15 +8,33 @@ import brainlake
 from brainlake.pipeline import simulated_study
 from brainlake.spaces.anatomy import millimetres
 from brainlake.spaces.labelled import from_coords
+from tests.archive.contents import unpack
 from tests.support.files import save_volumes
 
 
-def test_help_imports_no_heavy_library():
-    script = (
-        "import sys; from brainlake.cli.main import build_parser; build_parser(); "
-        "print({'numpy', 'xarray', 'panel', 'dask', 'rich'} & set(sys.modules))"
-    )
-    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
+def imported_by(*commands):
+    script = f"""
+import contextlib, sys
+before = set(sys.modules)
+from brainlake.cli.main import main
+for words in {commands!r}:
+    with contextlib.redirect_stdout(sys.stderr), contextlib.suppress(SystemExit):
+        main(words)
+print(*set(sys.modules) - before)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return {name.partition(".")[0] for name in done.stdout.split()}
+
+
+def test_help_needs_only_the_standard_library():
+    found = imported_by(["--help"], ["--version"], ["glm", "--help"], ["derive", "clean", "--help"])
+    assert found - sys.stdlib_module_names == {"brainlake"}
+
+
+def test_info_imports_nothing_for_computing_or_drawing(tmp_path):
+    found = imported_by(["info", str(unpack(tmp_path))])
+    assert "zarr" in found and not found & {"dask", "scipy", "numba", "nibabel", "matplotlib"}
 
 
 def test_every_public_name_resolves():

@@ -1,6 +1,7 @@
 import os
 import shutil
 import signal
+import time
 from contextlib import suppress
 
 import psutil
@@ -100,6 +101,8 @@ def test_stopping_the_command_ends_the_app_and_its_children(cli, site, flags):
         command.send_signal(signal.SIGTERM)
     assert "Interrupted" in finish(command, 130)
     assert all(map(is_gone, call["pids"])) and site.states() == ["stopped"] * 3
+    (cut,) = (one for one in read_prep(site.store) if one.started)
+    assert cut.started < cut.ended < time.time() and cut in read_prep(site.store)
     (site.bids / "go").touch()
     assert "3 participants done" in cli(*site.command, "--no-ingest")
 

@@ -1,5 +1,8 @@
+import hashlib
 import os
 import pickle
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -16,6 +19,7 @@ from brainlake.store.commit import drafting
 from tests.support.cohorts import store_scans
 from tests.support.files import as_volume, save_volume, save_volumes, simulated_volume
 from tests.support.jobs import finish, start, voxel_study
+from tests.support.resting import resting, resting_study
 from tests.support.slurm import wait_until
 
 CALLS = []
@@ -55,6 +59,10 @@ def test_a_damaged_or_foreign_checkpoint_is_passed_over(tmp_path):
     (tmp_path / "cut").write_bytes((tmp_path / "cut").read_bytes()[:-9] + bytes(8) + pickle.STOP)
     kept.save("code", os.getcwd)
     assert kept.load("cut") is None and kept.load("code") is None
+    for name in (b"brainlake.gone\nRecord", b"brainlake.errors\nGone"):
+        content = b"c" + name + b"\n."
+        (tmp_path / "renamed").write_bytes(hashlib.sha256(content).digest() + content)
+        assert kept.load("renamed") is None
 
 
 def test_an_interrupted_ingest_keeps_its_finished_bands(cli, tmp_path, store, monkeypatch):
@@ -103,3 +111,42 @@ def test_a_killed_permutation_test_resumes_unless_its_inputs_changed(cli, store,
     assert ("resuming after" in finish(start(*glm, "resumed"))) != changed
     cli(*glm, "whole")
     assert study.result("resumed").equals(study.result("whole"))
+
+
+def kill_at(label, done, *words):
+    """Run a command that dies, with no chance to tidy up, at that point of its progress."""
+    script = f"""
+import os, sys
+from brainlake.cli.main import main
+from brainlake.pipeline.progress import listening
+from brainlake.store import checkpoints
+checkpoints.WORTH_SAVING_SECONDS, checkpoints._SAVED_BYTES_PER_SECOND = 0, 1e30
+with listening(lambda *at: at[:2] == {(label, done)!r} and os.kill(os.getpid(), 9)):
+    main()
+"""
+    assert subprocess.run([sys.executable, "-c", script, *map(str, words)]).returncode == -9
+
+
+@pytest.mark.slow
+def test_a_killed_derive_resumes_after_its_finished_bands(cli, store):
+    study = resting_study(store, resting(70, size=12))
+    derive = "derive", "connectivity", store, "rest", "--workers", 1, "--name"
+    kill_at("Writing resumed", 2, *derive, "resumed")
+    assert study.measures == ["rest"]
+    assert "resuming after" in cli(*derive, "resumed")
+    cli(*derive, "whole")
+    assert_array_equal(study.measure("resumed"), study.measure("whole"))
+    assert not [*store.glob("_work/checkpoints/*"), *store.glob("_work/**/staging-*")]
+
+
+@pytest.mark.slow
+def test_a_killed_atlas_resumes_after_its_finished_sweeps(cli, store):
+    study, steps = resting_study(store, resting(6)), []
+    atlas = "sync", "atlas", store, "rest", "--workers", 1, "--name"
+    kill_at("Aligning the group, sweep 3", 0, *atlas, "resumed")
+    with listening(lambda label, *_: steps.append(label)):
+        cli(*atlas, "resumed")
+    assert next(step for step in steps if "sweep" in step).endswith("sweep 3")
+    cli(*atlas, "whole")
+    assert study.result("resumed").equals(study.result("whole"))
+    assert not list(store.glob("_work/scratch/*/staging-*"))
