@@ -246,6 +246,15 @@ def test_skewed_errors_are_pointed_out_only_where_they_defeat_sign_flips(recwarn
             assert brainlake.glm(unequal, formula, **asked).attrs["shuffling"] == "sign flips"
 
 
+def test_skew_in_a_small_part_is_pointed_out_but_costs_the_rest_no_power():
+    random, small = np.random.default_rng(0), np.arange(48) < 14
+    y = np.hstack([random.exponential(size=(48, 1024)) - 1, random.normal(size=(48, 3072))])
+    data = cohort(y * (1 + 2 * small[:, None]), x=small)
+    with pytest.warns(BrainlakeWarning, match="skewed"):
+        fit = brainlake.glm(data, "x", variance_groups="x", permutations=9)
+    assert fit.attrs["shuffling"] == "sign flips"
+
+
 def test_skew_is_found_where_its_sign_differs_across_the_brain():
     y = np.random.default_rng(0).exponential(size=(20, 4096)) * np.repeat([1, -1], 2048)
     with pytest.warns(BrainlakeWarning, match="skewed"):

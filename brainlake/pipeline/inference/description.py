@@ -187,15 +187,15 @@ def _on_shuffles(plan: Plan) -> list[str]:
     notes = []
     if plan.skewed and _bootstrapped(plan):
         notes.append(
-            "The residuals are too skewed for sign flips, so family-wise p comes from a bootstrap, "
-            "which has little power in small groups. p and p_fdr may be too small. A transformed "
-            "measure, such as its logarithm, may do better in both."
+            "The residuals are too skewed for sign flips, so family-wise p comes from a bootstrap. "
+            "That has little power in small groups, or if a few scans dominate some locations. p "
+            "and p_fdr may be too small. Better transform the measure, as by a logarithm."
         )
     elif plan.skewed:
         other = "." if plan.blocks + plan.whole_blocks else ", or use --shuffle bootstrap."
         notes.append(
-            "The residuals are skewed, and sign flips assume that they are symmetric, so p may be "
-            f"much too small. Transform the measure, as by a logarithm{other}"
+            "Residuals are skewed, and sign flips assume that they are symmetric, so p may be "
+            f"too small. Transform the measure, as by a logarithm{other}"
         )
     if _mixes_variances(plan):
         notes.append(

@@ -10,7 +10,7 @@ from brainlake.pipeline.covariates import check_independent
 from brainlake.pipeline.inference.hypotheses import Test
 from brainlake.pipeline.inference.observations import Observations, Outcomes
 from brainlake.pipeline.inference.options import Options
-from brainlake.pipeline.inference.symmetry import is_skewed
+from brainlake.pipeline.inference.symmetry import Skew, skew_of
 from brainlake.stats.exchangeability import Exchangeability, group_codes
 from brainlake.stats.permutation import block_means
 from brainlake.stats.permutation.bootstrap import Bootstrap, Resamples
@@ -69,8 +69,9 @@ def make_plan(
         if several and options.shuffle == "auto" and not within + whole:
             shuffle = "flip"
         (whole if shuffle == "flip" else within).append("participant")
-    skewed = shuffle == "flip" and is_skewed(tests, outcomes, inside)
-    if skewed and options.shuffle == "auto" and groups is not None and not within + whole:
+    skew = skew_of(tests, outcomes, inside) if shuffle == "flip" else Skew()
+    free_to_choose = options.shuffle == "auto" and not within + whole
+    if skew.strong_in_most and free_to_choose and groups is not None:
         shuffle = "bootstrap"
     if shuffle == "bootstrap":
         nulls = _bootstraps(tests, options, within + whole)
@@ -88,7 +89,7 @@ def make_plan(
     dependent = not all(design.absorbs(group_codes(table, c)) for c in clustered)
     # A block's own mean makes up for one correlation, and three scans may have several.
     dependent |= shuffle == "flip" and any(table[c].value_counts().max() > 2 for c in whole)
-    return Plan(options, observed, tests, nulls, dependent, within, whole, skewed)
+    return Plan(options, observed, tests, nulls, dependent, within, whole, skew.somewhere)
 
 
 def _shuffle(tests: list[Test], table: pd.DataFrame, options: Options, repeated: bool) -> str:
