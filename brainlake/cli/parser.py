@@ -3,6 +3,7 @@
 import argparse
 import difflib
 import math
+import sys
 from collections.abc import Iterable
 from typing import Any
 
@@ -26,12 +27,13 @@ class Parser(argparse.ArgumentParser):
         self, args: Iterable[str] | None = None, namespace: Any = None
     ) -> tuple[argparse.Namespace, list[str]]:
         """Leaves nothing unknown, so that a command answers for its own words."""
-        words = None if args is None else list(args)
+        words = list(sys.argv[1:] if args is None else args)
         if self._mixing:
             return super().parse_known_args(words, namespace)
-        self._check_choice(words or [])
+        self._check_choice(words)
         greedy = any(a.nargs in (argparse.PARSER, argparse.REMAINDER) for a in self._actions)
-        if greedy or "--" in (words or ()):
+        # Mixed parsing loses a leading "--", and hides the positional arguments from --help.
+        if greedy or {"--", "-h", "--help"} & set(words):
             found, unknown = super().parse_known_args(words, namespace)
         else:
             # Plain parsing refuses an optional argument after a flag: STORE --out FILE RESULT.

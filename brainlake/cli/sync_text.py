@@ -8,7 +8,7 @@ import xarray as xr
 
 from brainlake.cli.console import say
 from brainlake.cli.options import Args
-from brainlake.cli.result_text import say_dropped
+from brainlake.cli.result_text import say_dropped, say_locations
 from brainlake.errors import counted, listed
 from brainlake.ingest.report import IngestReport
 from brainlake.spaces.labelled import from_coords
@@ -20,12 +20,12 @@ def say_atlas(name: str, atlas: xr.Dataset) -> None:
         say(f"{name}: atlas for {attrs['measure']}, imported from {attrs['source']}")
         treated = "centred and scaled" if attrs["centred"] else "scaled, as a mean of unit series"
         say(f"  {counted(attrs['frames'], 'frame')}, {treated}. Its members are unknown.")
-        _say_locations(atlas, "used")
+        say_locations(atlas, "used")
         return
     say(f"{name}: atlas of {counted(len(attrs['subjects']), 'scan')} of {attrs['measure']}")
     say(f"  {_frames(attrs)}")
     say_dropped(attrs["dropped"])
-    _say_locations(atlas, "used")
+    say_locations(atlas, "used")
     costs = atlas["cost"].values
     if attrs["method"] == "representative":
         say(f"  Synced to {attrs['reference']}, the nearest to the rest. Cost {costs[0]:,.1f}.")
@@ -49,7 +49,7 @@ def say_pairwise(name: str, result: xr.Dataset) -> None:
         how = "reused from" if attrs["pairs_reused"] else "kept for other tests in"
         say(f"  Distances {how} {attrs['pairs_group']}.")
     say_dropped(attrs["dropped"])
-    _say_locations(result, "tested" if "formula" in attrs else "used")
+    say_locations(result, "tested" if "formula" in attrs else "used")
     if "formula" not in attrs:
         say(f"  Mean distance (2 - 2r): {float(result['mean_distance'].mean()):.4f}.")
         return
@@ -89,10 +89,3 @@ def _frames(attrs: dict[Any, Any]) -> str:
     ranks = " to ".join(f"{rank:,}" for rank in sorted(set(attrs["temporal_rank"])))
     how = "" if attrs["rank"] is None else ", as --rank asks"
     return f"{counted(attrs['frames'], 'frame')} of temporal rank {ranks}{how}."
-
-
-def _say_locations(result: xr.Dataset, verb: str) -> None:
-    counts = result.attrs["locations"]
-    others = [f"{count:,} {why}" for why, count in counts.items() if count and why != "tested"]
-    rest = f"; not {verb}: {listed(others)}" if others else ""
-    say(f"  {counts['tested']:,} {from_coords(result).plural} {verb}{rest}.")

@@ -3,6 +3,7 @@
 import pytest
 
 from brainlake.cli.main import build_parser
+from tests.interface.surface import commands
 
 
 @pytest.mark.parametrize(
@@ -40,3 +41,10 @@ def test_a_slip_is_answered_with_what_to_type(capsys, line, advice):
 def test_flags_may_stand_anywhere(mixed, plain):
     parser = build_parser()
     assert parser.parse_args(mixed.split()) == parser.parse_args(plain.split())
+
+
+def test_every_command_prints_its_help(capsys):
+    for words in commands():
+        with pytest.raises(SystemExit, match="0"):
+            build_parser().parse_args([*words.split()[1:], "--help"])
+        assert capsys.readouterr().out.startswith(f"usage: {words} ")

@@ -4,9 +4,9 @@ import os
 from collections.abc import Sequence
 from contextlib import suppress
 from importlib.util import find_spec
-from pathlib import Path
 
 from brainlake.errors import BrainlakeError, FormatError, listed
+from brainlake.formats.paths import PathLike, as_path, as_paths
 from brainlake.ingest.choosing import chosen_participants, only
 from brainlake.ingest.companions import find_companion
 from brainlake.ingest.diffusion_scans import Companions, find_images, is_folder, with_companions
@@ -21,13 +21,13 @@ from brainlake.pipeline.diffusion.settings import (
     read_template,
     regions_of,
 )
-from brainlake.pipeline.masks import PathLike, as_paths
 from brainlake.pipeline.runner import Runner
 from brainlake.spaces.regions import EdgeSpace
 from brainlake.stats.seeds import check_seed
 from brainlake.stats.whole_numbers import whole_number
 from brainlake.store import layout
 from brainlake.store.checkpoints import active_checkpoints, checkpointing
+from brainlake.store.commit import expect_write
 from brainlake.store.measures import find_measure
 
 REGISTRATIONS = ("syn", "affine", "none")
@@ -70,7 +70,9 @@ def add_diffusion(
     from brainlake.pipeline.diffusion.storing import Batch
 
     root, text, runner = layout.as_root(store), os.fspath(source), Runner(memory, workers)
-    if not layout.is_vacant(root):
+    if not dry_run:
+        expect_write(root)
+    elif not layout.is_vacant(root):
         layout.check_store(root)
     streamlines = whole_number("streamlines", streamlines, 1, MAX_STREAMLINES)
     _check_numbers(min_fa, seed, shell)
@@ -102,11 +104,11 @@ def add_diffusion(
     if not scans:
         raise odd_files_error(odd, any_good=False)
 
-    tracking, table = None, Path(labels).expanduser().absolute() if labels else None
+    tracking, table = None, as_path(labels).absolute() if labels else None
     if atlas:
         known = None if layout.is_vacant(root) else root
         regions = (
-            read_parcellation(Path(atlas).expanduser(), table)
+            read_parcellation(as_path(atlas), table)
             if table
             else check_regions(find_atlas(atlas, known))
         )

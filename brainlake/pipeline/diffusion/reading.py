@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from brainlake.errors import BrainlakeError, FormatError
+from brainlake.formats.faults import check_present, naming
 from brainlake.formats.gradients import read_gradients
 from brainlake.formats.image import Image
-from brainlake.formats.registry import check_present, naming
 from brainlake.formats.transforms import check_transform
 from brainlake.ingest.diffusion_scans import DiffusionScan
 from brainlake.pipeline.diffusion.settings import Settings, open_volume

@@ -12,10 +12,12 @@ import numpy as np
 from scipy import ndimage
 
 from brainlake.errors import BrainlakeError, FormatError, GeometryError
+from brainlake.formats.faults import naming
 from brainlake.formats.image import Image
 from brainlake.formats.label_names import read_label_names
 from brainlake.formats.labels import read_atlas
-from brainlake.formats.registry import naming, open_image
+from brainlake.formats.paths import as_path
+from brainlake.formats.registry import open_image
 from brainlake.pipeline.runner import Runner
 from brainlake.spaces.atlases import Atlas
 from brainlake.spaces.grid import Grid
@@ -103,7 +105,7 @@ def open_volume(path: Path, series: bool = False) -> tuple[Image, Grid]:
 def read_template(source: str) -> Template:
     if source.lower() == MNI152:
         return _built_in_template()
-    path = Path(source).expanduser()
+    path = as_path(source)
     with naming(path):
         image, grid = open_volume(path)
         values = np.nan_to_num(image.values()[0].astype(np.float32), posinf=0, neginf=0)

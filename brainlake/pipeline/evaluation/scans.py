@@ -10,7 +10,7 @@ import xarray as xr
 
 from brainlake.errors import ModelError, counted, listed, unknown_name, warn
 from brainlake.pipeline.blocks import BlockSource, block_source, ordered
-from brainlake.pipeline.covariates import covariate_table
+from brainlake.pipeline.covariates import check_independent, covariate_table
 from brainlake.pipeline.records import result_record
 from brainlake.pipeline.runner import Runner
 from brainlake.stats.design import Design, build_design, level_text
@@ -53,10 +53,7 @@ class Scans:
     @classmethod
     def of(cls, data: xr.DataArray) -> "Scans":
         data = ordered(data, series=False)
-        table = covariate_table(data)
-        if len(repeated := table.index[table.index.duplicated()]):
-            raise ModelError(f"Several scans have one label: {listed(repeated.unique())}.")
-        return cls(data, table)
+        return cls(data, covariate_table(data))
 
     @property
     def name(self) -> str:
@@ -124,12 +121,7 @@ class Scans:
         return values
 
     def check_one_each(self) -> None:
-        people = self.participants
-        if len(repeated := people[people.duplicated()].unique()):
-            raise ModelError(
-                f"Some participants have several scans ({listed(repeated, 5)}), which would count "
-                "as independent. Keep one each with --where, such as \"session == '1'\"."
-            )
+        check_independent(self.participants.to_frame("participant"))
 
     def check_enough(self, fewest: int) -> None:
         if (found := self.participants.nunique()) < fewest:

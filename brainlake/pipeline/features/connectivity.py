@@ -8,13 +8,15 @@ import numpy as np
 import xarray as xr
 
 from brainlake.errors import BrainlakeError, GeometryError, unknown_name
-from brainlake.formats.registry import naming, open_image
+from brainlake.formats.faults import naming
+from brainlake.formats.paths import as_paths
+from brainlake.formats.registry import open_image
 from brainlake.pipeline.atlases import AtlasSource
 from brainlake.pipeline.blocks import ordered
 from brainlake.pipeline.derived import scan_space
 from brainlake.pipeline.features.parcellate import Parcels, parcellate
 from brainlake.pipeline.features.scanwise import digest, per_scan
-from brainlake.pipeline.masks import Mask, as_paths, resolve_mask
+from brainlake.pipeline.masks import Mask, resolve_mask
 from brainlake.spaces.anatomy import millimetres
 from brainlake.spaces.regions import EdgeSpace, RegionSpace
 from brainlake.stats.signal import correlation

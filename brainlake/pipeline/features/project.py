@@ -11,6 +11,7 @@ import xarray as xr
 from scipy import sparse
 
 from brainlake.errors import BrainlakeError, GeometryError, counted, listed, warn
+from brainlake.formats.paths import PathLike, as_paths
 from brainlake.formats.registry import read_mesh
 from brainlake.ingest.companions import Sphere, find_companion
 from brainlake.pipeline.derived import scan_entities, scan_space
@@ -25,7 +26,6 @@ from brainlake.pipeline.features.scanwise import (
     usable_locations,
 )
 from brainlake.pipeline.features.structures import Subcortex
-from brainlake.pipeline.masks import PathLike, as_paths
 from brainlake.spaces.mesh import Mesh
 from brainlake.spaces.structures import GrayordinateSpace, StructuredSpace, VertexSpace
 from brainlake.spaces.templates import FS_LR_32K, fs_lr_cortex

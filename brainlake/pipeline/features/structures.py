@@ -8,8 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from brainlake.errors import FormatError
+from brainlake.formats.faults import naming
 from brainlake.formats.grayordinates import standard_grayordinates
-from brainlake.formats.registry import naming, open_image
+from brainlake.formats.registry import open_image
 from brainlake.spaces.base import ABSENT, VolumePart
 from brainlake.spaces.ribbon import enclosing_voxels
 from brainlake.spaces.structures import GrayordinateSpace

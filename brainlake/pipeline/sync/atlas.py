@@ -1,6 +1,5 @@
 """A group's scans synced to each other and averaged."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 
@@ -25,6 +24,7 @@ from brainlake.stats.brainsync.series import completed
 from brainlake.stats.whole_numbers import whole_number
 from brainlake.store.checkpoints import remembered
 from brainlake.store.scratch import scratch_folder
+from brainlake.store.tasks import thread_pool
 
 METHODS = ("group", "representative")
 # A sweep that lowers the cost by less than this share of the first cost is the last.
@@ -136,7 +136,7 @@ class _Sweep:
     threads: int
 
     def __call__(self, state: Alignment | None) -> Alignment:
-        with ThreadPoolExecutor(self.threads) as pool:
+        with thread_pool(self.threads) as pool:
             if state is not None:
                 return state.swept(self.reduced.read, pool.map)
             sizes = len(self.reduced.scans), self.reduced.shape

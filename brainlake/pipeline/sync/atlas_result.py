@@ -8,10 +8,11 @@ import numpy as np
 import xarray as xr
 
 from brainlake.errors import BrainlakeError, FormatError, GeometryError, listed
+from brainlake.formats.faults import naming
 from brainlake.formats.image import ReadOptions
-from brainlake.formats.registry import naming, open_image
+from brainlake.formats.paths import PathLike, as_paths
+from brainlake.formats.registry import open_image
 from brainlake.ingest.masks import positions_on
-from brainlake.pipeline.masks import PathLike, as_paths
 from brainlake.pipeline.runner import Runner
 from brainlake.pipeline.sync.cohort import FEWEST_FRAMES, Series, Source, scan_sources, whole_scan
 from brainlake.spaces.base import ABSENT, Space
