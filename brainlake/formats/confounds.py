@@ -11,6 +11,7 @@ from brainlake.errors import FormatError
 from brainlake.formats.cells import read_cells
 from brainlake.formats.numeric_text import Numbers, numbers_in
 from brainlake.formats.sidecars import read_sidecar
+from brainlake.formats.text import plain_name
 
 TRANSLATIONS, ROTATIONS = ["trans_x", "trans_y", "trans_z"], ["rot_x", "rot_y", "rot_z"]
 FD = "framewise_displacement"
@@ -93,7 +94,7 @@ def _read(path: Path) -> Numbers:
 
 
 def _current_name(name: str) -> str:
-    plain = re.sub(r"[\W_]", "", name.lower())
+    plain = plain_name(name)
     stem = plain.rstrip("0123456789")
     if stem in _NUMBERED and stem != plain:
         return _NUMBERED[stem] + plain[len(stem) :]

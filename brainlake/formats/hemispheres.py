@@ -17,9 +17,9 @@ SPELLINGS = {
 }
 
 
-def hemisphere_in_name(path: Path) -> str | None:
-    words = re.split(r"[._\-]", path.name.lower())
-    found = {SPELLINGS[word] for word in words if word in SPELLINGS}
+def side_in_name(name: str) -> str | None:
+    """Of a file or a region."""
+    found = {SPELLINGS[word] for word in re.split(r"[\W_]+", name.lower()) if word in SPELLINGS}
     return found.pop() if len(found) == 1 else None
 
 
@@ -29,7 +29,7 @@ def vertex_space(
     """`given` comes from the pattern, `declared` from the file's own metadata."""
     if given and declared and given != declared:
         raise FormatError(f"is named as the {given} hemisphere, but says inside it is {declared}")
-    side = given or declared or hemisphere_in_name(path)
+    side = given or declared or side_in_name(path.name)
     if side is None and n_vertices / 2 in STANDARD_MESH_SIZES:
         return VertexSpace.whole(dict.fromkeys(("left", "right"), n_vertices // 2))
     return VertexSpace.whole({side or "unknown": n_vertices})

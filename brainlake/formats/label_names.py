@@ -8,6 +8,7 @@ from brainlake.errors import FormatError, warn
 from brainlake.formats.cells import read_cells
 from brainlake.formats.faults import check_present, naming
 from brainlake.formats.numbers import to_number
+from brainlake.formats.text import plain_name
 
 _NUMBER_COLUMNS = ("index", "id", "key", "number", "label")
 _NAME_COLUMNS = ("name", "labelname", "region", "label")
@@ -47,7 +48,7 @@ def _from_rows(path: Path) -> list[tuple[int, str]]:
         elif found or key is not None or row[0].isdecimal():
             raise FormatError(f"has no whole number and name on line {line}")
         else:
-            titles = [re.sub(r"[\W_]", "", cell.casefold()) for cell in row]
+            titles = [plain_name(cell) for cell in row]
             number = next((titles.index(t) for t in _NUMBER_COLUMNS if t in titles), 0)
             titles[number] = ""
             name = next((titles.index(t) for t in _NAME_COLUMNS if t in titles), number + 1)

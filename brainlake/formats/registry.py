@@ -9,7 +9,7 @@ from brainlake.formats.annot import open_annot
 from brainlake.formats.dfs import open_dfs, read_dfs_mesh
 from brainlake.formats.faults import check_present, explained, naming
 from brainlake.formats.gifti import open_gifti, read_gifti_mesh
-from brainlake.formats.hemispheres import hemisphere_in_name
+from brainlake.formats.hemispheres import side_in_name
 from brainlake.formats.image import Image, ReadOptions
 from brainlake.formats.matlab import open_matlab
 from brainlake.formats.npy import open_npy
@@ -74,4 +74,4 @@ def read_mesh(path: Path) -> tuple[Mesh, str | None]:
     with naming(path):
         check_present(path)
         mesh, side = MESH_READERS[_ending(path, MESH_READERS)](path)
-    return mesh, side or hemisphere_in_name(path)
+    return mesh, side or side_in_name(path.name)

@@ -14,6 +14,7 @@ from brainlake.errors import FormatError, counted, listed, unknown_name
 from brainlake.formats.cells import Cells, read_cells
 from brainlake.formats.faults import check_present, naming
 from brainlake.formats.numbers import to_number, to_numbers, uses_decimal_comma
+from brainlake.formats.text import plain_name
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Table:
             if name in self.columns:
                 return name
             for column in self.columns:
-                if _plain(column) == _plain(name):
+                if plain_name(column) == plain_name(name):
                     return column
         return None
 
@@ -50,10 +51,6 @@ class Table:
             word, line = self.columns[column][words[0]], self.lines[words[0]]
             raise FormatError(f"has {word!r} for {column} on line {line}, where a number should be")
         return values
-
-
-def _plain(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.casefold())
 
 
 def read_table(path: Path, encoding: str | None = None) -> Table:

@@ -67,3 +67,17 @@ def _as_windows_text(raw: bytes) -> str:
     if len(re.findall("[^\0-\x7f]", text)) < 2 * stray:
         return raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     return _UNDECODED.sub(lambda m: bytes([ord(m[0]) & 255]).decode("cp1252", "replace"), text)
+
+
+def first_letters(path: Path, count: int) -> str:
+    """Enough to tell what made a file, in any encoding. Nothing if it cannot be read."""
+    try:
+        with path.open("rb") as file:
+            return file.read(count).replace(b"\0", b"").decode("ascii", errors="ignore")
+    except OSError:
+        return ""
+
+
+def plain_name(name: str) -> str:
+    """Without case, blanks and punctuation, which people and tools vary."""
+    return re.sub(r"[\W_]", "", name.casefold())

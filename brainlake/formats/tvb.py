@@ -12,7 +12,6 @@ import numpy as np
 from brainlake.errors import FormatError, listed, warn
 from brainlake.formats.cells import read_cells
 from brainlake.formats.faults import check_present, naming
-from brainlake.formats.hemispheres import SPELLINGS
 from brainlake.formats.numbers import to_number, to_numbers, uses_decimal_comma
 from brainlake.formats.tables import read_table
 
@@ -53,11 +52,6 @@ def plain_labels(names: Sequence[str]) -> list[str]:
     labels = [re.sub(r"[^\w.+&()-]+", "_", name).strip("_") or "region" for name in folded]
     distinct = len(set(labels)) == len(labels)
     return labels if distinct else [f"{label}_{n}" for n, label in enumerate(labels, 1)]
-
-
-def side_in_name(name: str) -> str | None:
-    found = {SPELLINGS[word] for word in re.split(r"[\W_]+", name.lower()) if word in SPELLINGS}
-    return found.pop() if len(found) == 1 else None
 
 
 def read_centres(path: Path) -> tuple[list[str], np.ndarray]:

@@ -7,6 +7,14 @@ from brainlake.errors import BrainlakeError, unknown_name
 from brainlake.ingest.scans import Found
 from brainlake.store.identifiers import Entities, match_keys, participant_key
 
+Texts = str | Collection[str]
+
+
+def as_texts(given: Texts) -> list[str]:
+    """In Python, people also give numbers: ``na_values=-9999``."""
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    return [str(text) for text in (given if several else [given])]
+
 
 def chosen_participants(
     labels: Collection[str], present: Iterable[Entities], must_exist: bool = True

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from brainlake.errors import FormatError, counted, listed
 from brainlake.formats.numbers import is_missing, to_number
 from brainlake.formats.tables import Table
-from brainlake.store.identifiers import Entities, entities_of
+from brainlake.store.identifiers import Entities, entities_of, participant_key
 
 ID_COLUMNS = ("participant_id", "participant", "subject_id", "sub_id", "subject", "subj", "id")
 SESSION_COLUMNS = ("session_id", "session")
@@ -84,7 +84,8 @@ def row_entities(
         notes.append(f"{table.path}: left out the closing row {labels.pop()!r}.")
     entities, unnamed = {}, []
     for row, label in enumerate(labels):
-        if is_missing(label, na_values):
+        # A spreadsheet's formula leaves `sub-` below the last ID.
+        if is_missing(label, na_values) or not participant_key(label):
             unnamed.append(table.lines[row])
             continue
         cells = {key: table.columns[column][row] for key, column in keys.items()}

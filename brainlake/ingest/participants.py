@@ -11,6 +11,7 @@ import pandas as pd
 from brainlake.errors import BrainlakeError, DamagedStoreError, counted, listed
 from brainlake.formats.paths import PathLike, Paths, as_paths
 from brainlake.formats.tables import Table, read_table
+from brainlake.ingest.choosing import Texts, as_texts
 from brainlake.ingest.covariates import as_text, notes_on_codes, table_of, typed_column
 from brainlake.ingest.keyed_rows import key_rows
 from brainlake.ingest.matching import better_id_column, near_misses, stored_scans
@@ -45,7 +46,7 @@ def add_participants(
     *,
     id_column: str | None = None,
     session_column: str | None = None,
-    na_values: Collection[str] = (),
+    na_values: Texts = (),
     encoding: str | None = None,
     skip_bad: bool = False,
     overwrite: bool = False,
@@ -58,7 +59,7 @@ def add_participants(
     ``brainlake participants``.
     """
     root, report = layout.as_root(store), ParticipantsReport()
-    na_values = [na_values] if isinstance(na_values, str) else [str(v) for v in na_values]
+    na_values = as_texts(na_values)
     expect_write(root, layout.PARTICIPANTS)
     if isinstance(tables, pd.DataFrame):
         read = [table_of(tables)]

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from brainlake.errors import listed
+from brainlake.formats.text import plain_name
 from brainlake.ingest.participants import merge_tables, spelled_as
 from brainlake.store import layout
 from brainlake.store.commit import drafting
@@ -38,17 +39,13 @@ _TOTALS = (
 _SAME = 1e-4
 
 
-def _plain(name: str) -> str:
-    return re.sub(r"[\W_]", "", name.lower())
-
-
-_NAMES = {_plain(name): name for name in _TOTALS}
+_NAMES = {plain_name(name): name for name in _TOTALS}
 _NAMES |= dict.fromkeys(("estimatedtotalintracranialvol", "intracranialvol", "icv"), "eTIV")
 
 
 def summary_name(column: str) -> str | None:
     """The covariate that a column stands for, or None for a region."""
-    plain = _plain(column)
+    plain = plain_name(column)
     return _NAMES.get(plain) or _NAMES.get(re.sub("(thickness|area|volume)$", "", plain))
 
 

@@ -11,6 +11,7 @@ from brainlake.formats.label_names import read_label_names
 from brainlake.formats.paths import PathLike, Paths, as_path, as_paths
 from brainlake.ingest.adjusted import RegionNames
 from brainlake.ingest.attachments import NOUNS, Attachment, load_attachments
+from brainlake.ingest.choosing import Texts, as_texts
 from brainlake.ingest.folders.choices import Choices, narrow
 from brainlake.ingest.folders.covariates import add_folder_table, store_metric_covariates
 from brainlake.ingest.folders.gathering import Contents, gather, left_out_files, nothing_found
@@ -21,7 +22,7 @@ from brainlake.ingest.manifests import read_ids
 from brainlake.ingest.plans import LoadOptions, Plan
 from brainlake.ingest.report import IngestReport, OddFilesError, odd_files_error
 from brainlake.ingest.scans import Found
-from brainlake.pipeline.ingestion import Texts, as_texts, check_shared_options
+from brainlake.pipeline.ingestion import check_shared_options
 from brainlake.pipeline.runner import Runner
 from brainlake.spaces.voxels import VoxelSpace
 from brainlake.store import layout

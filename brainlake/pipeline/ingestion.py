@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,7 +18,7 @@ from brainlake.formats.tables import read_table
 from brainlake.ingest import manifests
 from brainlake.ingest.adjusted import RegionNames
 from brainlake.ingest.attachments import Attachment, load_attachments
-from brainlake.ingest.choosing import chosen_participants, only
+from brainlake.ingest.choosing import Texts, as_texts, chosen_participants, only
 from brainlake.ingest.confound_files import find_confound_files
 from brainlake.ingest.loader import check_measure, load_measure
 from brainlake.ingest.native_meshes import onto_standard_mesh
@@ -31,8 +31,6 @@ from brainlake.ingest.summaries import store_summaries
 from brainlake.pipeline.runner import Runner
 from brainlake.store.attachments.confounds import CONFOUNDS
 from brainlake.store.layout import as_root
-
-Texts = str | Collection[str]
 
 
 def add_scans(
@@ -132,10 +130,6 @@ def _load(
     elif totals := dict.fromkeys(total for _, values in found.summaries for total in values):
         report.notes.append(f"To be kept as covariates: {listed(totals)}.")
     return report
-
-
-def as_texts(given: Texts) -> list[str]:
-    return [given] if isinstance(given, str) else [str(text) for text in given]
 
 
 def check_shared_options(tr: float | None, overwrite: bool, participant_label: Texts) -> None:

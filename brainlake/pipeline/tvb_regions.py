@@ -7,8 +7,9 @@ import pandas as pd
 
 from brainlake.errors import BrainlakeError, GeometryError, listed, warn
 from brainlake.formats.faults import naming
+from brainlake.formats.hemispheres import side_in_name
 from brainlake.formats.paths import PathLike, as_path
-from brainlake.formats.tvb import read_centres, side_in_name
+from brainlake.formats.tvb import read_centres
 from brainlake.pipeline.atlases import AtlasSource, find_atlas
 from brainlake.spaces.anatomy import millimetres
 from brainlake.spaces.regions import RegionSpace

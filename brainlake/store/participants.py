@@ -70,7 +70,7 @@ def join(table: pd.DataFrame, scans: pd.DataFrame) -> Join:
     general, specific = np.full((2, len(scans)), -1)
     unsure: dict[int, list[int]] = {}
     for scan, (key, session) in enumerate(zip(keys, scans["session"], strict=True)):
-        own = rows.get(participants.get(key, ""), {})
+        own = rows[participants[key]] if key in participants else {}
         general[scan] = own.get("", -1)
         if session:
             specific[scan] = own.get(sessions.get(session, session), -1)

@@ -30,6 +30,13 @@ def test_rows_join_by_id_and_the_unmatched_are_listed_on_both_sides(cli, tmp_pat
     assert_array_equal(covariate(store, "age"), [4, 3, np.nan, 1])
 
 
+def test_a_row_with_only_the_prefix_is_no_ones(tmp_path, store):
+    add_scans_of(store, "sub-a", "sub-b", "sub-c")
+    table = save_table(tmp_path / "p.tsv", {"id": ["sub-a", "sub-c", "sub-"], "age": [1, -9, 0]})
+    assert brainlake.add_participants(store, table, na_values=-9).scans_without_row == ["sub-b"]
+    assert_array_equal(covariate(store, "age"), [1, np.nan, np.nan])
+
+
 def test_near_misses_are_named(cli, tmp_path, store):
     add_scans_of(store, "sub-NYU0772", "sub-a")
     table = save_table(tmp_path / "p.tsv", {"id": ["sub-NYU_0772", "a"], "age": [1, 2]})

@@ -10,6 +10,7 @@ from brainlake.errors import FormatError
 from brainlake.formats.image import Image, held
 from brainlake.formats.label_names import read_label_names
 from brainlake.formats.tables import parse_table
+from brainlake.formats.text import first_letters
 from brainlake.ingest.adjusted import RegionNames
 from brainlake.ingest.attachments import metrics
 from brainlake.ingest.folders.descriptions import (
@@ -122,8 +123,7 @@ def _regions(tree: Tree, path: Path, atlas: str, names: RegionNames | None) -> D
 
 
 def _columns_in(path: Path) -> list[str]:
-    with path.open("rb") as file:
-        header = file.read(1000).replace(b"\0", b"").decode(errors="replace")
+    header = first_letters(path, 1000)
     if "ROI_ID" not in header:
         raise FormatError("has no column ROI_ID")
     return [column for column in _ROI_COLUMNS if column in header]

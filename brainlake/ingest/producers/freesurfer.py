@@ -9,6 +9,7 @@ from pathlib import Path
 from brainlake.errors import FormatError
 from brainlake.formats.freesurfer import SURFACE_COLUMNS, read_stats, region_name
 from brainlake.formats.tables import Table, parse_table
+from brainlake.formats.text import first_letters
 from brainlake.ingest.attachments import metrics
 from brainlake.ingest.folders.descriptions import (
     NATIVE,
@@ -33,7 +34,7 @@ _SEGMENTS = r"(?P<atlas>aseg|wmparc)\.stats"
 _PARCELS = r"[lr]h\.(?P<atlas>aparc(\.(?!pial)[^.]+)?|BA_exvivo|Schaefer.+)\.stats"
 _MAPS = r"[lr]h\.(?P<what>.+?)(\.fwhm(?P<mm>\d+))?\.(?P<space>fsaverage\d?)\.mg[hz]"
 _TABLE_HEADING = re.compile(
-    rb"\W*([lr]h\.(?P<atlas>[\w.-]+)\.(?P<what>\w+)|Measure:(?P<of>\w+))[\s,;\"]"
+    r"\W*([lr]h\.(?P<atlas>[\w.-]+)\.(?P<what>\w+)|Measure:(?P<of>\w+))[\s,;\"]"
 )
 _UNITS = {"thickness": "mm", "area": "mm^2", "volume": "mm^3", "meancurv": "1/mm", "curv": "1/mm"}
 _TABLE_DEPTH = 3
@@ -107,14 +108,9 @@ def _group_tables(tree: Tree) -> dict[Measure, list[Path]]:
     for path, _ in tree.find("", r"(?!sub-).+\.(tsv|csv|txt|table|dat)"):
         if len(path.parts) - len(tree.root.parts) > _TABLE_DEPTH or not path.is_file():
             continue
-        try:
-            with path.open("rb") as file:
-                start = file.read(4096).replace(b"\0", b"")
-        except OSError:
-            continue
-        if match := _TABLE_HEADING.match(start):
-            what = (match["what"] or match["of"]).decode()
-            atlas = (match["atlas"] or (b"wmparc" if b"wm-lh-" in start else b"aseg")).decode()
+        if match := _TABLE_HEADING.match(start := first_letters(path, 4096)):
+            what = match["what"] or match["of"]
+            atlas = match["atlas"] or ("wmparc" if "wm-lh-" in start else "aseg")
             tables[Measure(named(what, atlas), _UNITS.get(what, ""))].append(path)
     return tables
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from brainlake.formats.sidecars import numeric_fields, read_sidecar
 from brainlake.formats.tables import parse_table
+from brainlake.formats.text import first_letters
 from brainlake.ingest.attachments import metrics
 from brainlake.ingest.folders.bids import BidsFile, datasets_of, figures
 from brainlake.ingest.folders.descriptions import Descriptions, named
@@ -51,18 +52,10 @@ def _datasets(tree: Tree) -> list[list[BidsFile]]:
 
     def is_mriqc(files: list[BidsFile]) -> bool:
         present = [file.path for file in files if _has_metrics(file) and tree.has(file.path)]
-        return any(b'"bids_meta"' in _start_of(path) for path in present[:3])
+        return any('"bids_meta"' in first_letters(path, 2**16) for path in present[:3])
 
     undescribed = filter(is_mriqc, datasets_of(tree, "").values())
     return [*datasets_of(tree, "mriqc").values(), *undescribed]
-
-
-def _start_of(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            return file.read(2**16).replace(b"\0", b"")
-    except OSError:
-        return b""
 
 
 def _covariate(kind: str, task: str, metric: str) -> str | None:
