@@ -70,6 +70,9 @@ def open_dfs(path: Path, options: ReadOptions) -> Image:
 def read_dfs_mesh(path: Path) -> Mesh:
     header = _read_header(path)
     vertices = np.fromfile(path, f"{header.order}f4", 3 * header.n_vertices, offset=header.vertices)
+    # Vertex numbers, read as coordinates, are smaller than any real one.
+    if ((vertices != 0) & (np.abs(vertices) < np.finfo("f4").tiny)).any():
+        raise FormatError("has a damaged header: its triangles reach into its vertices")
     corners = np.fromfile(
         path, f"{header.order}i4", 3 * header.n_triangles, offset=header.triangles
     )

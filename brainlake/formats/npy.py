@@ -17,7 +17,10 @@ def open_npy(path: Path, options: ReadOptions) -> Image:
     with path.open("rb") as file:
         if file.read(len(npy.MAGIC_PREFIX)) != npy.MAGIC_PREFIX:
             raise FormatError("has no NumPy header")
-        first_version = file.read(2)[0] == 1
+        first_version, start = file.read(2)[0] == 1, file.tell()
+        # NumPy would allocate the length that the header declares for itself.
+        binary.check_length(path, int.from_bytes(file.read(2 if first_version else 4), "little"))
+        file.seek(start)
         read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
         try:
             shape, _, dtype = read_header(file)

@@ -1,5 +1,6 @@
 """One scan per text file: a time series, a square matrix, or one value per region."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass, replace
 from itertools import chain, pairwise
@@ -101,7 +102,9 @@ def _count_headings(rows: list[list[str]]) -> int:
         lone = all(map(is_word, filled)) and 2 * len(filled) <= len(row) + 1 and len(row) > 1
         # Where rows have names, a name and no values is a region without signal.
         title = lone and (not is_word(rows[-1][0]) or _mostly_words(following[1:]))
-        if not (starts_comment(row[0]) or title or _mostly_words(row[1:] or row)):
+        is_heading = starts_comment(row[0]) or title or _mostly_words(row[1:] or row)
+        # A first frame with a slip in it must not pass for one.
+        if not is_heading or re.match(r"[+-]?\d*[.,]\d", row[0]):
             break
         count += 1
     unnamed = not any(len(set(row)) > 2 for row in rows[:count])

@@ -1,13 +1,16 @@
-"""The paths that users give."""
+"""The paths that users give, to read from and to write to."""
 
 import os
-from collections.abc import Sequence
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from brainlake.errors import BrainlakeError
 
 PathLike = str | os.PathLike[str]
 Paths = PathLike | Sequence[PathLike]
+ASIDE = ".writing-"  # starts the names of unfinished files and folders
 _MAX_NAME_BYTES = 255
 
 
@@ -23,3 +26,29 @@ def as_paths(paths: Paths | None) -> list[Path]:
     if paths is None:
         return []
     return [as_path(p) for p in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
+
+
+@contextmanager
+def failing_as(target: Path) -> Iterator[None]:
+    """A full disk's error names no file, and others name a temporary one."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None or (error.filename and ASIDE not in str(error.filename)):
+            raise
+        raise OSError(error.errno, error.strerror, str(target)) from error
+
+
+@contextmanager
+def written_whole(target: Path) -> Iterator[Path]:
+    """A path to write to, which replaces `target` only if all goes well."""
+    if target.exists() and not target.is_file():  # such as /dev/stdout
+        yield target
+        return
+    aside = target.resolve().with_name(f"{ASIDE}{uuid.uuid4().hex}")
+    try:
+        with failing_as(target):
+            yield aside
+            aside.replace(target.resolve())
+    finally:
+        aside.unlink(missing_ok=True)

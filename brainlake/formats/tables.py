@@ -14,6 +14,7 @@ from brainlake.errors import FormatError, counted, listed, unknown_name
 from brainlake.formats.cells import Cells, read_cells
 from brainlake.formats.faults import check_present, naming
 from brainlake.formats.numbers import to_number, to_numbers, uses_decimal_comma
+from brainlake.formats.paths import written_whole
 from brainlake.formats.text import plain_name
 
 
@@ -137,7 +138,7 @@ def named_columns(header: list[str], rows: list[list[str]]) -> dict[str, list[st
 
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
     """Write BIDS-style TSV, in which a spreadsheet takes no text for a formula."""
-    with path.open("w", encoding="utf-8", newline="") as file:
+    with written_whole(path) as aside, aside.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, delimiter="\t", lineterminator="\n")
         writer.writerows([_cell(value) for value in row] for row in chain([header], rows))
 

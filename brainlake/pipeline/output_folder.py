@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from brainlake.errors import BrainlakeError, listed
+from brainlake.formats.paths import ASIDE, failing_as
 
 _FILE_SUFFIXES = (".nii", ".gz", ".gii", ".tsv", ".csv", ".dfs", ".zip", ".mgz")
 
@@ -22,7 +23,7 @@ def write_together(target: Path, write: Callable[[Path], object], overwrite: boo
     if target.is_file() or (not target.exists() and target.suffix.lower() in _FILE_SUFFIXES):
         raise BrainlakeError(f"{target} names a file, but several may be written. Give a folder.")
     target.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".writing-", dir=target) as temporary:
+    with failing_as(target), tempfile.TemporaryDirectory(prefix=ASIDE, dir=target) as temporary:
         aside = Path(temporary).absolute()
         write(aside)
         names = sorted(path.name for path in aside.iterdir())

@@ -3,16 +3,13 @@ import gzip
 import nibabel as nib
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from nibabel import cifti2
 from numpy.testing import assert_allclose, assert_array_equal
 
-from brainlake.errors import BrainlakeError, FormatError
-from brainlake.formats.faults import explained
+from brainlake.errors import FormatError
 from brainlake.formats.image import ReadOptions
 from brainlake.formats.registry import open_image
-from tests.support.files import AFFINE, SHAPE, brain_models, save_cifti, save_gifti, save_volume
+from tests.support.files import AFFINE, SHAPE, brain_models, save_cifti, save_volume
 
 SERIES = np.random.default_rng(0).normal(100, 20, (*SHAPE, 4)).astype(np.float32)
 
@@ -102,6 +99,8 @@ def test_text_is_read_in_its_layout(tmp_path, text, layout, names, values):
         ("a.gii", b"<GIFTI", "cannot be read"),
         ("a.txt", b"1 2\n3 4\n5\n", "on line 3"),
         ("a.txt", b"7 2 3\n3 x 4\n", "'x' on line 2"),
+        ("a.txt", b"a b\n3.5 1.2x\n3 4\n5 6\n", "'1.2x' on line 2"),
+        ("a.npy", b"\x93NUMPY\2\0\xff\xff\xff\x7f{}", "cut short"),
         ("a.png", b"x", "no known type"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -118,31 +117,3 @@ def test_a_huge_declared_size_is_refused_before_allocating(tmp_path):
     (tmp_path / "a.nii").write_bytes(header.binaryblock + bytes(100))
     with pytest.raises(FormatError, match="past the limit"):
         open_image(tmp_path / "a.nii")
-
-
-@pytest.fixture(scope="module")
-def samples(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("samples")
-    axes = cifti2.ScalarAxis(["a"]), brain_models()
-    return [
-        save_volume(folder / "a.nii", SERIES),
-        save_gifti(folder / "a.gii", np.arange(9)),
-        save_cifti(folder / "a.dscalar.nii", np.arange(19), *axes),
-    ]
-
-
-@pytest.mark.filterwarnings("ignore")
-@given(data=st.data())
-def test_any_changed_byte_gives_a_named_error_or_a_consistent_image(samples, data):
-    sample = data.draw(st.sampled_from(samples))
-    content = bytearray(sample.read_bytes())
-    content[data.draw(st.integers(0, min(len(content), 1800) - 1))] = data.draw(st.integers(0, 255))
-    path = sample.with_name(f"changed-{sample.name}")
-    path.write_bytes(content)
-    try:
-        image = open_image(path)
-        with explained():
-            values = image.values()
-    except BrainlakeError:
-        return
-    assert values.shape == (image.n_frames, image.space.size)

@@ -1,4 +1,5 @@
 import csv
+import errno
 import json
 import subprocess
 
@@ -11,7 +12,9 @@ from nibabel import cifti2
 from numpy.testing import assert_allclose, assert_array_equal
 
 import brainlake
+from brainlake.formats.tables import write_table
 from brainlake.pipeline.export import file_names, write_result
+from brainlake.pipeline.output_folder import write_together
 from brainlake.spaces.labelled import as_coords
 from brainlake.spaces.regions import EdgeSpace, RegionSpace
 from brainlake.spaces.structures import VertexSpace
@@ -80,6 +83,20 @@ def test_mrtrix_places_exported_voxels_where_they_were(find_tool, tmp_path, stor
         subprocess.run([find_tool(tool), "-quiet", *words], cwd=tmp_path, check=True)
     found = np.loadtxt(tmp_path / "found.txt")
     assert_allclose(found, (affine @ [1, 2, 3, 1])[:3], atol=1e-4)
+
+
+def test_a_full_disk_is_named_and_leaves_the_old_table(tmp_path):
+    def rows():
+        yield [2]
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    write_table(path := tmp_path / "t.tsv", ["a"], [[1]])
+    with pytest.raises(OSError, match=r"No space .*t\.tsv"):
+        write_table(path, ["a"], rows())
+    with pytest.raises(OSError) as raised:
+        write_together(tmp_path, lambda aside: write_table(aside / "t.tsv", ["a"], rows()), True)
+    assert raised.value.filename == str(tmp_path)
+    assert list(tmp_path.iterdir()) == [path] and path.read_text() == "a\n1\n"
 
 
 def test_contrasts_are_spelled_out_in_file_names(tmp_path):
