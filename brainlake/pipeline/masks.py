@@ -1,5 +1,8 @@
 """The locations that an analysis is confined to."""
 
+import os
+from collections.abc import Sequence
+
 import numpy as np
 import xarray as xr
 
@@ -15,6 +18,8 @@ Mask = Paths | xr.DataArray | np.ndarray | None
 def resolve_mask(mask: Mask, data: xr.DataArray) -> tuple[np.ndarray, list[str] | str | None]:
     """One flag per location, and how a result records where they came from."""
     dim = location_dim(data)
+    if isinstance(mask, Sequence) and not all(isinstance(item, str | os.PathLike) for item in mask):
+        mask = np.asarray(mask)
     if isinstance(mask, xr.DataArray | np.ndarray):
         if isinstance(mask, xr.DataArray) and dim in mask.indexes and dim in data.indexes:
             mask = mask.reindex({dim: data[dim].values}, fill_value=False)

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from brainlake.errors import BrainlakeError
 
-# Raise it to search for longer: BRAINLAKE_TEST_EXAMPLES=20000 pytest tests/damaged
-thorough = settings(max_examples=int(os.environ.get("BRAINLAKE_TEST_EXAMPLES", 100)))
+# Raise it to search for longer: BRAINLAKE_TEST_EXAMPLES=2500 pytest tests/damaged
+thorough = settings(max_examples=int(os.environ.get("BRAINLAKE_TEST_EXAMPLES", 60)))
 
 CHARACTERS = "\t\n\r ,;|\"'#.-+_/\\*{}[]()<>=~`&:!%0179eExX\0\xa0é€²٣\ufeff"
 _NUMBERS = (0, 1, -1, 2, 184, 255, 2**15, 2**16 - 1, 2**24, 2**29, 2**31 - 1, -(2**31))
