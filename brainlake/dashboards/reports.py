@@ -20,7 +20,8 @@ from brainlake.dashboards.plotting import (
 from brainlake.dashboards.quality.report import study_report, subject_report
 from brainlake.dashboards.results.maps import VIEW
 from brainlake.dashboards.results.report import result_report
-from brainlake.errors import BrainlakeError
+from brainlake.errors import BrainlakeError, listed
+from brainlake.formats.paths import as_path
 from brainlake.pipeline.output_folder import write_together
 from brainlake.pipeline.study import Study
 
@@ -49,12 +50,17 @@ def report(
     view
         Options that choose a result's map, as in `plot`.
     """
-    library, path = Library(Study(store).path), Path(out).expanduser()
+    library, path = Library(Study(store).path), as_path(out)
     form = path.suffix.lower().removeprefix(".")
     check_options(view, VIEW)
     if (result and subject) or (view and not result):
         raise BrainlakeError("Report either a RESULT, with options for its view, or a --subject.")
-    if form not in ("html", "htm", *(MEDIA_TYPES if result else ())):
+    if form in MEDIA_TYPES and not result:
+        raise BrainlakeError(
+            f"A QC report must end in .html. For a map, name a result: "
+            f"{listed(library.results) or 'there is none yet'}."
+        )
+    if form not in ("html", "htm", *MEDIA_TYPES):
         raise BrainlakeError(
             f"--out must end in .html, or for a result's map in .png, .svg or .pdf: {path}"
         )

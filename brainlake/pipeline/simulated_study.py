@@ -44,6 +44,8 @@ Planted effects:
 
 def write_simulated_study(folder: Path, seed: int = 0) -> Path:
     """Write the files, the same ones each time, and return the folder that holds them."""
+    if folder.exists() and not folder.is_dir():
+        raise BrainlakeError(f"{folder} is a file. Give the demo a new or empty folder.")
     if folder.exists() and not (folder / _LABEL).exists() and any(folder.iterdir()):
         raise BrainlakeError(f"{folder} holds other files. Give the demo a new or empty folder.")
     folder.mkdir(parents=True, exist_ok=True)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 MAD_TO_SD = 1.4826
+UNUSUAL = 3.5  # robust SDs: the customary limit for a modified z-score
 # In robust SDs. Without it, a few wild values would decide the distance.
 _LARGEST_DEVIATION = 10.0
 _SIDE = re.compile(r"(?<![a-z])(?:lh|rh|left|right|l|r)(?![a-z])")
@@ -64,6 +65,15 @@ def compare_with_group(
         own, usual = (values[paired] - values[mirror[paired]] for values in (scan, centre))
         metrics["asymmetry"] = correlation(own, usual)
     return metrics
+
+
+def count_empty(scan: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> float:
+    """Locations where the group has a value and the scan has none, or a 0 in place of one.
+
+    0 is a value like any other where the group comes near it, as for a vessel's volume.
+    """
+    void = ~np.isfinite(scan) | ((scan == 0) & (np.abs(centre) > UNUSUAL * spread))
+    return float((void & np.isfinite(centre)).sum())
 
 
 def correlation(a: np.ndarray, b: np.ndarray) -> float:

@@ -52,6 +52,9 @@ def small_study(tmp_path_factory):
         ["glm", store, "fc", "age + site", "--test", "site", "--name", "fc_site"],
         ["qc", store],
     ):
+        if words[0] == "qc":  # It and the app work from the store alone.
+            for scan in folder.glob("*.nii"):
+                scan.unlink()
         assert main([str(word) for word in words]) == 0
     return store
 

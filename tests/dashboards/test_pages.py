@@ -139,6 +139,14 @@ def test_group_qc_links_plots_table_gallery_and_subject(visit, server):
     assert page.evaluate("window.ran") is None
 
 
+def test_one_scan_is_followed_across_all_plots(visit, server):
+    page = visit(server, "qc", measure="gm", search="sub-007")
+    for number in range(3):
+        points = plotted(page, number)
+        bright = np.array(points["subject"])[np.array(points["alpha"]) == 1]
+        assert list(bright) == ["sub-007"] and len(points["subject"]) == 16
+
+
 def test_subject_shows_slices_outlines_motion_and_connectivity(visit, server):
     page = visit(server, "subject", measure="gm")
     expect(page.locator("h1")).to_have_text("sub-005")

@@ -151,6 +151,19 @@ def test_connectome_summaries(store):
     assert fc["negative_fraction"] == 1 / 6
 
 
+def test_one_empty_region_is_flagged_but_not_a_zero_that_is_usual(store):
+    values = random.normal(2.5, 0.1, (20, 200)) + np.arange(200) / 100
+    values[:, 0] = np.arange(20)
+    values[3, 7], values[4, 8] = 0, np.nan
+    series = random.normal(100, 1, (5, 30, 200))
+    series[2, :, 9] = 0
+    store_scans(store, "m", list(values))
+    store_scans(store, "rest", list(series))
+    table = qc(store)
+    empty = table[table["flags"].str.contains("no value in 1 region")]
+    assert sorted(empty["measure"] + empty["subject"]) == ["msub-003", "msub-004", "restsub-002"]
+
+
 def test_phipipes_rules():
     metrics = pd.DataFrame(
         {

@@ -105,7 +105,7 @@ def plotted(page, number=0):
         if (!view?.frame?.bbox.width) return null
         const data = view.model.renderers[0].data_source.data, box = view.el.getBoundingClientRect()
         return {
-            subject: [...data.subject], x: [...data.x], y: [...data.y],
+            subject: [...data.subject], x: [...data.x], y: [...data.y], alpha: [...data.alpha],
             left: [...data.x].map(x => box.left + view.frame.x_scale.compute(x)),
             top: [...data.y].map(y => box.top + view.frame.y_scale.compute(y)),
         }

@@ -47,9 +47,10 @@ def steps(files: Path, store: str) -> list[list[str]]:
 def run(args: options.Args) -> int:
     from brainlake.cli.console import say
     from brainlake.cli.main import main
+    from brainlake.formats.paths import as_path
     from brainlake.pipeline.simulated_study import write_simulated_study
 
-    folder = Path(args.folder)
+    folder = as_path(args.folder)
     say(f"Writing a simulated study to {folder}. None of it comes from real people.")
     files = write_simulated_study(folder)
     store = str(folder / "simulated.zarr")

@@ -34,7 +34,7 @@ def register(commands: options.Commands) -> None:
         help="PhiPipe's rules, and those for unusual scans (at first on; the choice is kept)",
     )
     parser.add_argument("--fail-flagged", action="store_true", help="rate flagged scans as failed")
-    parser.add_argument("--out", metavar="FILE", help="write every scan's metrics as TSV")
+    parser.add_argument("--out", metavar="FILE.tsv", help="write every scan's metrics as TSV")
     group = parser.add_argument_group(
         "ratings", "These compute nothing. Without MEASURE, a rating holds for all measures."
     )
@@ -55,26 +55,27 @@ def register(commands: options.Commands) -> None:
 
 def run(args: options.Args) -> None:
     from brainlake.cli.console import say
+    from brainlake.formats.paths import as_path
     from brainlake.pipeline.qc.exclusions import export_exclusions, import_exclusions
     from brainlake.pipeline.study import Study
     from brainlake.store.ratings import default_rater
 
     root, rater = Study(args.store).path, default_rater() if args.rater is None else args.rater
-    for file in filter(None, (args.out, args.export)):
-        if Path(file).exists() and not args.overwrite:
-            raise BrainlakeError(f"{file} exists. Choose another name, or add --overwrite.")
+    export, source = (file and as_path(file) for file in (args.export, args.source))
+    if export and export.exists() and not args.overwrite:
+        raise BrainlakeError(f"{export} exists. Choose another name, or add --overwrite.")
     if args.measures and (args.source or args.export):
         raise BrainlakeError("An exclusion list holds for all measures. Leave out MEASURE.")
     given = {verdict: ids for flag, verdict in _VERDICTS.items() if (ids := getattr(args, flag))}
     if given:
         _rate(root, given, args, rater)
     if args.source:
-        say(str(import_exclusions(root, Path(args.source), rater)))
+        say(str(import_exclusions(root, source, rater)))
     asked = args.rule or args.default_rules is not None or args.fail_flagged or args.out
     if asked or not (given or args.source or args.export):
         _score(root, args)
     if args.export:
-        rows, excluded = export_exclusions(root, Path(args.export))
+        rows, excluded = export_exclusions(root, export)
         say(f"Wrote {args.export}: {excluded:,} of {rows:,} excluded.")
 
 
@@ -100,18 +101,21 @@ def _rate(root: Path, given: dict[str, list[str]], args: options.Args, rater: st
 
 def _score(root: Path, args: options.Args) -> None:
     from brainlake.cli.console import say
-    from brainlake.formats.tables import write_table
+    from brainlake.cli.table_output import say_or_write
     from brainlake.pipeline.qc.assessment import qc
     from brainlake.pipeline.qc.rating import fail_flagged
+    from brainlake.stats.quality import UNUSUAL
 
     rules = {"rule": args.rule, "default_rules": args.default_rules}
     with options.resources(args) as resources:
         table = qc(root, args.measures, **rules, **resources)
     for measure, scans in table.groupby("measure", sort=False):
         _say_measure(str(measure), scans)
+    say(
+        f"A score is how many robust SDs a scan is worse than the median one; {UNUSUAL} is unusual."
+    )
     if args.out:
-        write_table(Path(args.out), list(table), table.itertuples(index=False))
-        say(f"Wrote {args.out}.")
+        say_or_write(table, args)
     if args.fail_flagged:
         count = fail_flagged(root, table)
         say(f"Rated {counted(count, 'flagged scan')} as failed. Rated scans were left as they are.")

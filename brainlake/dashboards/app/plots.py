@@ -112,6 +112,7 @@ class PointPlot:
             figure.add_tools(box := BoxSelectTool(renderers=[points]))
             figure.toolbar.active_drag = box
             figure.on_event(SelectionGeometry, self._boxed)
+        figure.yaxis.formatter.power_limit_high = 8  # Volumes in mm3 reach millions.
         figure.outline_line_color = figure.axis.minor_tick_line_color = None
         figure.axis.axis_line_color = figure.axis.major_tick_line_color = LINE
         figure.axis.axis_label_text_font_style = "normal"

@@ -58,8 +58,10 @@ def serve(
     prefix = f"/{prefix.strip('/')}".rstrip("/")
     if not re.fullmatch(r"(/[\w.@~-]+)*", prefix, re.ASCII):
         raise BrainlakeError(f"--prefix {prefix} is no plain path. Write it like /node/n1/5006.")
-    if not 0 <= (port or 0) < 2**16 or not host:
-        raise BrainlakeError("--port must be from 0 to 65535, and --host cannot be empty.")
+    if not 0 <= (port or 0) < 2**16:
+        raise BrainlakeError(f"--port must be from 0 to 65535, not {port}.")
+    if not host:
+        raise BrainlakeError("--host is empty. Give an address, such as 127.0.0.1.")
     # The gate judges origins, so Bokeh's warning that it allows all of them would mislead.
     for name in ("bokeh.server.util", "bokeh.server.views.ws", "tornado.access"):
         logging.getLogger(name).setLevel(logging.ERROR)

@@ -54,7 +54,7 @@ def comparison_figures(result: xr.Dataset, name: str, label: str) -> dict[str, F
     if comparison["ci_low"] is not None and np.isfinite(comparison["ci_low"]):
         limits = comparison["ci_low"], comparison["ci_high"]
         figure.axes[0].axvspan(*limits, color=PALETTE[4], alpha=0.25, linewidth=0, zorder=0)
-    found = {"Difference between the variants, with its 95% interval": figure}
+    found = {"Difference between the variants, with its 95% BCa interval": figure}
     if f"{name}_versus" in result:
         maps = result[f"{name}_versus"].values, result[name].values
         labels = f"{label} of {second}", f"{label} of {first}"
@@ -69,7 +69,8 @@ def comparison_method(result: xr.Dataset, what: str) -> list[str]:
     return [
         f"The {what} was compared with that of {attrs['comparison']['measure']} by the 95% "
         f"bias-corrected and accelerated interval of {attrs['bootstraps']:,} resamples of "
-        f"participants, shared by both (seed {attrs['seed']})."
+        f"participants, shared by both (seed {attrs['seed']}).",
+        "Whether they differ was judged by Student's 95% interval on jackknife pseudo-values.",
     ]
 
 

@@ -25,7 +25,11 @@ def study_report(library: Library) -> Markup:
     if not library.measures:
         raise BrainlakeError(f"{library.root} has no scans to report on yet.")
     completeness, rules = study_sections.Completeness.of(library), load_rules(library.root)
-    applied = ["PhiPipe's limits for motion and quality", "unusual scans"] * rules.defaults
+    applied = [
+        "PhiPipe's limits for motion and quality",
+        "unusual scans",
+        "empty regions",
+    ] * rules.defaults
     return joined(
         study_sections.tiles(library, completeness),
         completeness.html(),
@@ -71,16 +75,14 @@ def _measure(library: Library, name: str) -> Markup:
         and tag("div.wide", figure_image(quality_figure(library, name), name)),
         tag("h3", "Flagged, doubted and worst scans"),
         listing.scan_list(
-            found, verdicts, np.array(rows), listing.table_metrics(found, [], 5), site
+            found, verdicts, np.array(rows), listing.table_metrics(found, [], 3), site
         ),
         tag("div.gallery", tiles),
     )
 
 
 def subject_report(library: Library, subject: str) -> Markup:
-    who = find_participants(library.root, [subject]).get(subject)
-    if who is None:
-        raise BrainlakeError(f"No participant or session with scans is called {subject!r}.")
+    who = find_participants(library.root, [subject])[subject]
     parts = []
     for name in library.measures:
         scans = library.measure(name).scans

@@ -30,6 +30,7 @@ _FACTS = {
     "fwe_threshold": "5% family-wise threshold",
     "written": "Computed",
 }
+_FOR_INTERCEPT = {"Model": "the mean alone", "Tested": "the mean"}
 _SHOWN_ELSEWHERE = {"meaning", "command", "commit", "permutations", "method", "null_statistic"}
 _LARGEST_TABLE = 20_000
 
@@ -64,6 +65,7 @@ def facts(attrs: Mapping[str, Any]) -> dict[str, Any]:
         if isinstance(value, str | int | float) and value != "" and name not in _SHOWN_ELSEWHERE
     }
     found = {label: scalars.pop(name) for name, label in _FACTS.items() if name in scalars}
+    found |= {k: words for k, words in _FOR_INTERCEPT.items() if found.get(k) == "1"}
     if counts := attrs.get("locations"):
         found["Locations"] = listed(f"{count:,} {what}" for what, count in counts.items() if count)
     found |= {n.replace("_", " ").capitalize(): v for n, v in scalars.items() if v is not False}
@@ -132,7 +134,7 @@ def own_figures(result: xr.Dataset) -> dict[str, Figure]:
 
 def model_figures(library: Library, attrs: Mapping[str, Any]) -> dict[str, Figure]:
     found = {}
-    if design := design_of(library, attrs):
+    if (design := design_of(library, attrs)) and np.ptp(design.matrix):
         found["Design"] = design_figure(design, str(attrs.get("test")))
     null = np.asarray(attrs.get("null_max") or [], float)
     if null.ndim == 1 and np.isfinite(null).any():

@@ -19,7 +19,7 @@ from brainlake.dashboards.results.maps import choose_map, mapped_dim
 from brainlake.errors import BrainlakeError
 from brainlake.store.spaces import space_of
 
-_MOST_CLUSTERS = 30
+_MOST_ROWS, _MOST_REGIONS = 30, 200
 
 
 def result_report(library: Library, name: str, view: Mapping[str, Any]) -> Markup:
@@ -39,7 +39,9 @@ def result_report(library: Library, name: str, view: Mapping[str, Any]) -> Marku
         heading = headline(result.attrs, shown.test)
         parts.append(card(heading or name, markup.picture(around, shown.layer, name), caption))
         if (found := findings(shown, anatomy.space)).count:
-            rows = found.table(_MOST_CLUSTERS).drop(columns="position")
+            rows = found.table(_MOST_REGIONS if shown.dim == "region" else _MOST_ROWS).drop(
+                columns="position"
+            )
             parts.append(card(found.title, markup.table(rows, total=found.count)))
         try:
             values = figure_image(

@@ -44,21 +44,24 @@ def details(library: Library, name: str) -> Markup:
     result = library.result(name)
     attrs, subjects = result.attrs, result.attrs.get("subjects") or ()
     command = description.command(attrs, str(library.root))
-    dropped = (
-        tag("p", tag("b", f"{len(labels):,} left out ({reason}): "), listed(labels, 100))
-        for reason, labels in description.dropped_by_reason(attrs).items()
-    )
-    used = tag(
-        "details",
-        tag("summary", f"{len(subjects):,} scans used"),
-        tag("p.muted", listed(subjects, _MOST_SUBJECTS)),
+    groups = {f"{len(subjects):,} scans used": subjects}
+    for reason, labels in description.dropped_by_reason(attrs).items():
+        groups[f"{len(labels):,} left out ({reason})"] = labels
+    lists = (
+        tag(
+            "details",
+            tag("summary", title),
+            tag("p.muted", listed(labels, _MOST_SUBJECTS)),
+            open=len(labels) <= 10,
+        )
+        for title, labels in groups.items()
     )
     about = [
         card(
             "Methods",
             tag("p", description.methods(result)),
             command and [tag("h3", "To repeat it"), tag("pre", command)],
-            bool(subjects) and [tag("h3", "Subjects"), used, dropped],
+            bool(subjects) and [tag("h3", "Subjects"), lists],
         ),
         (facts := description.facts(attrs)) and card("Model", definitions(facts)),
     ]

@@ -99,13 +99,18 @@ class Slicer:
         if point is None:
             point = np.array([self.levels(0, 4)[1], self.levels(1, 1)[0], self.levels(2, 1)[0]])
         cuts = [self._titled(axis, point[axis], pitch, outline) for axis in range(3)]
-        return [cuts[0], *(cut.captioned(Caption(8, 10, "L")) for cut in cuts[1:])]
+        return [cuts[0], *map(_with_sides, cuts[1:])]
 
     def mosaic(self, width: int, outline: str = "") -> View:
         return above([self.row(axis, n, width, outline) for axis, n in ((2, 7), (1, 7), (0, 6))], 4)
 
     def _titled(self, axis: int, level: float, pitch: float, outline: str) -> View:
         return self.cut(axis, level, pitch, outline).titled(f"{'xyz'[axis]} = {round(level)}")
+
+
+def _with_sides(cut: View) -> View:
+    line = cut.captions[-1].y
+    return cut.captioned(Caption(0.15 * cut.width, line, "L"), Caption(0.85 * cut.width, line, "R"))
 
 
 def _apply(affine: np.ndarray, points: np.ndarray) -> np.ndarray:

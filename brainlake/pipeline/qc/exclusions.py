@@ -7,6 +7,7 @@ from pathlib import Path
 from brainlake.errors import FormatError, counted, listed
 from brainlake.formats.numbers import to_number
 from brainlake.formats.tables import read_table, write_table
+from brainlake.ingest.keyed_rows import ID_COLUMNS
 from brainlake.pipeline.qc.rating import find_participants
 from brainlake.store import layout
 from brainlake.store.identifiers import Entities
@@ -60,7 +61,7 @@ def import_exclusions(root: Path, path: Path, rater: str) -> Imported:
     """1 fails all of a participant's scans. 0 is the Dashboard's default rather than a verdict,
     so it passes them only if it has a note or takes back this rater's earlier 1."""
     rows, notes = read_exclusions(path)
-    targets = find_participants(root, list(rows))
+    targets = find_participants(root, list(rows), strict=False)
     if not targets:
         raise FormatError(f"None of the IDs in {path.name} has scans here: {listed(rows, 5)}.")
     earlier: dict[str, list[Rating]] = {}
@@ -89,7 +90,8 @@ def read_exclusions(path: Path) -> tuple[dict[str, tuple[bool, str]], tuple[str,
     notes: tuple[str, ...] = ()
     if not (cells := _dashboard_cells(path)):
         table = read_table(path)
-        ids, flags = (table.columns[table.require(name)] for name in COLUMNS[:2])
+        ids = table.columns[table.find(ID_COLUMNS) or table.require(COLUMNS[0])]
+        flags = table.columns[table.require(COLUMNS[1])]
         column = table.find(["Note", "Notes"])
         cells = list(
             zip(ids, flags, table.columns[column] if column else [""] * len(ids), strict=True)

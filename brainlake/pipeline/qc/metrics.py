@@ -84,7 +84,8 @@ def compute_scores(measure: StoredMeasure, runner: Runner) -> xr.Dataset:
         (reader.subset(np.arange(start, min(start + height, n))), confounds[start : start + height])
         for start in range(0, n, height)
     ]
-    scorer = _Scorer(reference, _mirror(space), space if isinstance(space, EdgeSpace) else None)
+    edges = space if isinstance(space, EdgeSpace) else None
+    scorer = _Scorer(reference, _mirror(space), edges, isinstance(space, RegionSpace))
     task_bytes = (8 * height + 100) * space.size + 30 * _BLOCK_VALUES * measure.is_series
     bands = runner.map(scorer, tasks, f"Scoring {measure.name}", task_bytes)
     table = pd.DataFrame([scan for band in bands for scan in band])
@@ -150,6 +151,7 @@ class _Scorer:
     reference: Reference
     mirror: np.ndarray | None
     edges: EdgeSpace | None
+    of_regions: bool
 
     def __call__(self, task: tuple[ScanReader, list[Confounds | None]]) -> list[dict[str, float]]:
         reader, confounds = task
@@ -164,7 +166,10 @@ class _Scorer:
 
     def _compared(self, scan: np.ndarray) -> dict[str, float]:
         group = self.reference
-        return quality.compare_with_group(scan, group.centre, group.spread, self.mirror)
+        metrics = quality.compare_with_group(scan, group.centre, group.spread, self.mirror)
+        if self.of_regions:
+            metrics["empty_regions"] = quality.count_empty(scan, group.centre, group.spread)
+        return metrics
 
     def _of_map(self, scan: np.ndarray) -> dict[str, float]:
         metrics = self._compared(scan)

@@ -27,8 +27,8 @@ def rating_of_participant(participant: str, session: str = "") -> Rating:
     return Rating(Entities(participant, session).label, participant, session, "", "", "")
 
 
-def find_participants(root: Path, names: Sequence[str]) -> dict[str, Rating]:
-    """Match IDs, alone or with a session, to those of the stored scans. Others are left out."""
+def find_participants(root: Path, names: Sequence[str], strict: bool = True) -> dict[str, Rating]:
+    """Match IDs, alone or with a session, to the stored scans'. Unless `strict`, skip others."""
     known = {}
     for name in layout.members(root, layout.MEASURES):
         scans = open_measure(root, name).scans
@@ -36,6 +36,9 @@ def find_participants(root: Path, names: Sequence[str]) -> dict[str, Rating]:
             for target in (rating_of_participant(participant, s) for s in ("", session)):
                 known[participant_key(target.subject)] = target
     pairs = match_keys(map(participant_key, names), known)
+    if strict and (unknown := [name for name in names if participant_key(name) not in pairs]):
+        labels = sorted(target.subject for target in known.values())
+        raise BrainlakeError(unknown_name("participant or session with scans", unknown[0], labels))
     return {name: known[pairs[key]] for name in names if (key := participant_key(name)) in pairs}
 
 
@@ -71,12 +74,12 @@ def ratings_by_name(
         return [
             rating_of_scan(stored, row, verdict, rater, note) for row in _rows_of(stored, names)
         ]
-    found = find_participants(root, names)
-    if unknown := [name for name in names if name not in found]:
+    try:
+        found = find_participants(root, names)
+    except BrainlakeError as error:
         raise BrainlakeError(
-            f"No participant or session with scans is called {unknown[0]!r}, so nothing was "
-            "rated. To rate a single run, name its measure too."
-        )
+            f"{error} So nothing was rated. To rate a single run, name its measure too."
+        ) from None
     return [
         replace(r, verdict=verdict, rater=rater, note=note) for r in dict.fromkeys(found.values())
     ]

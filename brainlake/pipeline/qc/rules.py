@@ -7,12 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from brainlake.errors import BrainlakeError
-from brainlake.stats.quality import MAD_TO_SD, upper_fence
+from brainlake.errors import BrainlakeError, counted
+from brainlake.stats.quality import MAD_TO_SD, UNUSUAL, upper_fence
 from brainlake.store.scores import RuleSet
 from brainlake.store.where import select_rows
-
-UNUSUAL = 3.5  # robust SDs: the customary limit for a modified z-score
 
 
 def _log(values: np.ndarray) -> np.ndarray:
@@ -60,7 +58,8 @@ def oddities(metrics: pd.DataFrame) -> pd.DataFrame:
 
 
 def apply_rules(rules: RuleSet, metrics: pd.DataFrame, covariates: pd.DataFrame) -> list[Flag]:
-    flags = [*_unusual(metrics), *_phipipe(metrics), *_gradients(metrics)] if rules.defaults else []
+    defaults = (_unusual, _empty_regions, _phipipe, _gradients) if rules.defaults else ()
+    flags = [flag for default in defaults for flag in default(metrics)]
     table = rule_table(metrics, covariates)
     for rule in rules.own:
         try:
@@ -85,6 +84,14 @@ def _unusual(metrics: pd.DataFrame) -> Iterator[Flag]:
             for row in np.flatnonzero(scores > UNUSUAL):
                 reason = f"{name} {metrics[name].iloc[row]:.3g} is unusually {direction}"
                 yield Flag(int(row), (str(name),), reason)
+
+
+def _empty_regions(metrics: pd.DataFrame) -> Iterator[Flag]:
+    """One is too few to move the coverage, yet it takes that region out of every analysis."""
+    if (counts := metrics.get("empty_regions")) is not None:
+        for row in np.flatnonzero(counts > counts.median()):
+            reason = f"no value in {counted(int(counts.iloc[row]), 'region')}"
+            yield Flag(int(row), ("empty_regions",), reason)
 
 
 def _gradients(metrics: pd.DataFrame) -> Iterator[Flag]:

@@ -53,8 +53,12 @@ class OverviewPage(Page):
         jobs = read_jobs(self.library.root)
         running = [job for job in jobs if job.state == "running"]
         finished = jobs[len(running) :][:_FINISHED_SHOWN]
-        # The last job stays on top if it went wrong.
-        if finished and finished[0].state != "done":
+        # The last job stays on top if it went wrong, unless it was refused before it began.
+        if (
+            finished
+            and finished[0].state != "done"
+            and (finished[0].state != "failed" or finished[0].step)
+        ):
             running.append(finished.pop(0))
         return {
             "running": bool(running) and card("Jobs", map(_job, running)),
