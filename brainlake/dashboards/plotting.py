@@ -1,6 +1,5 @@
 """The app's plots as Matplotlib figures, for notebooks and files."""
 
-import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -23,6 +22,7 @@ from brainlake.dashboards.views.colours import Layer, Scale
 from brainlake.dashboards.views.parcels import anatomy_of
 from brainlake.dashboards.views.surfaces import SHAPES
 from brainlake.errors import BrainlakeError, listed, unknown_name
+from brainlake.formats.paths import PathLike
 from brainlake.pipeline.atlases import store_of
 from brainlake.pipeline.study import Study
 from brainlake.spaces.labelled import location_dim
@@ -35,7 +35,7 @@ _GUESSED = "left and right are a guess"
 
 
 def plot(
-    source: xr.Dataset | xr.DataArray | str | os.PathLike[str], name: str | None = None, **view: Any
+    source: xr.Dataset | xr.DataArray | PathLike, name: str | None = None, **view: Any
 ) -> Figure:
     """Draw what the app shows. A notebook displays the figure, and ``savefig`` writes it.
 

@@ -1,6 +1,5 @@
 """Reports: one HTML file each, with no script and nothing to fetch."""
 
-import os
 from collections.abc import Mapping
 from datetime import UTC, datetime
 from pathlib import Path
@@ -21,18 +20,19 @@ from brainlake.dashboards.quality.report import study_report, subject_report
 from brainlake.dashboards.results.maps import VIEW
 from brainlake.dashboards.results.report import result_report
 from brainlake.errors import BrainlakeError, listed
-from brainlake.formats.paths import as_path
+from brainlake.formats.paths import PathLike, as_path
 from brainlake.pipeline.output_folder import write_together
 from brainlake.pipeline.study import Study
+from brainlake.store.permissions import is_writable
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 def report(
-    store: str | os.PathLike[str],
+    store: PathLike,
     result: str | None = None,
     *,
-    out: str | os.PathLike[str],
+    out: PathLike,
     subject: str | None = None,
     overwrite: bool = False,
     **view: Any,
@@ -66,6 +66,10 @@ def report(
         )
     if library.root in path.resolve().parents:
         raise BrainlakeError(f"{path} lies inside the store. Write it elsewhere.")
+    if not is_writable(path.parent):
+        raise BrainlakeError(
+            f"{path.absolute().parent} is read-only for you. Choose another --out."
+        )
     if path.exists() and not overwrite:
         raise BrainlakeError(f"{path} exists. Choose another name, or add --overwrite.")
     if result and form in MEDIA_TYPES:

@@ -129,6 +129,16 @@ def test_read_only_holds_on_the_server_too(study):
         page.on_rate({"action": "rate", "verdict": "fail"})
 
 
+def test_a_store_that_cannot_be_written_is_served_read_only(small_study, monkeypatch):
+    def stop_at(library, read_only, *rest):
+        raise BrainlakeError(f"read-only: {read_only}")
+
+    monkeypatch.setattr(server_module, "_listen", stop_at)
+    monkeypatch.setattr("os.access", lambda path, mode: False)  # Root may write anywhere.
+    with pytest.raises(BrainlakeError, match="read-only: True"):
+        server_module.serve(small_study, print)
+
+
 def test_mistakes_in_the_command(cli, small_study, tmp_path):
     assert "no store" in cli.refuses("serve", tmp_path / "none")
     assert "no plain path" in cli.refuses("serve", small_study, "--prefix", "a b")

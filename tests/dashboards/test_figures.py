@@ -177,7 +177,7 @@ def test_report_writes_maps_and_refuses_mistakes(cli, small_study, tmp_path):
         (["fc_site", "--out", out], "--overwrite"),
         (["fc_site", "--out", out, "--overwrite", "--correction", "p_fwe"], "no correction"),
         (["--out", tmp_path / "a.png"], "must end in .html"),
-        (["--subject", "nobody", "--out", tmp_path / "a.html"], "nobody"),
+        (["--subject", "nobody", "--out", tmp_path / "a.html"], "Choose from: sub-000"),
         (["--out", small_study / "a.html"], "inside the store"),
     ):
         assert cause in cli.refuses("report", small_study, *words)

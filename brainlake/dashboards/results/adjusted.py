@@ -39,7 +39,7 @@ class Points:
                 continue
             else:
                 points = rows.sort_values("x")[["x", "fitted"]].to_numpy()
-                points = points[np.linspace(0, len(points) - 1, 80).astype(int)]
+                points = points[np.unique(np.linspace(0, len(points) - 1, 80).astype(int))]
             found.append((str(keys[0]), points))  # type: ignore[index]
         return found
 

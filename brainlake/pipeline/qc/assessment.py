@@ -1,6 +1,5 @@
 """Everything known about the quality of a measure's scans, in one table."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from brainlake.errors import BrainlakeError
+from brainlake.formats.paths import PathLike
 from brainlake.pipeline.qc.metrics import update_scores
 from brainlake.pipeline.qc.rules import apply_rules, oddities, rule_table
 from brainlake.pipeline.runner import Runner
@@ -85,7 +85,7 @@ def assess_stored(measure: StoredMeasure) -> Assessment:
 
 
 def qc(
-    store: str | os.PathLike[str],
+    store: PathLike,
     measures: str | Sequence[str] | None = None,
     *,
     rule: str | Sequence[str] | None = None,

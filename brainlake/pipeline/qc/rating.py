@@ -1,6 +1,5 @@
 """Rating scans by their names."""
 
-import os
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from brainlake.errors import BrainlakeError, unknown_name
+from brainlake.formats.paths import PathLike
 from brainlake.pipeline.study import Study
 from brainlake.store import layout
 from brainlake.store.identifiers import Entities, match_keys, participant_key
@@ -43,7 +43,7 @@ def find_participants(root: Path, names: Sequence[str], strict: bool = True) -> 
 
 
 def rate(
-    store: str | os.PathLike[str],
+    store: PathLike,
     subjects: str | Sequence[str],
     verdict: str,
     *,
