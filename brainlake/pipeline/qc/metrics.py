@@ -57,6 +57,7 @@ def update_scores(measure: StoredMeasure, runner: Runner) -> None:
     """Scans are compared with their group, so when one has changed, all are scored again."""
     inputs = [
         __version__,
+        measure.is_series and _series_sampled(measure, runner),
         measure.scans[["subject", "values_checksum"]].to_numpy().tolist(),
         [found and found.checksum for found in _confounds_of(measure)],
     ]
@@ -115,10 +116,13 @@ def _block_reference(source: BlockSource, columns: slice) -> tuple[np.ndarray, b
     return quality.median_and_spread(block), bool((block < 0).any())
 
 
+def _series_sampled(measure: StoredMeasure, runner: Runner) -> int:
+    fitting = max(_FEWEST_TO_COMPARE, runner.spare_bytes() // (40 * measure.space.size))
+    return int(min(_REFERENCE_SERIES, fitting, len(measure.scans)))
+
+
 def _series_reference(measure: StoredMeasure, runner: Runner) -> Reference:
-    reader = measure.reader()
-    fitting = max(_FEWEST_TO_COMPARE, runner.spare_bytes() // (40 * reader.shape[-1]))
-    count = min(_REFERENCE_SERIES, fitting, reader.shape[0])
+    reader, count = measure.reader(), _series_sampled(measure, runner)
     sample = [reader.subset(np.array([n * reader.shape[0] // count])) for n in range(count)]
     maps = runner.map(_series_maps, sample, f"Median of {measure.name}", 30 * _BLOCK_VALUES)
     has_baseline = 2 * sum(tsnr > _LEAST_TSNR for tsnr, _ in maps) > len(maps)
