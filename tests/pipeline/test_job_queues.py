@@ -35,6 +35,7 @@ def test_options_reach_each_queues_script(tmp_path, kind, lines):
         script = job_script(kind, options)
     for text in (*lines, "--nthreads 3", "--lifetime 6480s", "tls://", str(tmp_path)):
         assert text in script
+    assert "--lifetime-stagger 360s" in script and "--dashboard-address 127.0.0.1:0" in script
 
 
 def test_htcondor_takes_directives_and_refuses_what_it_lacks(tmp_path):
