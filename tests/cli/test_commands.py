@@ -9,6 +9,7 @@ from brainlake.pipeline import simulated_study
 from brainlake.spaces.anatomy import millimetres
 from brainlake.spaces.labelled import from_coords
 from tests.archive.contents import unpack
+from tests.support.commands import leaf_commands
 from tests.support.files import save_volumes
 
 
@@ -28,7 +29,7 @@ print(*set(sys.modules) - before)
 
 
 def test_help_needs_only_the_standard_library():
-    found = imported_by(["--help"], ["--version"], ["glm", "--help"], ["derive", "clean", "--help"])
+    found = imported_by(["--version"], *([*words, "--help"] for words in [(), *leaf_commands()]))
     assert found - sys.stdlib_module_names == {"brainlake"}
 
 

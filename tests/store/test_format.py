@@ -24,7 +24,14 @@ from brainlake.store.measures import open_measure
 from brainlake.store.shards import ShardedArray
 from tests.archive.contents import unpack
 from tests.support.cohorts import store_scans
-from tests.support.files import label, save_table
+from tests.support.files import (
+    AFFINE,
+    label,
+    save_table,
+    save_volume,
+    save_volumes,
+    simulated_volume,
+)
 
 VALUES = np.random.default_rng(0).normal(size=(70, 5000)).astype(np.float32)
 
@@ -105,6 +112,17 @@ def test_metadata_that_a_user_consolidated_hides_no_later_commit(cli, study):
     with pytest.warns(RuntimeWarning, match="consolidated"):
         assert xr.open_zarr(study.path, group="measures/m").sizes["subject"] == 71
     assert "OK" in cli("verify", study.path)
+
+
+def test_a_scan_on_another_grid_is_not_appended(cli, tmp_path, store):
+    ingest = "ingest", store, save_volumes(tmp_path, range(2)), "--name", "gm"
+    cli(*ingest)
+    before = (store / "measures/gm/zarr.json").read_bytes()
+    for number in range(2):
+        (tmp_path / f"{label(number)}_gm.nii.gz").unlink()
+    save_volume(tmp_path / "sub-002_gm.nii.gz", simulated_volume(2), AFFINE + np.eye(4, k=3))
+    assert "another grid" in cli.refuses(*ingest)
+    assert (store / "measures/gm/zarr.json").read_bytes() == before
 
 
 def test_each_file_has_one_writing_task(store, monkeypatch):
