@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from brainlake.errors import BrainlakeError
+from brainlake.formats.paths import as_path
 
 Words = str | Sequence[str]
 _LABEL_FLAGS = ("--participant-label", "--participant_label")
@@ -180,7 +181,7 @@ def find_container(
     if image.startswith("-"):
         raise BrainlakeError(f"{image} is no image. Give options with --container-args.")
     if apptainer and "://" not in apptainer:
-        image = str(Path(apptainer).expanduser().absolute())
+        image = str(as_path(apptainer).absolute())
         binds_and_image = [*binds, Path(image)]
     else:
         binds_and_image = list(binds)

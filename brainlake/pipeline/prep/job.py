@@ -17,9 +17,9 @@ from pathlib import Path
 from dask.system import CPU_COUNT
 
 from brainlake.errors import BrainlakeError, counted, listed, warn
+from brainlake.formats.paths import PathLike, as_path, as_paths
 from brainlake.ingest.participants import add_participants
 from brainlake.pipeline.diffusion.job import require_extra
-from brainlake.pipeline.masks import PathLike, as_paths
 from brainlake.pipeline.memory import memory_budget
 from brainlake.pipeline.prep.apps import App, Words, as_words, find_container, has_flag, identify
 from brainlake.pipeline.prep.participants import choose, find_participants, read_options
@@ -84,7 +84,7 @@ def prep(
     are those of ``brainlake prep``.
     """
     root, runner = layout.as_root(store), Runner(memory, 1 if workers is None else workers)
-    bids, out, work = (Path(p).expanduser().resolve() for p in (bids_dir, out_dir, work_dir))
+    bids, out, work = (as_path(p).resolve() for p in (bids_dir, out_dir, work_dir))
     everyone = find_participants(bids)
     _check(root, bids, out, retries)
     binds = [Path(os.path.normpath(path.absolute())) for path in as_paths(bind)]
@@ -98,7 +98,7 @@ def prep(
     run, readers = uuid.uuid4().hex, _readers(then, chosen)
     plan = Plan(root, chosen, run, statuses, readers, retries, Path.cwd(), bool(runner.client))
 
-    own = read_options(Path(options).expanduser(), everyone) if options else {}
+    own = read_options(as_path(options), everyone) if options else {}
     labels = [participant_label] if isinstance(participant_label, str) else participant_label
     items = [(who, own.get(who, ())) for who in choose(everyone, labels)]
     report = PrepReport(name, logs=plan.log("any").parent)
