@@ -104,6 +104,7 @@ assert list(one.data_vars) == ["rest"] and "brainlake" not in sys.modules
     assert json.loads(done.stdout) == recorded
 
 
+@pytest.mark.slow
 def test_zarrs_reads_the_recorded_numbers(study, recorded):
     """It has no text. `strict` keeps it from handing the work back to zarr-python."""
     numeric = [path for path, array in arrays_in(study.path) if array.dtype.kind != "T"]
@@ -144,6 +145,7 @@ def test_what_lies_beside_the_scans_keeps_its_meaning(study):
 
 
 @pytest.mark.parametrize("name", ["gm_age", "thickness_terms", "fc_mixed", "volume_change"])
+@pytest.mark.slow
 def test_a_glm_repeats_from_what_its_result_records(study, name):
     stored = study.result(name)
     data = study.measure(stored.attrs["measure"], where=stored.attrs["where"])
@@ -153,6 +155,7 @@ def test_a_glm_repeats_from_what_its_result_records(study, name):
         assert_allclose(fit[variable], stored[variable], 1e-4, 1e-8, err_msg=variable)
 
 
+@pytest.mark.slow
 def test_nothing_is_computed_again_that_it_already_holds(cli, own, tmp_path):
     write_files(tmp_path)
     for words in commands_of(ANALYSES):
@@ -163,6 +166,7 @@ def test_nothing_is_computed_again_that_it_already_holds(cli, own, tmp_path):
     assert own.result("again").attrs["pairs_reused"]
 
 
+@pytest.mark.slow
 def test_scans_can_be_appended_and_then_results_turn_stale(cli, own, tmp_path):
     before = own.measure("gm").compute()
     inside = np.zeros(SHAPE, bool)
@@ -187,6 +191,7 @@ def test_every_report_renders(study, tmp_path):
         assert name in page and "data:image/" in page
 
 
+@pytest.mark.slow
 def test_it_is_small_and_names_no_machine_or_module(archive, study):
     assert archive.stat().st_size < 500_000
     unwanted = re.compile(r'["\s=]/(?!simulated/)\w+/|"host": "(?!simulated")|brainlake\.[a-z]')

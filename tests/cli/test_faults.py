@@ -113,6 +113,7 @@ def test_a_read_only_store_is_read_and_no_command_computes_for_it(tmp_path, sour
         assert status == 1 and "is read-only for you" in said and "brainlake link" in said, words
 
 
+@pytest.mark.slow
 def test_no_command_computes_for_a_full_disk(cli, tmp_path, at_sources, monkeypatch):
     store, usage = unpack(tmp_path), shutil.disk_usage(tmp_path)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=4096))
@@ -147,6 +148,7 @@ def test_a_disk_that_fills_changes_nothing(cli, tmp_path, sources, monkeypatch):
         ("", "path is empty"),
     ],
 )
+@pytest.mark.slow
 def test_every_command_refuses_a_place_that_is_no_store(cli, sources, at_sources, place, message):
     before = set(sources.rglob("*"))
     others = [["serve", place], ["link", "new", place]]
@@ -156,6 +158,7 @@ def test_every_command_refuses_a_place_that_is_no_store(cli, sources, at_sources
     assert set(sources.rglob("*")) == before
 
 
+@pytest.mark.slow
 def test_only_commands_that_bring_data_make_a_store(cli, tmp_path, at_sources):
     store = tmp_path / "absent/study.zarr"
     for words in commands_of(READING, store) + writers(store):
@@ -181,6 +184,7 @@ def test_odd_characters_in_paths_change_nothing(cli, tmp_path, name):
     assert brainlake.open(moved).result("mean").n.min() == 4
 
 
+@pytest.mark.slow
 def test_output_survives_a_locale_without_accents(tmp_path):
     store = unpack(tmp_path / "é")
     command = [sys.executable, "-m", "brainlake", "info", store]
@@ -188,6 +192,7 @@ def test_output_survives_a_locale_without_accents(tmp_path):
     assert rb"\xe9" in said
 
 
+@pytest.mark.slow
 def test_reading_leaves_no_trace_in_a_store(cli, tmp_path, monkeypatch):
     store = unpack(tmp_path)
     monkeypatch.chdir(tmp_path)
@@ -197,6 +202,7 @@ def test_reading_leaves_no_trace_in_a_store(cli, tmp_path, monkeypatch):
     assert {path: path.stat().st_mtime_ns for path in Path(store).rglob("*")} == before
 
 
+@pytest.mark.slow
 def test_kernels_load_where_neither_the_package_nor_a_home_can_be_written(tmp_path):
     """Numba itself is made to find only the folder that NUMBA_CACHE_DIR names."""
     script = """
