@@ -8,63 +8,39 @@ from typing import Any
 from brainlake.cli.interrupts import allow_for_tidying
 from brainlake.errors import BrainlakeError
 
-# Flag, JobOptions field, and what argparse needs.
-_JOB_FLAGS: tuple[tuple[str, str, dict[str, Any]], ...] = (
-    (
-        "--jobs",
-        "jobs",
-        {"metavar": "N|MIN:MAX", "help": "how many jobs; a range scales with the work"},
-    ),
-    ("--cores", "cores", {"metavar": "N", "type": int, "help": "cores of each job (default: 4)"}),
-    ("--queue", "queue", {"metavar": "NAME", "help": "the queue or partition to submit to"}),
-    ("--account", "account", {"metavar": "NAME", "help": "the account or project to charge"}),
-    (
-        "--walltime",
-        "walltime",
-        {"metavar": "HH:MM:SS", "help": "the time limit of each job; not for HTCondor"},
-    ),
-    ("--interface", "interface", {"metavar": "NAME", "help": "the nodes' network, such as ib0"}),
-    (
-        "--skip-directive",
-        "skip_directives",
-        {
-            "metavar": "TEXT",
-            "action": "append",
-            "help": "drop script lines that hold this: --skip-directive=--mem",
-        },
-    ),
-    (
-        "--job-directive",
-        "directives",
-        {
-            "metavar": "TEXT",
-            "action": "append",
-            "help": "add a line to the job script: --job-directive=--qos=long",
-        },
-    ),
-    (
-        "--job-logs",
-        "logs",
-        {
-            "metavar": "DIR",
-            "help": "where jobs write their logs (default: under ~/.brainlake/jobs)",
-        },
-    ),
-    (
-        "--connect-timeout",
-        "connect_timeout",
-        {
-            "metavar": "SECONDS",
-            "type": float,
-            "help": "how long to wait for the first worker (default: 1800)",
-        },
-    ),
-    (
-        "--no-tls",
-        "tls",
-        {"action": "store_const", "const": False, "help": "do not encrypt the workers' traffic"},
-    ),
-)
+# Each is a field of JobOptions.
+_JOB_FLAGS: dict[str, dict[str, Any]] = {
+    "--jobs": {"metavar": "N|MIN:MAX", "help": "how many jobs; a range scales with the work"},
+    "--cores": {"metavar": "N", "type": int, "help": "cores of each job (default: 4)"},
+    "--queue": {"metavar": "NAME", "help": "the queue or partition to submit to"},
+    "--account": {"metavar": "NAME", "help": "the account or project to charge"},
+    "--walltime": {"metavar": "HH:MM:SS", "help": "the time limit of each job; not for HTCondor"},
+    "--interface": {"metavar": "NAME", "help": "the nodes' network, such as ib0"},
+    "--skip-directive": {
+        "metavar": "TEXT",
+        "action": "append",
+        "help": "drop script lines that hold this: --skip-directive=--mem",
+    },
+    "--job-directive": {
+        "metavar": "TEXT",
+        "action": "append",
+        "help": "add a line to the job script: --job-directive=--qos=long",
+    },
+    "--job-logs": {
+        "metavar": "DIR",
+        "help": "where jobs write their logs (default: under ~/.brainlake/jobs)",
+    },
+    "--connect-timeout": {
+        "metavar": "SECONDS",
+        "type": float,
+        "help": "how long to wait for the first worker (default: 1800)",
+    },
+    "--no-tls": {
+        "action": "store_const",
+        "const": False,
+        "help": "do not encrypt the workers' traffic",
+    },
+}
 _PREFIX = "job_option_"
 _CLOSING_SECONDS = 60.0
 # These may differ between a command that was cut off and the one that resumes it.
@@ -85,21 +61,25 @@ def add_resources(parser: argparse.ArgumentParser) -> None:
         "--cluster", help="local, a Dask scheduler's address, or slurm, pbs, sge, lsf or htcondor"
     )
     jobs = parser.add_argument_group("job queues (defaults come from Dask's configuration)")
-    for flag, field, keywords in _JOB_FLAGS:
-        jobs.add_argument(flag, dest=_PREFIX + field, **keywords)
+    for flag, keywords in _JOB_FLAGS.items():
+        jobs.add_argument(flag, dest=_PREFIX + _field(flag), **keywords)
     jobs.add_argument(
         "--show-job-script", action="store_true", help="print the job script, and submit nothing"
     )
+
+
+def _field(flag: str) -> str:
+    return flag.removeprefix("--").removeprefix("no-").replace("-", "_")
 
 
 def job_options(args: argparse.Namespace) -> dict[str, Any]:
     """The job flags that were given, as JobOptions fields."""
     from brainlake.pipeline.job_queues import QUEUES
 
-    values = {flag: (field, getattr(args, _PREFIX + field)) for flag, field, _ in _JOB_FLAGS}
-    given = {flag: pair for flag, pair in values.items() if pair[1] is not None}
+    values = {flag: getattr(args, _PREFIX + _field(flag)) for flag in _JOB_FLAGS}
+    given = {flag: value for flag, value in values.items() if value is not None}
     if args.cluster in QUEUES:
-        return dict(given.values()) | {"memory": args.memory}
+        return {_field(flag): value for flag, value in given.items()} | {"memory": args.memory}
     if flags := [*given, *["--show-job-script"] * args.show_job_script]:
         raise BrainlakeError(f"{flags[0]} needs a job queue, such as --cluster slurm.")
     return {}

@@ -26,7 +26,8 @@ def dask_cluster(kind: str, *, workers: int | None = None, **job_options: Any) -
         How many local worker processes, or jobs if ``jobs`` is not given.
     job_options
         For job queues: ``queue``, ``account``, ``walltime``, ``cores``, ``memory``, ``jobs``,
-        ``interface``, ``skip_directives``, ``directives``, ``logs``, ``connect_timeout``, ``tls``.
+        ``interface``, ``skip_directive``, ``job_directive``, ``job_logs``, ``connect_timeout``
+        and ``tls``.
     """
     if kind not in (*QUEUES, "local") and ":" not in kind:
         choices = listed(("local", *QUEUES))

@@ -16,6 +16,7 @@ from typing import Any
 import dask.config
 
 from brainlake.errors import BrainlakeError, listed, warn
+from brainlake.formats.paths import as_path
 from brainlake.pipeline.memory import memory_budget
 
 QUEUES = {"slurm": "SLURM", "pbs": "PBS", "sge": "SGE", "lsf": "LSF", "htcondor": "HTCondor"}
@@ -37,9 +38,9 @@ class JobOptions:
     # How many jobs: "8", or "2:20" to scale with the work that is waiting.
     jobs: int | str | None = None
     interface: str | None = None
-    skip_directives: Sequence[str] = ()
-    directives: Sequence[str] = ()
-    logs: str | None = None
+    skip_directive: Sequence[str] = ()
+    job_directive: Sequence[str] = ()
+    job_logs: str | None = None
     connect_timeout: float = 1800
     tls: bool = True
 
@@ -168,9 +169,9 @@ def _default_logs() -> Path:
 
 
 def _log_folder(kind: str, options: JobOptions) -> Path:
-    given = options.logs or _configured(kind, "log-directory")
+    given = options.job_logs or _configured(kind, "log-directory")
     run = f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:6]}"
-    return Path(given).expanduser().absolute() if given else _default_logs() / run
+    return as_path(given).absolute() if given else _default_logs() / run
 
 
 def job_keywords(kind: str, options: JobOptions, logs: Path) -> dict[str, Any]:
@@ -185,7 +186,7 @@ def job_keywords(kind: str, options: JobOptions, logs: Path) -> dict[str, Any]:
     memory_budget(memory)
 
     def extended(key: str, more: Sequence[str]) -> list[str]:
-        return [*(_configured(kind, key) or ()), *more]
+        return [*(_configured(kind, key) or ()), *([more] if isinstance(more, str) else more)]
 
     worker_flags = ["--no-dashboard", "--dashboard-address", LOOPBACK]
     if seconds := _walltime_seconds(kind, options):
@@ -201,7 +202,7 @@ def job_keywords(kind: str, options: JobOptions, logs: Path) -> dict[str, Any]:
         "python": _configured(kind, "python") or shlex.quote(sys.executable),
         "interface": options.interface,
         "log_directory": str(logs),
-        "job_directives_skip": extended("job-directives-skip", options.skip_directives),
+        "job_directives_skip": extended("job-directives-skip", options.skip_directive),
         "worker_extra_args": [*worker_flags, *extended("worker-extra-args", ())],
     }
     if kind == "htcondor":
@@ -210,7 +211,13 @@ def job_keywords(kind: str, options: JobOptions, logs: Path) -> dict[str, Any]:
         named["project"] = named.pop("account")
     if kind == "lsf" and options.walltime and seconds:
         named["walltime"] = "{}:{:02}".format(*divmod(-(-seconds // 60), 60))
-    directives = extended("job-extra-directives", options.directives)
+    directives = extended("job-extra-directives", options.job_directive)
+    if kind == "sge" and cores > 1 and not any("-pe" in text.split() for text in directives):
+        # dask-jobqueue asks SGE for neither cores nor memory, whose names differ between sites.
+        warn(
+            f"Each job will use {cores} cores, but asks SGE for one slot. Name your site's "
+            f"parallel environment, as in --job-directive='-pe smp {cores}', or give --cores 1."
+        )
     return keywords | named | {"job_extra_directives": directives}
 
 
@@ -220,7 +227,7 @@ def _htcondor_keywords(options: JobOptions, named: dict[str, str | None]) -> dic
             f"HTCondor has no standard {listed(given)}. Give your site's own with "
             "--job-directive KEY=VALUE."
         )
-    pairs = (directive.partition("=") for directive in options.directives)
+    pairs = (directive.partition("=") for directive in options.job_directive)
     directives = {key.strip(): value.strip() for key, _, value in pairs}
     return {
         "disk": _configured("htcondor", "disk") or "1GB",

@@ -6,7 +6,7 @@ import dask.config
 import psutil
 import pytest
 
-from brainlake.errors import BrainlakeError
+from brainlake.errors import BrainlakeError, BrainlakeWarning
 from brainlake.pipeline.job_queues import JobOptions, cluster_class_of, job_script
 from tests.support.jobs import assert_same_result, finish, start, voxel_study
 from tests.support.slurm import ask, running_slurm, wait_until
@@ -30,7 +30,7 @@ def default_configuration():
     ],
 )
 def test_options_reach_each_queues_script(tmp_path, kind, lines):
-    options = JobOptions("long", "lab", "02:00:00", 3, "6GB", logs=str(tmp_path))
+    options = JobOptions("long", "lab", "02:00:00", 3, "6GB", job_logs=str(tmp_path))
     with dask.config.set({"jobqueue.lsf.lsf-units": "mb", "jobqueue.lsf.use-stdin": True}):
         script = job_script(kind, options)
     for text in (*lines, "--nthreads 3", "--lifetime 6480s", "tls://", str(tmp_path)):
@@ -38,9 +38,17 @@ def test_options_reach_each_queues_script(tmp_path, kind, lines):
     assert "--lifetime-stagger 360s" in script and "--dashboard-address 127.0.0.1:0" in script
 
 
+def test_sge_jobs_of_several_cores_need_a_parallel_environment(tmp_path, recwarn):
+    options = {"cores": 2, "job_logs": str(tmp_path)}
+    assert "#$ -pe smp 2" in job_script("sge", JobOptions(job_directive="-pe smp 2", **options))
+    assert not [found for found in recwarn if found.category is BrainlakeWarning]
+    with pytest.warns(BrainlakeWarning, match="asks SGE for one slot"):
+        job_script("sge", JobOptions(**options))
+
+
 def test_htcondor_takes_directives_and_refuses_what_it_lacks(tmp_path):
-    options = {"cores": 2, "logs": str(tmp_path)}
-    script = job_script("htcondor", JobOptions(directives=["+MaxRuntime=600"], **options))
+    options = {"cores": 2, "job_logs": str(tmp_path)}
+    script = job_script("htcondor", JobOptions(job_directive=["+MaxRuntime=600"], **options))
     assert "+MaxRuntime = 600" in script and "MY.DaskWorkerCores = 2" in script
     with pytest.raises(BrainlakeError, match="no standard --queue"):
         job_script("htcondor", JobOptions(queue="long", **options))
@@ -49,7 +57,7 @@ def test_htcondor_takes_directives_and_refuses_what_it_lacks(tmp_path):
 def test_flags_go_before_dasks_configuration_and_directives_can_be_skipped(tmp_path):
     configured = {"queue": "short", "account": "lab", "cores": 7, "log-directory": str(tmp_path)}
     with dask.config.set({f"jobqueue.slurm.{key}": value for key, value in configured.items()}):
-        script = job_script("slurm", JobOptions(queue="long", skip_directives=["--mem"]))
+        script = job_script("slurm", JobOptions(queue="long", skip_directive=["--mem"]))
     assert "-p long" in script and "-A lab" in script and "--cpus-per-task=7" in script
     assert "#SBATCH --mem" not in script
 
