@@ -1,7 +1,7 @@
 """What `brainlake ingest` prints, and the commands that also add scans."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 from brainlake.cli.console import note, say, say_skipped, say_table
@@ -21,6 +21,8 @@ def say_report(report: "IngestReport", dry_run: bool = False) -> None:
     prefix = "Dry run, nothing written. " if dry_run else ""
     attached = f" Confounds of {counted(report.confounds, 'scan')}." if report.confounds else ""
     say(f"{prefix}{report.measure}: {', '.join(counts)}; {report.locations}.{attached}")
+    if dry_run and report.n_bytes:
+        say(_room([report]))
 
 
 def say_folder_report(report: "FolderReport", dry_run: bool) -> None:
@@ -35,9 +37,8 @@ def say_folder_report(report: "FolderReport", dry_run: bool) -> None:
         size = "size, at most" if dry_run else "size"
         columns = ["measure", "new scans", "replaced", "unchanged", size, "locations"]
         say_table(pd.DataFrame(rows, columns=columns))
-    if dry_run and len(rows) > 1:
-        total = _size(sum(measure.n_bytes for measure in report.measures))
-        say(f"At most {total} in all. --measure, --task and --space choose among them.")
+    if dry_run and rows:
+        say(_room(report.measures) + " --measure, --task and --space choose." * (len(rows) > 1))
     for noun, (written, unchanged) in report.attached.items():
         say(f"{noun[0].upper()}{noun[1:]}: {written:,} new or changed, {unchanged:,} unchanged.")
     if report.left_out:
@@ -80,6 +81,11 @@ def _notes(report: "FolderReport") -> list[str]:
         for text in measure.notes:
             measures.setdefault(text, []).append(measure.measure)
     return [f"{listed(names, 3)}: {text}" for text, names in measures.items()] + report.notes
+
+
+def _room(reports: Sequence["IngestReport"]) -> str:
+    size, files = sum(r.n_bytes for r in reports), sum(r.n_files for r in reports)
+    return f"The new values take at most {_size(size)}, in about {counted(files, 'file')}."
 
 
 def _size(n_bytes: int) -> str:

@@ -16,6 +16,7 @@ from brainlake.ingest.report import IngestReport
 from brainlake.ingest.scans import Found, Scan
 from brainlake.spaces.voxels import VoxelSpace
 from brainlake.store import layout
+from brainlake.store.chunking import choose_chunking
 from brainlake.store.commit import drafting
 from brainlake.store.measure_writer import NewScan, ScansFailed, write_measure
 from brainlake.store.measures import StoredMeasure
@@ -128,6 +129,9 @@ def _report(name: str, plan: Plan, notes: list[str]) -> IngestReport:
             "Later scans outgrew the mask, so all were stored afresh in a wider one."
         )
     report.n_bytes = 4 * plan.space.size * sum(header.n_frames or 1 for header in plan.headers)
+    frames = max((header.n_frames or 0 for header in plan.headers), default=0)
+    shape = len(plan.headers), *[frames] * bool(frames), plan.space.size
+    report.n_files = choose_chunking(frames or None, plan.space.size).count_files(shape)
     return report
 
 

@@ -19,6 +19,7 @@ class IngestReport:
     notes: list[str] = field(default_factory=list)
     # Of the new values before compression. A dry run counts all voxels unless it has a mask.
     n_bytes: int = 0
+    n_files: int = 0  # that those values take, in a new measure
     confounds: int = 0  # scans whose confounds were added or replaced
 
 

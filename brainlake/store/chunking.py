@@ -1,5 +1,6 @@
 """How a measure is cut into chunks and shards."""
 
+import math
 from dataclasses import dataclass
 
 _CHUNK_VALUES = 2**17  # 512 KiB: a column of chunks stays small at 40,000 subjects
@@ -12,6 +13,10 @@ _MOST_FRAMES = 512
 class Chunking:
     chunks: tuple[int, ...]
     shards: tuple[int, ...]
+
+    def count_files(self, shape: tuple[int, ...]) -> int:
+        """The shards of an array of this shape, at most: short series leave some out."""
+        return math.prod(-(-size // side) for size, side in zip(shape, self.shards, strict=True))
 
 
 def choose_chunking(n_frames: int | None, n_locations: int) -> Chunking:

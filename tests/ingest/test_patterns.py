@@ -254,3 +254,14 @@ def test_a_dry_run_writes_nothing(cli, tmp_path, store):
 def test_mistakes_are_explained(cli, tmp_path, store, source, name, message):
     save_volumes(tmp_path, [0])
     assert message in cli.refuses("ingest", store, f"{tmp_path}/{source}", "--name", name)
+
+
+@pytest.mark.parametrize("frames", [None, 600])
+def test_a_dry_run_foretells_the_number_of_files(cli, store, tmp_path, frames):
+    for n in range(70):
+        np.save(tmp_path / f"sub-{n:02}.npy", np.full((frames, 3) if frames else (3, 3), n + 1.0))
+    words = "ingest", store, tmp_path / "{subject}.npy", "--name", "m"
+    said = cli(*words, "--dry-run")
+    cli(*words)
+    shards = [path for path in (store / "measures/m/m/c").rglob("*") if path.is_file()]
+    assert len(shards) > 2 and f"in about {len(shards)} files" in said
