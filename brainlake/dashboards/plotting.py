@@ -23,11 +23,10 @@ from brainlake.dashboards.views.parcels import anatomy_of
 from brainlake.dashboards.views.surfaces import SHAPES
 from brainlake.errors import BrainlakeError, listed, unknown_name
 from brainlake.formats.paths import PathLike
-from brainlake.pipeline.atlases import store_of
 from brainlake.pipeline.study import Study
 from brainlake.spaces.labelled import location_dim
 from brainlake.store import layout
-from brainlake.store.spaces import space_of
+from brainlake.store.spaces import space_of, store_of
 
 _SCAN_OPTIONS = ("subject", "show", "surface", "outline")
 _SCAN_FIGURES = ("values", "difference", "carpet")

@@ -4,14 +4,11 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-import xarray as xr
-
 from brainlake.errors import BrainlakeError, GeometryError, unknown_name
 from brainlake.formats.labels import read_atlas
 from brainlake.formats.paths import PathLike, Paths, as_path, as_paths
 from brainlake.spaces.atlases import BUILT_IN, Atlas, built_in_atlas
 from brainlake.spaces.base import Space
-from brainlake.spaces.labelled import location_dim
 from brainlake.store import layout
 from brainlake.store.atlases import load_atlas, save_atlas, stored_atlases
 
@@ -27,7 +24,7 @@ def add_atlas(
     labels: PathLike | None = None,
     map: str | None = None,
     overwrite: bool = False,
-) -> Atlas:
+) -> None:
     """Keep an atlas in a store, for cluster tables and parcellation.
 
     Parameters
@@ -45,13 +42,6 @@ def add_atlas(
         raise BrainlakeError("An atlas needs a file: a dlabel, an annot or a label volume.")
     atlas = read_atlas(name, paths, as_path(labels) if labels else None, map)
     save_atlas(root, atlas, [str(path.absolute()) for path in paths], overwrite)
-    return atlas
-
-
-def store_of(data: xr.DataArray | xr.Dataset) -> Path | None:
-    """The store that a measure or result came from."""
-    store = data[location_dim(data)].attrs.get("store")
-    return layout.as_root(store) if store else None
 
 
 def atlas_names(root: Path | None) -> list[str]:

@@ -9,7 +9,7 @@ import xarray as xr
 
 from brainlake.errors import BrainlakeError, unknown_name
 from brainlake.formats.paths import PathLike
-from brainlake.pipeline.atlases import AtlasSource, atlas_on, atlases_on, store_of
+from brainlake.pipeline.atlases import AtlasSource, atlas_on, atlases_on
 from brainlake.pipeline.inference.graphs import check_clusters, graphs_of
 from brainlake.pipeline.inference.options import voxel_neighbours
 from brainlake.pipeline.inference.result import one_test
@@ -17,7 +17,7 @@ from brainlake.pipeline.overlap import listed_overlaps
 from brainlake.spaces.anatomy import extents, millimetres
 from brainlake.spaces.base import Space
 from brainlake.stats.clusters.scores import Clustering
-from brainlake.store.spaces import space_of
+from brainlake.store.spaces import space_of, store_of
 
 _P_MAPS = ("p_tfce_fwe", "p_cluster_fwe", "p_fwe", "p_fdr", "p")
 _STATISTICS = ("t", "F", "r", "icc", "z")

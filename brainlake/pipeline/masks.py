@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 
 from brainlake.errors import GeometryError
-from brainlake.formats.paths import PathLike as PathLike
 from brainlake.formats.paths import Paths, as_paths
 from brainlake.ingest.masks import read_mask
 from brainlake.spaces.labelled import from_coords, location_dim

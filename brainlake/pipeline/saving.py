@@ -41,7 +41,7 @@ from brainlake.store.measure_writer import (
 )
 from brainlake.store.measures import StoredMeasure, find_measure
 from brainlake.store.provenance import describe_inputs
-from brainlake.store.spaces import space_of
+from brainlake.store.spaces import space_of, store_of
 
 
 def save_measure(
@@ -56,6 +56,8 @@ def save_measure(
     check_measure_name(root, name)
     data = ordered(data, series="time" in data.dims)
     derivation = derivation_of(data) or _as_given(data)
+    if store_of(data) not in (None, root):
+        data = _without_origin(data)
     entities, attrs = scan_entities(data), _attrs(data, derivation)
     with drafting(root, f"{layout.MEASURES}/{name}") as draft:
         base = None if overwrite else find_measure(root, name)
@@ -136,6 +138,14 @@ def _copies(base: StoredMeasure, but: set[int | None]) -> list[NewScan]:
             series = record.get("n_frames"), record.get("tr")
             scans.append(NewScan(who, load, *origin, *series))
     return scans
+
+
+def _without_origin(data: xr.DataArray) -> xr.DataArray:
+    """For another store's scans: a measure of the same name in this one is not their source."""
+    data = data.copy(deep=False)
+    data["subject"].attrs = {}
+    data.attrs = {key: value for key, value in data.attrs.items() if key != "derived_from"}
+    return data
 
 
 def _as_given(data: xr.DataArray) -> Derivation:

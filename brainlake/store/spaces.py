@@ -54,3 +54,11 @@ def _stored_meshes(root: Path, name: str) -> dict[str, Mesh]:
         side: Mesh(np.asarray(entry[f"{side}_vertices"]), np.asarray(entry[f"{side}_triangles"]))
         for side in sides
     }
+
+
+def store_of(data: xr.DataArray | xr.Dataset) -> Path | None:
+    """The store that a measure or result came from."""
+    # Scans keep it when they move to other locations, and a result has only its locations.
+    holders = ["subject"] * ("subject" in data.coords) + [location_dim(data)]
+    store = next(filter(None, (data[name].attrs.get("store") for name in holders)), None)
+    return layout.as_root(store) if store else None

@@ -52,3 +52,15 @@ def test_a_corrected_site_makes_results_on_harmonised_values_stale(tmp_path, sto
     load_sites("AAAABBBBBBBB")
     study.save("later", brainlake.glm(study.measure("even"), "1"))
     assert all("covariates have changed: site" in reason for reason in reasons(study).values())
+
+
+def test_a_measure_from_another_store_is_not_tied_to_a_namesake(tmp_path, store):
+    store_scans(store, "rest", SERIES[:4])
+    store_scans(tmp_path / "other.zarr", "rest", SERIES[4:10])
+    study, theirs = brainlake.open(store), brainlake.open(tmp_path / "other.zarr").measure("rest")
+    derived = brainlake.derive.connectivity(theirs)
+    study.save("fc", derived)
+    study.save("r", brainlake.glm(study.measure("fc"), "1"))
+    assert reasons(study) == {"r": None} and "derived_from" not in study.measure("fc").attrs
+    assert len(study.save("fc", derived).unchanged) == 6
+    assert derived["subject"].attrs["measure"] == "rest"

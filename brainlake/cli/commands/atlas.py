@@ -35,9 +35,12 @@ def register(commands: options.Commands) -> None:
 def add(args: options.Args) -> None:
     from brainlake.cli.console import say
     from brainlake.pipeline.atlases import add_atlas
+    from brainlake.store.atlases import load_atlas
+    from brainlake.store.layout import as_root
 
     chosen = options.chosen(args, "name", "labels", "map", "overwrite")
-    atlas = add_atlas(args.store, args.files, **chosen)
+    add_atlas(args.store, args.files, **chosen)
+    atlas = load_atlas(as_root(args.store), args.name)
     regions = f"{counted(len(atlas.names), 'region')} ({listed(atlas.names, 3)})"
     say(f"{atlas.name}: {regions} on {atlas.space.describe()}.")
 

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import sparse
 
 from brainlake.errors import BrainlakeError, GeometryError, counted, listed, warn
-from brainlake.pipeline.atlases import AtlasSource, find_atlas, store_of
+from brainlake.pipeline.atlases import AtlasSource, find_atlas
 from brainlake.pipeline.derived import scan_space
 from brainlake.pipeline.features.scanwise import as_measure, digest, per_scan, usable_locations
 from brainlake.spaces.anatomy import extents
@@ -18,7 +18,7 @@ from brainlake.spaces.regions import RegionSpace
 from brainlake.spaces.voxels import VoxelSpace
 from brainlake.stats.signal.means import sparse_sums, weighted_means
 from brainlake.stats.signal.missing import uncensored, varying
-from brainlake.store import layout
+from brainlake.store.spaces import store_of
 
 
 def parcellate(
@@ -86,13 +86,13 @@ class Parcels:
 
     @classmethod
     def of(cls, data: xr.DataArray, source: AtlasSource) -> Self:
-        space, stored = scan_space(data), data["subject"].attrs.get("store")
+        space = scan_space(data)
         if not (space.surfaces() or space.volume()):
             raise GeometryError(
                 f"An atlas needs voxels, vertices or grayordinates, but {data.name!r} holds "
                 f"{space.describe()}."
             )
-        found = find_atlas(source, layout.as_root(stored) if stored else store_of(data))
+        found = find_atlas(source, store_of(data))
         atlas = found.on(space)
         whole = found.on(VoxelSpace(space.grid)) if isinstance(space, VoxelSpace) else atlas
         return cls(atlas, np.bincount(whole.labels, minlength=len(atlas.names) + 1)[1:])

@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 
 from brainlake.errors import BrainlakeError, counted, unknown_name, warn
-from brainlake.pipeline.atlases import store_of
 from brainlake.pipeline.blocks import ordered
 from brainlake.pipeline.derived import combined_checksum
 from brainlake.pipeline.masks import Mask, resolve_mask
@@ -24,6 +23,7 @@ from brainlake.stats.brainsync.series import completed
 from brainlake.stats.whole_numbers import whole_number
 from brainlake.store.checkpoints import remembered
 from brainlake.store.scratch import scratch_folder
+from brainlake.store.spaces import store_of
 from brainlake.store.tasks import thread_pool
 
 METHODS = ("group", "representative")
@@ -97,7 +97,7 @@ def sync_atlas(
     )
     notes = record.pop("notes")
     own = {"method": method, "reference": cohort.labels[reference], "converged": converged}
-    own |= {"sweeps": sweeps, "mask": mask_record, **record}
+    own |= {"max_sweeps": sweeps, "mask": mask_record, **record}
     result.attrs = result_record(KIND, [(data, ())], cohort.labels, cohort.dropped, own, notes)
     for note in notes:
         warn(note)

@@ -8,9 +8,9 @@ import xarray as xr
 from scipy import special
 
 from brainlake.errors import BrainlakeError
-from brainlake.pipeline.atlases import store_of
 from brainlake.stats.design import Design
 from brainlake.store.measures import open_measure
+from brainlake.store.spaces import store_of
 
 _TIED_BELOW_P = 0.01
 

@@ -10,7 +10,6 @@ import numpy as np
 import xarray as xr
 
 from brainlake.errors import BrainlakeError, counted
-from brainlake.pipeline.atlases import store_of
 from brainlake.pipeline.derived import combined_checksum, scan_checksums
 from brainlake.pipeline.runner import Runner
 from brainlake.pipeline.sync.cohort import Frames, by_label, gather_cohort
@@ -24,6 +23,7 @@ from brainlake.store.commit import Draft, drafting
 from brainlake.store.lazy import direct_reader
 from brainlake.store.scratch import check_room, is_writable, scratch_folder
 from brainlake.store.shards import ShardedArray
+from brainlake.store.spaces import store_of
 
 MOST_PAIRS = 2_000_000
 
