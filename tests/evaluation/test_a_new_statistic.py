@@ -1,0 +1,40 @@
+"""A statistic is one function, as the architecture page says. The rest follows from its record."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import brainlake
+from brainlake.pipeline.evaluation.scans import Scans
+from brainlake.pipeline.evaluation.sweep import Findings, sweep
+from brainlake.pipeline.masks import resolve_mask
+from brainlake.pipeline.runner import Runner
+from brainlake.spaces.labelled import location_coords
+from tests.support.cohorts import store_scans
+
+
+def skewness(data):
+    scans, runner = Scans.of(data), Runner(None, None)
+    inside = resolve_mask(None, scans.data)[0]
+    found = sweep(
+        scans.source(runner), inside, runner, lambda b: Findings({"skew": stats.skew(b)}), "Skew"
+    )
+    result = xr.Dataset({"skew": (data.dims[-1], found.maps["skew"])}, location_coords(data))
+    return result.assign_attrs(scans.record("skewness", locations=found.count_locations()))
+
+
+def test_it_is_saved_exported_shown_and_turns_stale(cli, store, tmp_path):
+    values = np.random.default_rng(0).exponential(size=(12, 5)).astype(np.float32)
+    store_scans(store, "m", values)
+    study = brainlake.open(store)
+    study.save("skewed", skewness(study.measure("m")))
+
+    cli("export", store, "skewed", tmp_path)
+    assert_allclose(pd.read_table(tmp_path / "skewed.tsv")["skew"], stats.skew(values), 1e-4)
+    cli("report", store, "skewed", "--out", tmp_path / "report.html")
+    assert "<img" in (tmp_path / "report.html").read_text()
+    assert not study.info()["results"]["skewed"]["stale_reason"]
+    store_scans(store, "m", values[:1] + 1)
+    assert study.info()["results"]["skewed"]["stale_reason"]
