@@ -54,6 +54,14 @@ def unknown_name(kind: str, name: str, known: Iterable[object]) -> str:
     if not choices:
         return f"There is no {kind} {name!r}, nor any other."
     folded = {choice.casefold(): choice for choice in choices}
-    close = difflib.get_close_matches(name.casefold(), folded, n=1)
-    hint = f" Did you mean {folded[close[0]]!r}?" if close else ""
+    close = difflib.get_close_matches(name.casefold(), folded, n=2)
+    # A region of either hemisphere is as near as its twin.
+    nearness = [difflib.SequenceMatcher(None, found, name.casefold()).ratio() for found in close]
+    best = sorted(repr(folded[c]) for c, r in zip(close, nearness, strict=True) if r == nearness[0])
+    hint = f" Did you mean {' or '.join(best)}?" if close else ""
     return f"There is no {kind} {name!r}.{hint} Choose from: {listed(choices, 30)}."
+
+
+def missing_extra(what: str, extra: str) -> str:
+    # With brainlake installed, pip reads its extras from there, wherever it came from.
+    return f"{what} needs brainlake's extra `{extra}`: pip install 'brainlake[{extra}]'."

@@ -15,7 +15,7 @@ from typing import Any
 
 import dask.config
 
-from brainlake.errors import BrainlakeError, listed, warn
+from brainlake.errors import BrainlakeError, listed, missing_extra, warn
 from brainlake.formats.paths import as_path
 from brainlake.pipeline.memory import memory_budget
 
@@ -143,9 +143,7 @@ def cluster_class_of(kind: str) -> Any:
         import cryptography  # noqa: F401
         import dask_jobqueue
     except ImportError:
-        raise BrainlakeError(
-            f"--cluster {kind} needs brainlake's extra `hpc`: pip install '.[hpc]'."
-        ) from None
+        raise BrainlakeError(missing_extra(f"--cluster {kind}", "hpc")) from None
     # Importing it makes Ctrl-C exit with status 0, as if the command had succeeded.
     if signal.getsignal(signal.SIGINT) is not on_ctrl_c:
         signal.signal(signal.SIGINT, on_ctrl_c)

@@ -6,7 +6,7 @@ A commit needs a lock and an atomic exchange of folders, and S3 has neither.
 from pathlib import Path
 from typing import Any, cast
 
-from brainlake.errors import StoreError
+from brainlake.errors import StoreError, missing_extra
 
 # A cached listing would hide what has changed, and read-ahead would fetch whole shards.
 _OPTIONS: dict[str, Any] = {"use_listings_cache": False, "default_cache_type": "none"}
@@ -20,7 +20,7 @@ def remote_root(address: str) -> Path:
         import s3fs  # noqa: F401
         from upath import UPath
     except ImportError:
-        raise StoreError(f"{address} needs brainlake's extra `s3`: pip install '.[s3]'.") from None
+        raise StoreError(missing_extra(address, "s3")) from None
     return cast(Path, UPath(address.rstrip("/"), **_OPTIONS))
 
 

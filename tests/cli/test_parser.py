@@ -3,7 +3,7 @@
 import pytest
 
 from brainlake.cli.main import build_parser
-from tests.interface.surface import commands
+from tests.support.commands import leaf_commands
 
 
 @pytest.mark.parametrize(
@@ -44,7 +44,7 @@ def test_flags_may_stand_anywhere(mixed, plain):
 
 
 def test_every_command_prints_its_help(capsys):
-    for words in commands():
+    for words in leaf_commands():
         with pytest.raises(SystemExit, match="0"):
-            build_parser().parse_args([*words.split()[1:], "--help"])
-        assert capsys.readouterr().out.startswith(f"usage: {words} ")
+            build_parser().parse_args([*words, "--help"])
+        assert capsys.readouterr().out.startswith(f"usage: brainlake {' '.join(words)} ")

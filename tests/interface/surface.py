@@ -3,26 +3,16 @@
 `python -m tests.interface.surface` adds what is new to released.txt. Lines never leave it.
 """
 
-import argparse
 import inspect
 from pathlib import Path
 
 import brainlake
 from brainlake.cli.bids_app import build_parser as build_bids_parser
-from brainlake.cli.main import build_parser
+from tests.support.commands import leaf_commands
 
 RELEASED = Path(__file__).with_name("released.txt")
 # Every computing command has these, and `glm` stands for them all.
 _JOB_OPTIONS = "job_option_"
-
-
-def commands(parser=None):
-    """Each command that takes arguments, by its words."""
-    parser = parser or build_parser()
-    nested = [action for action in parser._actions if action.nargs == argparse.PARSER]
-    if not nested:
-        return {parser.prog: parser}
-    return {k: v for inner in nested[0].choices.values() for k, v in commands(inner).items()}
 
 
 def _command_lines(words, parser):
@@ -64,8 +54,8 @@ def _python_lines(name, thing):
 
 
 def surface():
-    parsers = commands() | commands(build_bids_parser())
-    lines = {line for pair in parsers.items() for line in _command_lines(*pair)}
+    parsers = [*leaf_commands().values(), build_bids_parser()]
+    lines = {line for parser in parsers for line in _command_lines(parser.prog, parser)}
     return lines | set(_python_lines("brainlake", brainlake))
 
 

@@ -5,7 +5,7 @@ import inspect
 import pytest
 
 import brainlake
-from tests.interface.surface import commands
+from tests.support.commands import leaf_commands
 
 FUNCTIONS = {
     **{name: name for name in ("glm", "reliability", "validity", "predict", "pls", "export")},
@@ -32,7 +32,7 @@ def test_each_flag_is_a_keyword_with_the_same_default(words):
     for part in FUNCTIONS[words].split("."):
         function = getattr(function, part)
     keywords = inspect.signature(function).parameters
-    for action in commands()[f"brainlake {words}"]._actions:
+    for action in leaf_commands()[tuple(words.split())]._actions:
         name = action.dest
         if name in ELSEWHERE | AS_OBJECTS.get(words, set()) or name.startswith("job_option_"):
             continue

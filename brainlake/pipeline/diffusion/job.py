@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from importlib.util import find_spec
 
-from brainlake.errors import BrainlakeError, FormatError, listed
+from brainlake.errors import BrainlakeError, FormatError, listed, missing_extra
 from brainlake.formats.paths import PathLike, as_path, as_paths
 from brainlake.ingest.choosing import chosen_participants, only
 from brainlake.ingest.companions import find_companion
@@ -138,7 +138,7 @@ def add_diffusion(
 
 def require_extra() -> None:
     if not (find_spec("dipy") and find_spec("SimpleITK")):
-        raise BrainlakeError("Diffusion needs brainlake's extra `dwi`: pip install '.[dwi]'.")
+        raise BrainlakeError(missing_extra("Diffusion", "dwi"))
 
 
 def _text(path: PathLike | None) -> str | None:
