@@ -2,7 +2,7 @@
 
 import base64
 from collections.abc import Iterable, Mapping
-from functools import cache
+from functools import cache, lru_cache
 from importlib.resources import files
 from typing import Any
 from urllib.parse import urlencode
@@ -128,6 +128,12 @@ def figure_image(figure: Figure, description: str, form: str = "svg") -> Markup:
     return tag("img.figure", src=source, alt=description)
 
 
+# A click on a surface moves only the mark.
+@lru_cache(maxsize=2)
+def _painted(view: View, layer: Layer) -> str:
+    return data_address(png_bytes(paint(view, layer)), "image/png")
+
+
 def picture(view: View, layer: Layer, name: str, marks: Iterable[Box] = ()) -> Markup:
     """A painted view. Its captions are text, and the app reports the pointer under `name`."""
 
@@ -149,8 +155,9 @@ def picture(view: View, layer: Layer, name: str, marks: Iterable[Box] = ()) -> M
         tag("i.mark", style=f"{place(b.x, b.y)}width:{size(b.width)};height:{size(b.height)}")
         for b in marks
     )
-    source = data_address(png_bytes(paint(view, layer)), "image/png")
-    image = tag("img", src=source, alt=f"{name}: {layer.scale.label}", draggable="false")
+    image = tag(
+        "img", src=_painted(view, layer), alt=f"{name}: {layer.scale.label}", draggable="false"
+    )
     shape = f"--width:{view.width};--height:{view.height}"
     wordy = ".wordy" * (len(view.captions) > 30 and view.width > 900)
     return joined(

@@ -27,7 +27,7 @@ class Anatomy:
         parts = space.surfaces()
         self._meshed = {side: part for side, part in parts.items() if mesh_of(side, part)}
         self._meshless = [part.positions for s, part in parts.items() if s not in self._meshed]
-        self._column = lru_cache(maxsize=2)(self._draw_column)
+        self._with_planes = lru_cache(maxsize=2)(self._draw_with_planes)
         self._fixed = lru_cache(maxsize=8)(self._draw_fixed)
 
     @property
@@ -61,8 +61,7 @@ class Anatomy:
         if self.slicer is None:
             return view
         point = self.slicer.point_of(position)
-        planes = self._column(None if point is None else tuple(point), view.height)
-        return beside([view, planes], 24)
+        return self._with_planes(view, None if point is None else tuple(point))
 
     def whole(self, layer: Layer, shape: str = "", outline: str = "") -> View:
         if isinstance(self.space, RegionSpace) and self.space.size <= MOST_BARS:
@@ -103,9 +102,10 @@ class Anatomy:
         assert self.slicer is not None
         return self.slicer.row(2, 7, WIDTH)
 
-    def _draw_column(self, point: tuple[float, ...] | None, height: int) -> View:
+    def _draw_with_planes(self, view: View, point: tuple[float, ...] | None) -> View:
         assert self.slicer is not None
-        return self.slicer.column(None if point is None else np.array(point), height)
+        planes = self.slicer.column(None if point is None else np.array(point), view.height)
+        return beside([view, planes], 24)
 
     def _draw_fixed(self, shape: str, outline: str, small: bool) -> View:
         width = THUMBNAIL_WIDTH if small else WIDTH
