@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import brainlake
-from brainlake.errors import BrainlakeWarning
+from brainlake.errors import BrainlakeWarning, ModelError
 from brainlake.stats.corrections import permutation_p
 from brainlake.stats.exchangeability import Exchangeability
 from brainlake.stats.permutation.bootstrap import Resamples
@@ -177,6 +177,27 @@ def test_the_bootstrap_matches_refitting_each_sample(test, options):
     assert_allclose(fit.attrs["null_max"], largest, atol=1e-3)
     evidence = np.abs(fit.z.values) if test == "x" else fit.z.values
     assert_allclose(fit.p_fwe, (1 + (largest[:, None] >= evidence).sum(0)) / (count + 1))
+
+
+def test_a_bootstrap_is_not_used_for_an_effect_that_rests_on_a_few_scans():
+    random = np.random.default_rng(1)
+    site, g = random.permutation(["A"] * 30 + ["B"] * 30 + ["c", "d"]), np.arange(62) < 20
+    data = cohort(random.exponential(size=(62, 30)), site=site, g=g)
+    options = {"test": "site", "variance_groups": "g", "permutations": 9}
+    with pytest.raises(ModelError, match="under 5 scans"):
+        brainlake.glm(data, "g + site", shuffle="bootstrap", **options)
+    with pytest.warns(BrainlakeWarning, match="Residuals are skewed"):
+        assert brainlake.glm(data, "g + site", **options).attrs["shuffling"] == "sign flips"
+
+
+@pytest.mark.parametrize("alternative", ["two-sided", "less"])
+def test_bootstrap_samples_that_lack_a_level_count_against_the_effect(alternative):
+    x, values = np.arange(40) < 20, np.random.default_rng(0).normal(size=(40, 2))
+    values[1:20, 0], values[:, 1] = np.nan, values[:, 1] - 50 * x
+    options = {"shuffle": "bootstrap", "min_coverage": 0.5, "alternative": alternative}
+    fit = brainlake.glm(cohort(values, x=1.0 * x), "x", permutations=999, **options)
+    # The first location has one scan of a level, which that share of the samples misses.
+    assert float(fit.p_fwe[1]) == pytest.approx((39 / 40) ** 40, abs=0.05)
 
 
 def test_a_bootstrap_draws_evenly_within_groups():

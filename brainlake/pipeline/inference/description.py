@@ -193,6 +193,8 @@ def _on_shuffles(plan: Plan) -> list[str]:
         )
     elif plan.skewed:
         other = "." if plan.blocks + plan.whole_blocks else ", or use --shuffle bootstrap."
+        if plan.whole_blocks and not plan.options.whole_blocks:
+            other = ", or use --shuffle permute if participants have no trends of their own."
         notes.append(
             "Residuals are skewed, and sign flips assume that they are symmetric, so p may be "
             f"too small. Transform the measure, as by a logarithm{other}"

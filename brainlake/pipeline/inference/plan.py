@@ -13,7 +13,12 @@ from brainlake.pipeline.inference.options import Options
 from brainlake.pipeline.inference.symmetry import Skew, skew_of
 from brainlake.stats.exchangeability import Exchangeability, group_codes
 from brainlake.stats.permutation import block_means
-from brainlake.stats.permutation.bootstrap import Bootstrap, Resamples
+from brainlake.stats.permutation.bootstrap import (
+    FEWEST_SCANS,
+    Bootstrap,
+    Resamples,
+    rests_on_enough_scans,
+)
 from brainlake.stats.permutation.null import Null
 from brainlake.stats.shuffles import Shuffles
 
@@ -71,7 +76,7 @@ def make_plan(
         (whole if shuffle == "flip" else within).append("participant")
     skew = skew_of(tests, outcomes, inside) if shuffle == "flip" else Skew()
     free_to_choose = options.shuffle == "auto" and not within + whole
-    if skew.strong_in_most and free_to_choose and groups is not None:
+    if skew.strong_in_most and free_to_choose and groups is not None and not _too_thin(tests):
         shuffle = "bootstrap"
     if shuffle == "bootstrap":
         nulls = _bootstraps(tests, options, within + whole)
@@ -112,11 +117,21 @@ def _shuffle(tests: list[Test], table: pd.DataFrame, options: Options, repeated:
     return "flip" if mixed else "permute"
 
 
+def _too_thin(tests: list[Test]) -> list[str]:
+    return [test.name for test in tests if not rests_on_enough_scans(test.hypothesis.model)]
+
+
 def _bootstraps(tests: list[Test], options: Options, blocks: list[str]) -> list[Null]:
     if blocks:
         raise ModelError(
             f"--shuffle bootstrap needs independent scans, not blocks of {blocks[0]}. Leave it "
             "out, or take differences with --paired."
+        )
+    if thin := _too_thin(tests):
+        raise ModelError(
+            f"One scan carries over 1/{FEWEST_SCANS} of the effect of {thin[0]}, as in a level of "
+            f"under {FEWEST_SCANS} scans, so a bootstrap would give too small a p. Leave out "
+            "--shuffle bootstrap, or merge small levels."
         )
     first = tests[0].hypothesis
     groups = np.zeros(len(first.model.basis), np.int64) if first.groups is None else first.groups

@@ -11,10 +11,20 @@ from typing import Self
 import numpy as np
 
 from brainlake.stats.exchangeability import Exchangeability
+from brainlake.stats.glm import Model
 from brainlake.stats.models.subsets import subsets_of
 from brainlake.stats.models.welch import shuffled_roots
 from brainlake.stats.permutation.null import Designs, Null, Residuals
 from brainlake.stats.shuffles import Shuffles
+
+FEWEST_SCANS = 5
+_BEYOND_ANY = 1e6
+
+
+def rests_on_enough_scans(model: Model) -> bool:
+    """A level of m scans gives each a leverage of 1 / m, and residuals that are too small."""
+    leverage = (model.basis[:, -model.rank :] ** 2).sum(axis=1)
+    return bool(leverage.max() <= 1 / FEWEST_SCANS + 1e-9)
 
 
 class Resamples(Shuffles):
@@ -64,4 +74,8 @@ class Bootstrap(Null):
                     roots[one], dof[one] = shuffled_roots(
                         designs.bases[one], designs.groups[one], self.model.rank, sample
                     )
+                # A sample that lacks a level says nothing, and must not count as one that the
+                # data beat.
+                lost = np.isnan(roots) | np.isnan(dof)
+                roots[lost], dof[lost] = _BEYOND_ANY * self.hypothesis.signs[0], self.model.dof
                 yield piece.columns, roots, dof
