@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from brainlake.stats.signal.missing import kept_frames, varying
+
 MAD_TO_SD = 1.4826
 UNUSUAL = 3.5  # robust SDs: the customary limit for a modified z-score
 # In robust SDs. Without it, a few wild values would decide the distance.
@@ -102,23 +104,26 @@ def upper_fence(values: np.ndarray) -> float:
 class SeriesSummary:
     mean: np.ndarray  # per location; NaN where the series is constant or incomplete
     sd: np.ndarray
-    dvars: np.ndarray  # per frame, from the second
+    dvars: np.ndarray  # per frame, from the second; NaN at and after a censored one
 
     @classmethod
     def of(cls, blocks: Iterable[np.ndarray]) -> "SeriesSummary":
         """From consecutive (frames, locations) blocks of one scan."""
-        means, sds, squares, count = [], [], np.zeros(1), 0
+        means, sds, squares, counts = [], [], np.zeros(1), np.zeros(1)
         for block in blocks:
-            usable = np.isfinite(block).all(axis=0) & (block != block[0]).any(axis=0)
-            values = block[:, usable].astype(np.float64)
+            kept = kept_frames(block)
+            frames, adjacent = block[kept], kept[1:] & kept[:-1]
+            usable = varying(frames) if kept.any() else np.zeros(block.shape[1], bool)
             mean, sd = np.full((2, len(usable)), np.nan)
+            values = block[:, usable].astype(np.float64)
             if usable.any():
-                mean[usable], sd[usable] = values.mean(axis=0), values.std(axis=0, ddof=1)
-            squares = squares + (np.diff(values, axis=0) ** 2).sum(axis=1)
-            count += int(usable.sum())
+                used = values if kept.all() else values[kept]
+                mean[usable], sd[usable] = used.mean(axis=0), used.std(axis=0, ddof=1)
+            squares = squares + np.where(adjacent, (np.diff(values, axis=0) ** 2).sum(axis=1), 0)
+            counts = counts + adjacent * usable.sum()
             means.append(mean)
             sds.append(sd)
-        dvars = np.sqrt(squares / count) if count else np.full(len(squares), np.nan)
+        dvars = np.sqrt(squares / np.where(counts > 0, counts, np.nan))
         return cls(np.concatenate(means), np.concatenate(sds), dvars)
 
     @property

@@ -181,6 +181,22 @@ def test_phipipes_rules():
     assert not apply_rules(RuleSet(defaults=False), metrics, metrics[[]])
 
 
+def test_cat12s_own_marks_are_bad_when_high():
+    metrics = pd.DataFrame({"cat12_T1w_IQR": [2, 2.5, 5.5, 0.7]})
+    assert [flag.row for flag in apply_rules(RuleSet(), metrics, metrics[[]])] == [2]
+
+
+def test_censored_frames_are_passed_over(store):
+    scans = (100 + np.arange(9) + random.normal(size=(6, 30, 9))).astype(np.float32)
+    scans[0, [7, 20]] = np.nan
+    store_scans(store, "rest", scans)
+    found, kept = by_subject(qc(store)).iloc[0], np.delete(scans[0], [7, 20], axis=0)
+    assert found["coverage"] == 1
+    assert found["tsnr"] == pytest.approx(np.median(1 / stats.variation(kept, ddof=1)), 1e-4)
+    steps = np.linalg.norm(np.diff(scans[0], axis=0), axis=1) / 3
+    assert found["dvars"] == pytest.approx(np.nanmean(steps), 1e-4)
+
+
 def test_own_rules_are_checked_kept_and_can_fail_scans(cli, store, tmp_path):
     values = random.normal(5, 1, (8, 20)) + np.arange(20)
     values[2, 0] = np.nan

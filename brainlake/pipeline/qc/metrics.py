@@ -188,7 +188,7 @@ class _Scorer:
         metrics, dvars = self._compared(getattr(summary, self.reference.of)), summary.dvars
         if self.reference.of == "mean":
             metrics["tsnr"] = summary.tsnr
-        if np.isfinite(dvars).any():
+        if len(dvars := dvars[np.isfinite(dvars)]):
             metrics["dvars"] = float(dvars.mean())
             metrics["dvars_outliers"] = float((dvars > quality.upper_fence(dvars)).mean())
         return metrics

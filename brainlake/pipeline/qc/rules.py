@@ -35,6 +35,8 @@ _ODDITIES: dict[str, tuple[Callable[[np.ndarray], np.ndarray], float, str]] = {
 # Producers' metrics that stand for those of PhiPipe's rules.
 _MEAN_FD = re.compile(r"mean_fd|.*_(fd_mean|mean_fd|meanfd)", re.IGNORECASE)
 _OUTLIER_RATIO = re.compile(r"(.*_)?outlier_ratio", re.IGNORECASE)
+# CAT12 stores a mark, from 0.5 (best) to 10.5, and prints 105 - 10 x mark as a percentage.
+_CAT12_MARK = re.compile(r"cat12_.*_IQR")
 _CAT12_RATING = re.compile(r"(.*cat12.*|phipipe.*)_(rating|iqr)", re.IGNORECASE)
 _DIFFUSION_CNR = re.compile(r".*(dwi|dti|eddy).*cnr.*", re.IGNORECASE)
 
@@ -116,6 +118,9 @@ def _phipipe(metrics: pd.DataFrame) -> Iterator[Flag]:
     for name in first(_OUTLIER_RATIO):
         yield from beyond(name, 1, 0.2)
     for name in first(_CAT12_RATING):
-        yield from beyond(name, -1, 80 if metrics[name].median() > 10 else 0.8)
+        if _CAT12_MARK.fullmatch(name):
+            yield from beyond(name, 1, 2.5, " (a rating of 80%)")
+        else:
+            yield from beyond(name, -1, 80 if metrics[name].median() > 10 else 0.8)
     for name in filter(_DIFFUSION_CNR.fullmatch, map(str, metrics)):
         yield from beyond(name, -1, -upper_fence(-metrics[name].to_numpy()), " (Q1 - 1.5 IQR)")
