@@ -31,7 +31,7 @@ PAGES = {
 REPEATS = 9
 # Resolves once the text of an element has changed, its pictures are decoded and a frame is drawn.
 WATCH = """(element, selector) => {
-    const root = element.getRootNode(), old = element.textContent
+    const root = element.getRootNode(), old = root.querySelector(selector).textContent
     const frame = () => new Promise(requestAnimationFrame)
     window.changed = (async () => {
         while (root.querySelector(selector).textContent === old) await frame()
@@ -53,7 +53,7 @@ def build(root: Path, n: int) -> None:
 
 
 def seconds_until_change(page: Any, selector: str, act: Callable[[], None]) -> float:
-    page.locator(selector).evaluate(WATCH, selector)
+    page.locator(".brainlake").evaluate(WATCH, selector)
     start = time.perf_counter()
     act()
     page.evaluate("window.changed")

@@ -31,7 +31,7 @@ def open_gifti(path: Path, options: ReadOptions) -> Image:
     arrays = [array for array in image.darrays if array.intent not in _NOT_VALUES]
     if not arrays:
         raise FormatError("holds a mesh, but no values on it")
-    if arrays[0].intent in binary.VECTOR_INTENTS:
+    if arrays[0].intent in binary.VECTOR_INTENTS and (len(arrays) > 1 or arrays[0].data.ndim > 1):
         raise FormatError("holds vectors or colours, not one value per vertex")
     sizes = {len(array.data) for array in arrays}
     if len(sizes) > 1 or any(array.data.ndim > 2 for array in arrays):

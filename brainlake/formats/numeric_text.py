@@ -104,11 +104,16 @@ def _count_headings(rows: list[list[str]]) -> int:
         title = lone and (not is_word(rows[-1][0]) or _mostly_words(following[1:]))
         is_heading = starts_comment(row[0]) or title or _mostly_words(row[1:] or row)
         # A first frame with a slip in it must not pass for one.
-        if not is_heading or re.match(r"[+-]?\d*[.,]\d", row[0]):
+        if not is_heading or (re.match(r"[+-]?\d*[.,]\d", row[0]) and not _all_names(row)):
             break
         count += 1
     unnamed = not any(len(set(row)) > 2 for row in rows[:count])
     return count + (unnamed and len(rows) > count + 1 and _lists_labels(rows[count:]))
+
+
+def _all_names(row: list[str]) -> bool:
+    """Numbered ones too, such as "1.1 Left"."""
+    return len(row) > 1 and all(re.search(r"[ _][^\W\d]|^[^\W\d]", cell) for cell in row)
 
 
 def _column_names(headings: list[list[str]]) -> list[str]:

@@ -66,7 +66,9 @@ def _timed(sidecars: Sequence[Path], image: Image) -> Image:
         try:
             tr = repetition_time(sidecar)
         except FormatError as error:
-            raise FormatError(f"has the sidecar {sidecar.name}, which {error}") from None
+            # It outranks the header, so the header's TR is no safer.
+            note = f"A sidecar {error}, so the TR is unknown unless --tr gives it."
+            return replace(image, tr=None, notes=(*image.notes, note))
         if tr:
             agree = math.isclose(image.tr or tr, tr, abs_tol=1e-3)
             return replace(image, tr=tr, notes=image.notes if agree else (*image.notes, _DIFFERENT))

@@ -65,6 +65,7 @@ def _values(node: ast.AST, known: Collection[str]) -> list[str]:
                 return [column for argument in arguments for column in _values(argument, known)]
         case ast.Call(ast.Name(name), [first, *rest], keywords) if name in _TRANSFORMS:
             sizes = [*rest[:1], *(word.value for word in keywords if word.arg in ("df", "degree"))]
+            sizes = [size for size in sizes if getattr(size, "value", size) is not None]
             if name in _BASES and not all(_is_number(size, MOST_COLUMNS) for size in sizes):
                 raise ModelError(f"Its degree and df must be numbers of at most {MOST_COLUMNS}.")
             settings = [*rest, *(word.value for word in keywords)]

@@ -100,4 +100,4 @@ def _check_band(band: tuple[ScanReader, list[str], list[str]]) -> str | None:
 def _remedy(reader: ScanReader) -> str:
     if "derived_from" in reader.metadata.get("attributes", {}):
         return "Derive the measure again, with --overwrite."
-    return "Delete the file if it is there, and the same `brainlake ingest` reloads those scans."
+    return "Delete the file if it is there. One `brainlake ingest` of all those scans reloads them."

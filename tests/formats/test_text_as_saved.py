@@ -76,3 +76,8 @@ def test_long_lines_and_mixed_blanks(tmp_path):
     assert_array_equal(open_image(put(tmp_path / "lh.txt", values)).values(), values)
     image = open_image(put(tmp_path / "s.txt", "1 2.5\t3\n4 5.5\t6\n"))
     assert image.values().tolist() == [[1, 2.5, 3], [4, 5.5, 6]]
+
+
+def test_region_names_may_start_with_a_section_number(tmp_path):
+    image = open_image(put(tmp_path / "s.csv", "1.1 Left,1.2_V1\n0.5,1\n2,3\n4,5\n"))
+    assert image.space.names == ("1.1 Left", "1.2_V1") and image.n_frames == 3

@@ -45,6 +45,16 @@ def test_the_nearest_sidecar_that_applies_gives_the_tr(cli, store, tmp_path, by_
     assert brainlake.open(store).measure("bold").tr.values.tolist() == [2.25, 1.5, 0.8, 2.25]
 
 
+def test_a_sidecar_in_milliseconds_leaves_the_tr_to_the_user(cli, store, tmp_path):
+    save_volume(tmp_path / "sub-1_task-rest_bold.nii", simulated_volume(0, (*SHAPE, 2)))
+    put(tmp_path / "sub-1_task-rest_bold.json", {"RepetitionTime": 2000})
+    words = "ingest", store, tmp_path / "{subject}_bold.nii", "--name", "bold"
+    assert "unknown unless --tr" in " ".join(cli(*words).split())
+    assert np.isnan(brainlake.open(store).measure("bold").tr.item())
+    cli(*words, "--tr", 2)
+    assert brainlake.open(store).measure("bold").tr.item() == 2
+
+
 def test_sessions_files_belong_to_the_participant_in_their_name(cli, store, tmp_path):
     files = []
     for number, ages in ((1, [20, 21]), (2, [40, "n/a"])):

@@ -3,6 +3,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from brainlake.cli import options
+from brainlake.cli.table_output import table_path
 from brainlake.errors import BrainlakeError, counted, listed
 
 if TYPE_CHECKING:
@@ -48,7 +49,7 @@ def register(commands: options.Commands) -> None:
         "--rater", metavar="NAME", help="who gives the rating (default: your user name)"
     )
     group.add_argument("--import", metavar="FILE", dest="source", help="read an exclusion list")
-    group.add_argument("--export", metavar="FILE", help="write the exclusion list")
+    group.add_argument("--export", metavar="FILE.tsv", help="write the exclusion list")
     options.add_overwrite(parser, "replace the files of --out and --export")
     options.add_resources(parser)
 
@@ -61,16 +62,16 @@ def run(args: options.Args) -> None:
     from brainlake.store.ratings import default_rater
 
     root, rater = Study(args.store).path, default_rater() if args.rater is None else args.rater
-    export, source = (file and as_path(file) for file in (args.export, args.source))
-    if export and export.exists() and not args.overwrite:
-        raise BrainlakeError(f"{export} exists. Choose another name, or add --overwrite.")
+    export = args.export and table_path(args.export, args.overwrite)
+    if args.out:
+        table_path(args.out, args.overwrite)
     if args.measures and (args.source or args.export):
         raise BrainlakeError("An exclusion list holds for all measures. Leave out MEASURE.")
     given = {verdict: ids for flag, verdict in _VERDICTS.items() if (ids := getattr(args, flag))}
     if given:
         _rate(root, given, args, rater)
     if args.source:
-        say(str(import_exclusions(root, source, rater)))
+        say(str(import_exclusions(root, as_path(args.source), rater)))
     asked = args.rule or args.default_rules is not None or args.fail_flagged or args.out
     if asked or not (given or args.source or args.export):
         _score(root, args)

@@ -21,7 +21,7 @@ def run(args: options.Args) -> None:
     if problems:
         raise DamagedStoreError(
             f"Found {counted(len(problems), 'problem')}. Restore those files from a backup, or run "
-            "the command that wrote them again with --overwrite."
+            "the command that wrote them again: `ingest` as above, any other with --overwrite."
         )
     held = f"{counted(len(study.measures), 'measure')} and {counted(len(study.results), 'result')}"
     say(f"OK: {held} read, and every checksum matches.")
