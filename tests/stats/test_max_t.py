@@ -64,7 +64,9 @@ def test_random_permutations_agree_with_nilearn():
     x, z = random.normal(size=(2, 60))
     y = random.normal(size=(60, 200)) + np.outer(x, np.linspace(0, 0.6, 200)) + z[:, None]
     fit = brainlake.glm(cohort(np.float32(y), x=x, z=z), "x + z", test="x", permutations=5000)
-    peer = permuted_ols(x[:, None], y, z[:, None], n_perm=5000, random_state=0, verbose=0)
+    peer = permuted_ols(
+        x[:, None], y, z[:, None], n_perm=5000, random_state=0, verbose=0, output_type="dict"
+    )
     assert_allclose(fit.p_fwe, 10 ** -peer["logp_max_t"][0], atol=0.035)
     assert_array_equal(fit.p_fwe <= 0.05, np.abs(fit.t) > fit.attrs["fwe_threshold"])
     assert fit.p_fwe.min() == 1 / 5001
