@@ -156,6 +156,11 @@ def _grayordinates(
     mesh_sizes = {}
     for offset, count, name, n_vertices, text in sorted(models):
         index = np.array(text.split(), dtype=np.int64)
+        if name in parts and (name in mesh_sizes) != bool(n_vertices):
+            raise FormatError(
+                f"has {name} both as a surface and as voxels. CIFTI allows that, but brainlake "
+                "takes one of them for each structure"
+            )
         if n_vertices:
             mesh_sizes[name] = n_vertices
             # CIFTI-1 leaves the list out when it would name every vertex.

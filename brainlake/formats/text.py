@@ -50,8 +50,8 @@ def decode(raw: bytes, encoding: str | None = None) -> tuple[str, tuple[str, ...
             raise FormatError(f"is not {encoding} text throughout") from None
         text = _as_windows_text(raw)
         notes = (
-            "Some text is not UTF-8 and was read as Windows-1252. If letters look wrong, give "
-            "--encoding, such as cp1251 or gbk.",
+            "Some text is not UTF-8 and was read as Windows-1252. If letters look wrong, save the "
+            "file as UTF-8. `ingest` and `participants` also take --encoding, such as cp1251.",
         )
     if "\0" in text:
         raise FormatError("is binary, not text: it holds NUL bytes")

@@ -117,3 +117,14 @@ def test_a_huge_declared_size_is_refused_before_allocating(tmp_path):
     (tmp_path / "a.nii").write_bytes(header.binaryblock + bytes(100))
     with pytest.raises(FormatError, match="past the limit"):
         open_image(tmp_path / "a.nii")
+
+
+def test_a_structure_of_both_vertices_and_voxels_is_refused_as_such(tmp_path):
+    axis, path = cifti2.BrainModelAxis, tmp_path / "a.dscalar.nii"
+    models = axis.from_surface(np.arange(3), 3, "CortexLeft")
+    models += axis.from_mask(np.ones((1, 1, 2)), "ThalamusLeft", np.eye(4))
+    cifti2.Cifti2Image(np.ones((1, 5), "f4"), (cifti2.ScalarAxis(["a"]), models)).to_filename(path)
+    raw = path.read_bytes().replace(b'THALAMUS_LEFT"', b'CORTEX_LEFT"  ')
+    path.write_bytes(raw[:504] + np.int32(3006).tobytes() + raw[508:])
+    with pytest.raises(FormatError, match="both as a surface and as voxels"):
+        open_image(path)

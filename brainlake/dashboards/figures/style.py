@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 INK, MUTED, LINE, ACCENT = "#1c2733", "#66727f", "#c9d0d8", "#1f6fb2"
-FAIL, WARN, PASS = "#c8372d", "#d98a00", "#2b8a57"
+FAIL, WARN = "#c8372d", "#d98a00"
 # Okabe and Ito's colours, which people with colour-vision deficiency can tell apart.
 PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
 MEDIA_TYPES = {"png": "image/png", "svg": "image/svg+xml", "pdf": "application/pdf"}
