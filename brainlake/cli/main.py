@@ -107,4 +107,6 @@ def _explain(error: BaseException) -> str | None:
     if error.errno in (errno.ENOSPC, errno.EDQUOT):
         where = "there" if place else "where the output or temporary files go"
         text += f" Free some space {where}, and run this again."
+    elif error.errno in (errno.EACCES, errno.EROFS):
+        text += " Choose a place that you may use."
     return text

@@ -70,7 +70,7 @@ class Parser(argparse.ArgumentParser):
 
     def _advice(self, word: str) -> str:
         if not word.startswith("--"):
-            return " Put quotes around a formula, a condition or a pattern."
+            return " Put quotes around a formula, a condition, a pattern or a path with spaces."
         flags = [flag for action in self._actions for flag in action.option_strings]
         return (
             _nearest(word.partition("=")[0], flags) or f" `{self.prog} --help` lists the options."

@@ -207,3 +207,8 @@ def _note_unmatched(
     used = np.any([joined.used for _, joined in joins], axis=0)
     report.rows_without_scan = [Entities(*key).label for key in table.index[~used]]
     report.notes += near_misses(report.scans_without_row, report.rows_without_scan)
+    if len(report.scans_without_row) == report.scans:
+        report.notes.append(
+            "No row matches any scan. The rows were kept, for scans that are ingested later. If "
+            "this was the wrong table, load the right one with --overwrite."
+        )

@@ -78,7 +78,9 @@ def plan_load(
     changes.to_load = [scan for scan, _ in good]
     any_good = bool(good or changes.unchanged)
     if odd and not (options.skip_bad and (any_good or base)):
-        raise odd_files_error(odd, any_good)
+        taken = base is not None and bool(readable) and not any_good
+        advice = f"If they are not more scans of the stored {name}, choose another --name. " * taken
+        raise odd_files_error(odd, any_good, advice=advice)
     if options.tr is not None and not is_series:
         raise BrainlakeError(
             f"--tr was given, but the scans are not time series ({space.describe()}). For square "

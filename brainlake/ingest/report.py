@@ -1,9 +1,12 @@
 """What an ingest did, and the error that names its odd files."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from brainlake.errors import BrainlakeError, counted, listed
+
+_MOST_ALIKE = 10
 
 
 @dataclass
@@ -30,10 +33,17 @@ class OddFilesError(BrainlakeError):
 
 
 def odd_files_error(
-    odd: dict[str, str], any_good: bool = True, written: Sequence[str] = ()
+    odd: dict[str, str], any_good: bool = True, written: Sequence[str] = (), advice: str = ""
 ) -> BrainlakeError:
-    lines = "".join(f"\n  {name}: {reason.rstrip('.')}." for name, reason in odd.items())
-    remedy = "Mend or move them, or go on without them with --skip-bad. " * any_good
+    by_reason = defaultdict(list)
+    for name, reason in odd.items():
+        by_reason[reason.rstrip(".")].append(name)
+    lines = ""
+    for reason, names in by_reason.items():
+        # Where nothing can be used, a long list would only hide the cause.
+        shown = names if any_good or len(names) <= _MOST_ALIKE else [listed(names, _MOST_ALIKE)]
+        lines += "".join(f"\n  {name}: {reason}." for name in shown)
+    remedy = "Mend or move them, or go on without them with --skip-bad. " * any_good + advice
     outcome = f"Only these were written: {listed(written)}." if written else "Nothing was written."
     error = OddFilesError(f"{counted(len(odd), 'input')} cannot be used:{lines}\n{remedy}{outcome}")
     error.odd = odd

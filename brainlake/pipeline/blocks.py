@@ -84,6 +84,8 @@ def ordered(data: xr.DataArray, *, series: bool) -> xr.DataArray:
         raise BrainlakeError(
             f"{data.name or 'The measure'} has the dimensions ({listed(data.dims)}), but this "
             f"needs {needed} per scan: ({listed(dims)})."
+            + " `brainlake derive` makes maps of time series, and `brainlake sync` compares them."
+            * ("time" in data.dims and not series)
         )
     return data if data.dims == dims else data.transpose(*dims)
 

@@ -161,5 +161,6 @@ def _columns(factor: Any, known: Collection[str]) -> tuple[str, ...]:
     for name in names:
         if name not in known:
             odd = [column for column in known if name in re.split(r"\W+", column)]
-            raise ModelError(unknown_name("column", name, known) + _backticks(odd, " ".join(odd)))
+            advice = _backticks(odd, " ".join(odd)) or " `brainlake participants` adds columns."
+            raise ModelError(unknown_name("column", name, known) + advice)
     return tuple(dict.fromkeys(names))

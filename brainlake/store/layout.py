@@ -1,5 +1,6 @@
 """Where things lie in a store, and which format versions this release opens."""
 
+import difflib
 import json
 import os
 import re
@@ -112,10 +113,12 @@ def _format_of(root: Path) -> int | None:
 
 
 def _store_nearby(root: Path) -> str | None:
+    if is_remote(root):
+        return None
     with suppress(OSError, StoreError):
-        for folder in (
-            () if is_remote(root) else (Path(f"{root}.zarr"), *root.parents, *root.glob("*.zarr"))
-        ):
+        alike = difflib.get_close_matches(root.name, [p.name for p in root.parent.glob("*.zarr")])
+        near = Path(f"{root}.zarr"), *root.parents, *root.glob("*.zarr")
+        for folder in (*near, *(root.parent / name for name in alike)):
             if _format_of(folder):
                 return f"Did you mean {folder}?"
     return None
@@ -193,7 +196,7 @@ def check_name(root: Path, parent: str, name: str) -> None:
     """Names become folders, which some file systems do not tell apart by case."""
     if not is_name(name):
         raise StoreError(
-            f"{name!r} cannot be a name. Use up to 100 letters, digits and _ . + -, "
+            f"{name!r} cannot be a name. Use up to 100 plain letters (A-Z), digits and _ . + -, "
             "starting with a letter or digit."
         )
     for other in members(root, parent):

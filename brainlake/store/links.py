@@ -11,6 +11,10 @@ from brainlake.store.permissions import check_writable
 def link(store: str | os.PathLike[str], base: str | os.PathLike[str]) -> None:
     """Make `store`, which never writes `base`; or point it to the new place of its base."""
     root, base_root = layout.as_root(store), layout.as_root(base)
+    if not layout.is_remote(base_root) and layout.is_vacant(base_root) and _opens(root):
+        raise StoreError(
+            f"There is no store at {base_root}. Name the new one first, then its base."
+        )
     layout.check_store(base_root)
     if layout.is_vacant(root):
         layout.create_store(root, base=str(base_root))

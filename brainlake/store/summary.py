@@ -121,7 +121,7 @@ def describe_participants(summary: dict[str, Any]) -> str:
     if not participants["count"]:
         return "No participants table yet."
     count = counted(participants["count"], "participant")
-    return f"{count} with covariates: {listed(participants['columns'], 20) or 'none'}."
+    return f"{count} with covariates: {listed(participants['columns'], 100) or 'none'}."
 
 
 def summary_html(summary: dict[str, Any]) -> str:

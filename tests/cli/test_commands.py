@@ -9,6 +9,7 @@ from brainlake.pipeline import simulated_study
 from brainlake.spaces.anatomy import millimetres
 from brainlake.spaces.labelled import from_coords
 from tests.archive.contents import unpack
+from tests.support.cohorts import store_scans
 from tests.support.commands import leaf_commands
 from tests.support.files import save_volumes
 
@@ -92,3 +93,19 @@ def test_the_demos_brainsync_analyses_find_what_it_planted(demo_store, name):
 def test_the_demo_leaves_a_folder_of_other_files_alone(cli, tmp_path):
     (tmp_path / "mine.txt").touch()
     assert "holds other files" in cli.refuses("demo", tmp_path, "--no-serve")
+
+
+def test_slips_outside_a_model_name_the_next_step(cli, tmp_path, store):
+    cli("ingest", store, save_volumes(tmp_path, range(4)), "--name", "gm")
+    assert f"Did you mean {store}?" in cli.refuses("info", store.with_suffix(".zar"))
+    assert "new one first" in cli.refuses("link", store, tmp_path / "new.zarr")
+    assert "`brainlake participants` adds" in cli.refuses("glm", store, "gm", "age", "--name", "r")
+
+    table = tmp_path / "others.tsv"
+    table.write_text("id\ta\tb\n" + "".join(f"x{n}\t{n}.5\t2\n" for n in range(50)))
+    said = cli.refuses("ingest", store, table, "--name", "gm")
+    assert "choose another --name" in said and "and 40 more" in said
+    assert "No row matches any scan" in cli("participants", store, table)
+
+    store_scans(store, "rest", np.ones((4, 5, 3), np.float32))
+    assert "`brainlake derive` makes maps" in cli.refuses("glm", store, "rest", "1", "--name", "r")

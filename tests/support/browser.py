@@ -53,7 +53,7 @@ def serving(store, *flags):
                 process.wait(20)
             finally:
                 process.kill()
-        assert "Traceback" not in served.printed(), served.printed()
+        assert not re.search("Traceback|Interrupted", served.printed()), served.printed()
 
 
 @contextmanager

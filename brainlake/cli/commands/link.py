@@ -3,7 +3,8 @@ from brainlake.cli import options
 
 def register(commands: options.Commands) -> None:
     summary = "Make a local store for your results that reads from one you cannot write."
-    parser = options.add_command(commands, "link", run, summary)
+    parser = options.add_command(commands, "link", run, summary, store=False)
+    parser.add_argument("store", metavar="NEW_STORE", help="a new folder, such as mine.zarr")
     parser.add_argument("base", metavar="BASE", help="a read-only store, or one at s3://")
 
 

@@ -87,8 +87,10 @@ def serve(
     )
     server.start()
     threading.Thread(target=_warm_up, args=[library], daemon=True).start()
-    announce(f"http://{name}:{server.port}{prefix}/?token={gate.token}", read_only)
-    server.io_loop.start()  # until Panel's handler of Ctrl-C stops it
+    # Ctrl-C is how serving ends. Some releases of Panel stop the loop on it, and others raise.
+    with suppress(KeyboardInterrupt):
+        announce(f"http://{name}:{server.port}{prefix}/?token={gate.token}", read_only)
+        server.io_loop.start()
     with suppress(ValueError):  # Only the main thread has handlers.
         signal.signal(signal.SIGINT, on_interrupt)
     server.stop(wait=False)
