@@ -184,7 +184,7 @@ def test_a_bootstrap_is_not_used_for_an_effect_that_rests_on_a_few_scans():
     site, g = random.permutation(["A"] * 30 + ["B"] * 30 + ["c", "d"]), np.arange(62) < 20
     data = cohort(random.exponential(size=(62, 30)), site=site, g=g)
     options = {"test": "site", "variance_groups": "g", "permutations": 9}
-    with pytest.raises(ModelError, match="under 5 scans"):
+    with pytest.raises(ModelError, match="level of one or two scans"):
         brainlake.glm(data, "g + site", shuffle="bootstrap", **options)
     with pytest.warns(BrainlakeWarning, match="Residuals are skewed"):
         assert brainlake.glm(data, "g + site", **options).attrs["shuffling"] == "sign flips"

@@ -13,12 +13,7 @@ from brainlake.pipeline.inference.options import Options
 from brainlake.pipeline.inference.symmetry import Skew, skew_of
 from brainlake.stats.exchangeability import Exchangeability, group_codes
 from brainlake.stats.permutation import block_means
-from brainlake.stats.permutation.bootstrap import (
-    FEWEST_SCANS,
-    Bootstrap,
-    Resamples,
-    rests_on_enough_scans,
-)
+from brainlake.stats.permutation.bootstrap import Bootstrap, Resamples, rests_on_enough_scans
 from brainlake.stats.permutation.null import Null
 from brainlake.stats.shuffles import Shuffles
 
@@ -129,9 +124,9 @@ def _bootstraps(tests: list[Test], options: Options, blocks: list[str]) -> list[
         )
     if thin := _too_thin(tests):
         raise ModelError(
-            f"One scan carries over 1/{FEWEST_SCANS} of the effect of {thin[0]}, as in a level of "
-            f"under {FEWEST_SCANS} scans, so a bootstrap would give too small a p. Leave out "
-            "--shuffle bootstrap, or merge small levels."
+            f"One scan carries about half of the effect of {thin[0]} or more, as in a level of one "
+            "or two scans, so it cannot be bootstrapped. Leave out --shuffle bootstrap, or merge "
+            "small levels."
         )
     first = tests[0].hypothesis
     groups = np.zeros(len(first.model.basis), np.int64) if first.groups is None else first.groups

@@ -17,14 +17,15 @@ from brainlake.stats.models.welch import shuffled_roots
 from brainlake.stats.permutation.null import Designs, Null, Residuals
 from brainlake.stats.shuffles import Shuffles
 
-FEWEST_SCANS = 5
+# Each scan of a level of m has a leverage just under 1 / m, so this lets levels of 3 through.
+_MOST_LEVERAGE = 0.45
 _BEYOND_ANY = 1e6
 
 
 def rests_on_enough_scans(model: Model) -> bool:
-    """A level of m scans gives each a leverage of 1 / m, and residuals that are too small."""
+    """If not, residuals are too small where they matter, and many samples lack the effect."""
     leverage = (model.basis[:, -model.rank :] ** 2).sum(axis=1)
-    return bool(leverage.max() <= 1 / FEWEST_SCANS + 1e-9)
+    return bool(leverage.max() <= _MOST_LEVERAGE)
 
 
 class Resamples(Shuffles):
