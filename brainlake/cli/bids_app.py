@@ -7,7 +7,7 @@ from pathlib import Path
 
 from brainlake import __version__
 from brainlake.cli.main import main as brainlake
-from brainlake.cli.options import Parser
+from brainlake.cli.parser import Parser
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -64,8 +64,7 @@ def open_for_result(args: options.Args) -> "Study":
 
 def save_and_say(args: options.Args, study: "Study", result: "xr.Dataset") -> None:
     from brainlake.cli.console import say, say_table
-    from brainlake.cli.result_text import say_dropped
-    from brainlake.errors import listed
+    from brainlake.cli.result_text import say_dropped, say_locations
     from brainlake.pipeline.evaluation.wording import (
         findings,
         headline,
@@ -74,14 +73,12 @@ def save_and_say(args: options.Args, study: "Study", result: "xr.Dataset") -> No
     )
 
     study.save(args.name, result, overwrite=args.overwrite)
-    attrs, counts = result.attrs, result.attrs["locations"]
+    attrs = result.attrs
     say(f"{args.name}: {headline(result)}")
     if "meaning" in attrs:
         say(f"  {attrs['meaning']}")
     say_dropped(attrs.get("dropped", {}))
-    unused = [f"{count:,} {why}" for why, count in counts.items() if count and why != "tested"]
-    rest = f"; not used: {listed(unused)}" if unused else ""
-    say(f"  {locations_used(result)} used{rest}.")
+    say_locations(result, "used", locations_used(result))
     for line in findings(result):
         say(f"  {line}")
     say()

@@ -22,7 +22,7 @@ def build_parser() -> "argparse.ArgumentParser":
 
     from brainlake import __version__
     from brainlake.cli import commands as command_modules
-    from brainlake.cli.options import Parser
+    from brainlake.cli.parser import Parser
 
     parser = Parser(
         prog="brainlake",

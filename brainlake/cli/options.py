@@ -4,7 +4,6 @@ import argparse
 from collections.abc import Callable
 from typing import Any
 
-from brainlake.cli.parser import Parser as Parser
 from brainlake.cli.resources import add_resources as add_resources
 from brainlake.cli.resources import resources as resources
 
@@ -31,6 +30,11 @@ def add_command(
 def chosen(args: Args, *names: str) -> dict[str, Any]:
     """These options, as the keywords of the function behind a command."""
     return {name: getattr(args, name) for name in names}
+
+
+def given(args: Args, *names: str) -> dict[str, Any]:
+    """As `chosen`, without those left out, so that the function's own defaults apply."""
+    return {name: value for name, value in chosen(args, *names).items() if value is not None}
 
 
 def add_measure(parser: argparse.ArgumentParser, help: str = "a measure of the store") -> None:

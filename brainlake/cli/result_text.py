@@ -43,11 +43,13 @@ def say_result(name: str, result: xr.Dataset) -> None:
         say(f"  Max-T with {drawn}{_threshold(attrs)}.")
 
 
-def say_locations(result: xr.Dataset, verb: str = "tested") -> None:
-    counts, plural = result.attrs["locations"], SPACES[location_dim(result)].plural
+def say_locations(result: xr.Dataset, verb: str = "tested", used: str = "") -> None:
+    """`used` words the locations that were, where their space's plural will not do."""
+    counts = result.attrs["locations"]
+    used = used or f"{counts['tested']:,} {SPACES[location_dim(result)].plural}"
     others = [f"{count:,} {why}" for why, count in counts.items() if count and why != "tested"]
     rest = f"; not {verb}: {listed(others)}" if others else ""
-    say(f"  {counts['tested']:,} {plural} {verb}{rest}.")
+    say(f"  {used} {verb}{rest}.")
 
 
 def _findings(result: xr.Dataset, space: Space) -> Iterator[str]:

@@ -27,7 +27,7 @@ from brainlake.pipeline.runner import Runner
 from brainlake.spaces.voxels import VoxelSpace
 from brainlake.store import layout
 from brainlake.store.attachments.metrics import METRICS
-from brainlake.store.commit import expect_write
+from brainlake.store.commit import expect_write_unless_dry
 
 
 @dataclass
@@ -72,10 +72,7 @@ def add_folder(
     """
     check_shared_options(tr, overwrite, participant_label)
     root, runner = layout.as_root(store), Runner(memory, workers)
-    if not dry_run:
-        expect_write(root)
-    elif not layout.is_vacant(root):
-        layout.check_store(root)
+    expect_write_unless_dry(root, dry_run)
     tree = list_tree(as_path(folder))
     tree.labels = RegionNames(read_label_names(as_path(labels))) if labels else None
     tree.ids = read_ids(as_path(ids)) if ids else None

@@ -86,6 +86,14 @@ def expect_write(root: Path, group: str = "") -> None:
     show_job_in(root)
 
 
+def expect_write_unless_dry(root: Path, dry_run: bool) -> None:
+    """A dry run asks only that a store opens, if there is one."""
+    if not dry_run:
+        expect_write(root)
+    elif not layout.is_vacant(root):
+        layout.check_store(root)
+
+
 def _places(root: Path, group: str) -> list[Path]:
     """What a commit changes. In a store that several people share, each may be someone else's."""
     work = layout.work_folder(root, group)

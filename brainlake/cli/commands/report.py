@@ -46,7 +46,7 @@ def run(args: options.Args) -> None:
     from brainlake.dashboards.reports import report
     from brainlake.dashboards.results.maps import VIEW
 
-    view = {name: value for name, value in options.chosen(args, *VIEW).items() if value is not None}
+    view = options.given(args, *VIEW)
     path = report(
         args.store,
         args.result,

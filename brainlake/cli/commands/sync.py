@@ -111,10 +111,6 @@ def _add_align(steps: options.Commands) -> argparse.ArgumentParser:
     return parser
 
 
-def _given(args: options.Args, *names: str) -> dict[str, Any]:
-    return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
-
-
 def _atlas(args: options.Args) -> None:
     from brainlake.cli.sync_text import say_atlas
     from brainlake.pipeline.blocks import ordered
@@ -122,8 +118,8 @@ def _atlas(args: options.Args) -> None:
     from brainlake.pipeline.sync.atlas_result import as_atlas
 
     study = evaluating.open_for_result(args)
-    chosen = _given(args, "method", "sweeps", "mask", "frames", "rank")
-    if args.files and (unused := [*chosen, *_given(args, "where")]):
+    chosen = options.given(args, "method", "sweeps", "mask", "frames", "rank")
+    if args.files and (unused := [*chosen, *options.given(args, "where")]):
         raise BrainlakeError(f"--{unused[0]} does not apply to an atlas imported with --from.")
     data = study.measure(args.measure, where=args.where)
     with options.resources(args) as resources:
@@ -142,7 +138,7 @@ def _distance(args: options.Args) -> None:
 
     with deriving.job(args) as job:
         name = args.atlas or only_atlas_of(job.study.path, args.measure)
-        chosen = _given(args, "members", "frames", "rank") | job.resources
+        chosen = options.given(args, "members", "frames", "rank") | job.resources
         distances = sync_distance(job.data, job.study.result(name), **chosen)
         report = job.study.save(args.name, distances, overwrite=args.overwrite, **job.resources)
     say_distances(args, name, distances, report)
@@ -154,8 +150,8 @@ def _pairwise(args: options.Args) -> None:
 
     study = evaluating.open_for_result(args)
     data = study.measure(args.measure, where=args.where)
-    chosen = _given(args, "test", "method", "pairs", "permutations", "seed", "mask")
-    chosen |= _given(args, "blocks", "whole_blocks", "frames", "rank")
+    chosen = options.given(args, "test", "method", "pairs", "permutations", "seed", "mask")
+    chosen |= options.given(args, "blocks", "whole_blocks", "frames", "rank")
     with options.resources(args) as resources:
         result = sync_pairwise(data, args.formula, **chosen, **resources)
         study.save(args.name, result, overwrite=args.overwrite)
@@ -168,6 +164,6 @@ def _align(args: options.Args) -> None:
 
     with deriving.job(args) as job:
         reference = job.study.result(args.atlas) if args.atlas else args.reference
-        synced = sync(job.data, reference, **_given(args, "mask", "frames"), **job.resources)
+        synced = sync(job.data, reference, **options.given(args, "mask", "frames"), **job.resources)
         report = job.study.save(args.name, synced, overwrite=args.overwrite, **job.resources)
     say_synced(args, synced, report)

@@ -27,7 +27,7 @@ from brainlake.stats.seeds import check_seed
 from brainlake.stats.whole_numbers import whole_number
 from brainlake.store import layout
 from brainlake.store.checkpoints import active_checkpoints, checkpointing
-from brainlake.store.commit import expect_write
+from brainlake.store.commit import expect_write_unless_dry
 from brainlake.store.measures import find_measure
 
 REGISTRATIONS = ("syn", "affine", "none")
@@ -70,10 +70,7 @@ def add_diffusion(
     from brainlake.pipeline.diffusion.storing import Batch
 
     root, text, runner = layout.as_root(store), os.fspath(source), Runner(memory, workers)
-    if not dry_run:
-        expect_write(root)
-    elif not layout.is_vacant(root):
-        layout.check_store(root)
+    expect_write_unless_dry(root, dry_run)
     streamlines = whole_number("streamlines", streamlines, 1, MAX_STREAMLINES)
     _check_numbers(min_fa, seed, shell)
     if atlas and parcellation:

@@ -107,12 +107,14 @@ class PairModel:
         return list(dict.fromkeys([*self.formula.columns, *self.blocks, *self.whole_blocks]))
 
     def notes(self, method: str) -> list[str]:
-        if self.blocks or self._two_groups() is None or self._share_predicted() < _WELL_PREDICTED:
+        if self.blocks or self._two_groups() is None:
+            return self.design.notes
+        if (share := self._share_predicted()) < _WELL_PREDICTED:
             return self.design.notes
         effect = "a little too small" if method == "mdmr" else "too large"
         return [
             *self.design.notes,
-            f"The covariates predict {self._share_predicted():.0%} of the variance of {self.term}. "
+            f"The covariates predict {share:.0%} of the variance of {self.term}. "
             f"Permuting what is left of two groups is then approximate, and p tends to be {effect}."
             " Permuting within --blocks of matched scans is exact.",
         ]
