@@ -14,7 +14,7 @@ import numpy as np
 import brainlake
 from benchmarks.measuring import CORES, report, run_python
 from benchmarks.simulated import grayordinates, noise, simulated_study
-from brainlake.formats.tables import write_table
+from brainlake.formats.text.tables import write_table
 
 SITES, COMPARED = 10, 20
 PEER = """

@@ -11,7 +11,7 @@ import psutil
 import brainlake
 from benchmarks.measuring import CORES, report
 from benchmarks.simulated import FORMULA, grayordinates, simulated_study
-from brainlake.pipeline.runner import Runner
+from brainlake.pipeline.execution.runner import Runner
 
 SIZES, SHUFFLES = (500, 2000, 8000), 256
 

@@ -24,11 +24,11 @@ import brainlake
 from benchmarks.measuring import CORES, best_seconds, report, run_python, sgemm_rate
 from benchmarks.simulated import grayordinates, simulated_study
 from brainlake.formats.writers import write_values
-from brainlake.pipeline.features.activity import alff, reho
-from brainlake.pipeline.features.clean import clean
-from brainlake.pipeline.features.connectivity import connectivity, seed
-from brainlake.pipeline.features.gpdf import gpdf
-from brainlake.pipeline.features.smooth import smooth
+from brainlake.pipeline.derive.activity import alff, reho
+from brainlake.pipeline.derive.clean import clean
+from brainlake.pipeline.derive.connectivity import connectivity, seed
+from brainlake.pipeline.derive.gpdf import gpdf
+from brainlake.pipeline.derive.smooth import smooth
 from brainlake.spaces.regions import RegionSpace
 from brainlake.spaces.templates import package_file
 from brainlake.stats.signal.gpdf import HISTOGRAM_LOCATIONS

@@ -18,7 +18,7 @@ from scipy.spatial import KDTree
 from threadpoolctl import threadpool_limits
 
 from benchmarks.measuring import report, run_python
-from brainlake.ingest.diffusion_scans import Companions, with_companions
+from brainlake.ingest.finders.diffusion_scans import Companions, with_companions
 from brainlake.pipeline.diffusion.reading import open_scan
 from brainlake.stats.diffusion.tensors import fit_tensors
 from brainlake.store.identifiers import Entities

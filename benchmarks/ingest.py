@@ -15,7 +15,7 @@ import numpy as np
 
 import brainlake
 from benchmarks.measuring import CORES, best_seconds, report, run_python
-from brainlake.pipeline.folders import add_folder
+from brainlake.pipeline.ingestion.folders import add_folder
 
 N, TREE_SCANS, DISTINCT = 200, 10_000, 20
 SHAPE, AFFINE = (91, 109, 91), np.diag([2.0, 2, 2, 1])

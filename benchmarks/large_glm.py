@@ -10,8 +10,8 @@ import brainlake
 from benchmarks.large_maps import ellipsoid, sliding_noise
 from benchmarks.measuring import CORES, best_seconds, report, run_python
 from benchmarks.simulated import FORMULA, simulated_study
-from brainlake.pipeline.blocks import block_source
-from brainlake.pipeline.runner import Runner
+from brainlake.pipeline.analysis.blocks import block_source
+from brainlake.pipeline.execution.runner import Runner
 
 N, MEMORY = 419, "2GB"
 

@@ -7,15 +7,15 @@ from pathlib import Path
 import numpy as np
 
 import brainlake
-from brainlake.formats.tables import write_table
-from brainlake.pipeline.runner import Runner
+from brainlake.formats.text.tables import write_table
+from brainlake.pipeline.execution.runner import Runner
 from brainlake.spaces.base import Space
 from brainlake.spaces.grid import Grid
 from brainlake.spaces.structures import GrayordinateSpace
 from brainlake.spaces.templates import fs_lr_cortex
-from brainlake.store.commit import drafting
+from brainlake.store.disk.commit import drafting
 from brainlake.store.identifiers import Entities
-from brainlake.store.measure_writer import Loaded, NewScan, write_measure
+from brainlake.store.measures.writing import Loaded, NewScan, write_measure
 
 # One effect and three covariates.
 FORMULA, COVARIATES = "effect + c1 + c2 + c3", ("effect", "c1", "c2", "c3")

@@ -19,8 +19,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.measuring import CORES, best_seconds, report, run_python, sgemm_rate
 from benchmarks.simulated import FORMULA, grayordinates, simulated_study
-from brainlake.pipeline.derived import scan_loader
-from brainlake.pipeline.progress import listening
+from brainlake.pipeline.analysis.derivation import scan_loader
+from brainlake.pipeline.execution.progress import listening
 from brainlake.pipeline.sync.pairwise import sync_pairwise
 from brainlake.store.pairs import open_pairs
 

@@ -3,15 +3,15 @@
 They take a measure and return a lazy one, which `Study.save` computes and stores.
 """
 
-from brainlake.pipeline.features.activity import alff, reho
-from brainlake.pipeline.features.clean import clean
-from brainlake.pipeline.features.connectivity import connectivity, seed
-from brainlake.pipeline.features.gpdf import gpdf
-from brainlake.pipeline.features.parcellate import coverage, parcellate
-from brainlake.pipeline.features.project import project
-from brainlake.pipeline.features.runs import average, join
-from brainlake.pipeline.features.smooth import smooth
-from brainlake.pipeline.harmonize import harmonize
+from brainlake.pipeline.derive.activity import alff, reho
+from brainlake.pipeline.derive.clean import clean
+from brainlake.pipeline.derive.connectivity import connectivity, seed
+from brainlake.pipeline.derive.gpdf import gpdf
+from brainlake.pipeline.derive.harmonize import harmonize
+from brainlake.pipeline.derive.parcellate import coverage, parcellate
+from brainlake.pipeline.derive.project.job import project
+from brainlake.pipeline.derive.runs import average, join
+from brainlake.pipeline.derive.smooth import smooth
 
 __all__ = [
     "alff",

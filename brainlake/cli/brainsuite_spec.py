@@ -5,14 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from brainlake.cli.console import note, say, say_skipped
-from brainlake.cli.result_text import say_result
-from brainlake.cli.sync_text import say_pairwise
+from brainlake.cli.text.results import say_result
+from brainlake.cli.text.sync import say_pairwise
 from brainlake.dashboards.reports import report
 from brainlake.errors import counted, listed
 from brainlake.pipeline.brainsuite.analysis import Analysis
 from brainlake.pipeline.brainsuite.running import analysis_of, run_analysis
 from brainlake.pipeline.brainsuite.spec import KEYS, read_blocks
-from brainlake.pipeline.folders import add_folder
+from brainlake.pipeline.ingestion.folders import add_folder
 from brainlake.pipeline.study import Study
 
 

@@ -10,8 +10,8 @@ from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
 from brainlake.errors import BrainlakeWarning
-from brainlake.pipeline.progress import Listener, listening
-from brainlake.store.jobs import record_message
+from brainlake.pipeline.execution.progress import Listener, listening
+from brainlake.store.jobs.status import record_message
 
 if TYPE_CHECKING:
     import pandas as pd

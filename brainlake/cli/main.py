@@ -12,7 +12,9 @@ from brainlake.cli import interrupts
 if TYPE_CHECKING:
     import argparse
 
-# Every module of cli.commands is a command. --help lists these first, in a study's order.
+# Every module in these folders of cli/commands is a command.
+_GROUPS = ("load", "analyse", "review")
+# --help lists these first, in a study's order.
 _ORDER = ("demo", "ingest", "participants", "info", "verify", "qc", "derive", "glm")
 
 
@@ -31,9 +33,12 @@ def build_parser() -> "argparse.ArgumentParser":
     )
     parser.add_argument("--version", action="version", version=f"brainlake {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    found = [module.name for module in pkgutil.iter_modules(command_modules.__path__)]
-    for name in sorted(found, key=lambda name: (*_ORDER, name).index(name)):
-        import_module(f"brainlake.cli.commands.{name}").register(commands)
+    folder = command_modules.__path__[0]
+    groups = {
+        m.name: group for group in _GROUPS for m in pkgutil.iter_modules([f"{folder}/{group}"])
+    }
+    for name in sorted(groups, key=lambda name: ((*_ORDER, name).index(name), name)):
+        import_module(f"brainlake.cli.commands.{groups[name]}.{name}").register(commands)
     return parser
 
 
@@ -59,8 +64,8 @@ def _recorded(words: list[str]) -> int:
         return _run(args)
     import shlex
 
-    from brainlake.pipeline.progress import listening
-    from brainlake.store.jobs import recording
+    from brainlake.pipeline.execution.progress import listening
+    from brainlake.store.jobs.status import recording
 
     with recording(shlex.join(["brainlake", *words])) as job, listening(job.advance):
         status = _run(args)
@@ -74,7 +79,7 @@ def _run(args: "argparse.Namespace") -> int:
     try:
         with reporting(), ExitStack() as stack:
             if getattr(args, "include_failed", False):
-                from brainlake.store.selection import including_failed
+                from brainlake.store.selection.scans import including_failed
 
                 stack.enter_context(including_failed())
             return args.run(args) or 0

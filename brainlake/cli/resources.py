@@ -74,7 +74,7 @@ def _field(flag: str) -> str:
 
 def job_options(args: argparse.Namespace) -> dict[str, Any]:
     """The job flags that were given, as JobOptions fields."""
-    from brainlake.pipeline.job_queues import QUEUES
+    from brainlake.pipeline.execution.job_queues import QUEUES
 
     values = {flag: getattr(args, _PREFIX + _field(flag)) for flag in _JOB_FLAGS}
     given = {flag: value for flag, value in values.items() if value is not None}
@@ -88,10 +88,10 @@ def job_options(args: argparse.Namespace) -> dict[str, Any]:
 @contextmanager
 def resources(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
     """Connect to the cluster, keep checkpoints, and yield the keywords of computing functions."""
-    from brainlake.pipeline.dask_clusters import dask_cluster
-    from brainlake.pipeline.job_queues import JobOptions, job_script
+    from brainlake.pipeline.execution.dask_clusters import dask_cluster
+    from brainlake.pipeline.execution.job_queues import JobOptions, job_script
     from brainlake.store import layout
-    from brainlake.store.checkpoints import checkpointing
+    from brainlake.store.jobs.checkpoints import checkpointing
 
     for_jobs = job_options(args)
     if args.show_job_script:

@@ -11,7 +11,7 @@ from typing import Any
 
 from brainlake.cli.console import say
 from brainlake.errors import BrainlakeError, FormatError, listed, unknown_name
-from brainlake.formats.sidecars import as_word
+from brainlake.formats.side_files.sidecars import as_word
 from brainlake.pipeline.study import Study
 from brainlake.store import layout
 from brainlake.store.run_records import read_records, record_step

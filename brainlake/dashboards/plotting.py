@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from brainlake.dashboards.cached_store import Library
 from brainlake.dashboards.figures.maps import map_figure
 from brainlake.dashboards.figures.models import points_figure
-from brainlake.dashboards.figures.quality import Grouping, carpet_figure, metrics_figure
-from brainlake.dashboards.library import Library
-from brainlake.dashboards.quality import listing
-from brainlake.dashboards.quality.scan import row_of, scan_pictures, side_remark
+from brainlake.dashboards.figures.qc import Grouping, carpet_figure, metrics_figure
+from brainlake.dashboards.qc import listing
+from brainlake.dashboards.qc.scan import row_of, scan_pictures, side_remark
 from brainlake.dashboards.results import description
 from brainlake.dashboards.results.adjusted import SubjectValues
 from brainlake.dashboards.results.conventions import conventional
@@ -24,7 +24,7 @@ from brainlake.dashboards.views.surfaces import SHAPES
 from brainlake.errors import BrainlakeError, listed, unknown_name
 from brainlake.formats.paths import PathLike
 from brainlake.pipeline.study import Study
-from brainlake.spaces.labelled import location_dim
+from brainlake.spaces.coordinates import location_dim
 from brainlake.store import layout
 from brainlake.store.spaces import space_of, store_of
 

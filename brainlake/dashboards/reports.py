@@ -9,21 +9,21 @@ from markupsafe import Markup
 
 import brainlake
 from brainlake.dashboards import markup
+from brainlake.dashboards.cached_store import Library
 from brainlake.dashboards.figures.style import MEDIA_TYPES, figure_bytes
-from brainlake.dashboards.library import Library
 from brainlake.dashboards.markup import tag
 from brainlake.dashboards.plotting import (
     check_options,
     result_figure,
 )
-from brainlake.dashboards.quality.report import study_report, subject_report
+from brainlake.dashboards.qc.report import study_report, subject_report
 from brainlake.dashboards.results.maps import VIEW
 from brainlake.dashboards.results.report import result_report
 from brainlake.errors import BrainlakeError, listed
 from brainlake.formats.paths import PathLike, as_path
-from brainlake.pipeline.output_folder import write_together
+from brainlake.pipeline.export.output_folder import write_together
 from brainlake.pipeline.study import Study
-from brainlake.store.permissions import is_writable
+from brainlake.store.access import is_writable
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 

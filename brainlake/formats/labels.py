@@ -9,13 +9,14 @@ import nibabel as nib
 import numpy as np
 
 from brainlake.errors import FormatError, GeometryError, listed
-from brainlake.formats import binary, cifti
-from brainlake.formats.annot import read_annot
+from brainlake.formats import binary
 from brainlake.formats.faults import check_present, naming
 from brainlake.formats.hemispheres import vertex_space
 from brainlake.formats.image import ReadOptions
-from brainlake.formats.label_names import read_label_names
+from brainlake.formats.images import cifti
+from brainlake.formats.images.annot import read_annot
 from brainlake.formats.registry import open_image
+from brainlake.formats.side_files.label_names import read_label_names
 from brainlake.spaces.atlases import Atlas
 from brainlake.spaces.base import Space
 from brainlake.spaces.structures import VertexSpace

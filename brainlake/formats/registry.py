@@ -4,19 +4,19 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from brainlake.errors import FormatError, listed
-from brainlake.formats import freesurfer
-from brainlake.formats.annot import open_annot
-from brainlake.formats.dfs import open_dfs, read_dfs_mesh
+from brainlake.formats.arrays.matlab import open_matlab
+from brainlake.formats.arrays.npy import open_npy
+from brainlake.formats.arrays.numeric_text import open_numeric_text
+from brainlake.formats.arrays.tvb_zip import open_tvb_zip
 from brainlake.formats.faults import check_present, explained, naming
-from brainlake.formats.gifti import open_gifti, read_gifti_mesh
 from brainlake.formats.hemispheres import side_in_name
 from brainlake.formats.image import Image, ReadOptions
-from brainlake.formats.matlab import open_matlab
-from brainlake.formats.npy import open_npy
-from brainlake.formats.numeric_text import open_numeric_text
-from brainlake.formats.tvb_zip import open_tvb_zip
-from brainlake.formats.volume import open_mgh, open_nifti, pair_of
-from brainlake.formats.vtk import read_vtk_mesh
+from brainlake.formats.images import freesurfer
+from brainlake.formats.images.annot import open_annot
+from brainlake.formats.images.dfs import open_dfs, read_dfs_mesh
+from brainlake.formats.images.gifti import open_gifti, read_gifti_mesh
+from brainlake.formats.images.volume import open_mgh, open_nifti, pair_of
+from brainlake.formats.images.vtk import read_vtk_mesh
 from brainlake.spaces.mesh import Mesh
 
 READERS: dict[str, Callable[[Path, ReadOptions], Image]] = {

@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from brainlake.errors import FormatError, listed, warn
-from brainlake.formats.cells import read_cells
 from brainlake.formats.faults import check_present, naming
-from brainlake.formats.numbers import to_number, to_numbers, uses_decimal_comma
-from brainlake.formats.tables import read_table
+from brainlake.formats.text.cells import read_cells
+from brainlake.formats.text.numbers import to_number, to_numbers, uses_decimal_comma
+from brainlake.formats.text.tables import read_table
 
 _NAME_COLUMNS = ("region", "name", "label", "region_name", "roi", "roi_name")
 

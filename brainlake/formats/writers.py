@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 
 from brainlake.errors import BrainlakeError
-from brainlake.formats.cifti import write_cifti
-from brainlake.formats.dfs import write_dfs
-from brainlake.formats.gifti import write_gifti
-from brainlake.formats.tables import write_table
-from brainlake.formats.volume import write_nifti
+from brainlake.formats.images.cifti import write_cifti
+from brainlake.formats.images.dfs import write_dfs
+from brainlake.formats.images.gifti import write_gifti
+from brainlake.formats.images.volume import write_nifti
+from brainlake.formats.text.tables import write_table
 from brainlake.spaces.base import Space
 from brainlake.spaces.regions import EdgeSpace, RegionSpace
 from brainlake.spaces.structures import GrayordinateSpace

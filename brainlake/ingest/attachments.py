@@ -10,7 +10,7 @@ import pandas as pd
 
 from brainlake.errors import BrainlakeError
 from brainlake.formats.faults import check_present, explained
-from brainlake.formats.pictures import read_picture_file
+from brainlake.formats.side_files.pictures import read_picture_file
 from brainlake.ingest.scans import stamp_of
 from brainlake.store import layout
 from brainlake.store.attachments.confounds import CONFOUNDS, confounds_item
@@ -19,7 +19,7 @@ from brainlake.store.attachments.metrics import METRICS, metrics_item
 from brainlake.store.attachments.pictures import PICTURES, picture_item
 from brainlake.store.attachments.stages import STAGES, stages_item
 from brainlake.store.identifiers import Entities
-from brainlake.store.tasks import TaskRunner
+from brainlake.store.jobs.tasks import TaskRunner
 
 NOUNS = {CONFOUNDS: "confounds", METRICS: "QC metrics", PICTURES: "pictures", STAGES: "stage codes"}
 _BATCH_BYTES = 2**26

@@ -8,15 +8,15 @@ import xarray as xr
 
 from brainlake.errors import warn
 from brainlake.ingest.report import IngestReport
-from brainlake.pipeline.runner import Runner
-from brainlake.pipeline.saving import save_measure
+from brainlake.pipeline.analysis.saving import save_measure
+from brainlake.pipeline.execution.runner import Runner
 from brainlake.store import layout
-from brainlake.store.lazy import lazy_measure
-from brainlake.store.measures import open_measure
+from brainlake.store.measures.reading import open_measure
 from brainlake.store.participants import read_participants
 from brainlake.store.provenance import Present, why_stale
 from brainlake.store.results import load_result, save_result
-from brainlake.store.selection import select_scans
+from brainlake.store.selection.lazy import lazy_measure
+from brainlake.store.selection.scans import select_scans
 from brainlake.store.summary import summarise, summary_html
 
 

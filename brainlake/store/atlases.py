@@ -7,10 +7,10 @@ import xarray as xr
 
 from brainlake.errors import StoreError
 from brainlake.spaces.atlases import BUILT_IN, Atlas
-from brainlake.spaces.labelled import as_coords, from_coords
+from brainlake.spaces.coordinates import as_coords, from_coords
 from brainlake.store import layout
-from brainlake.store.commit import drafting
-from brainlake.store.groups import publish_dataset, read_dataset
+from brainlake.store.disk.commit import drafting
+from brainlake.store.disk.groups import publish_dataset, read_dataset
 
 _PREFIX = "atlas-"
 

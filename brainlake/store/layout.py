@@ -13,7 +13,7 @@ from typing import Any
 
 from brainlake.errors import DamagedStoreError, StoreError
 from brainlake.store import remote
-from brainlake.store.permissions import check_writable
+from brainlake.store.access import check_writable
 from brainlake.store.remote import is_remote as is_remote
 
 FORMAT = 1

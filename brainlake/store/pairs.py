@@ -8,11 +8,12 @@ import numpy as np
 import xarray as xr
 
 from brainlake.errors import DamagedStoreError, StoreError
-from brainlake.store import arrays, layout
-from brainlake.store.commit import Draft, version_of
-from brainlake.store.groups import Group, publish_dataset, read_group
+from brainlake.store import layout
+from brainlake.store.disk import arrays
+from brainlake.store.disk.commit import Draft, version_of
+from brainlake.store.disk.groups import Group, publish_dataset, read_group
+from brainlake.store.disk.shards import ShardedArray
 from brainlake.store.layout import PAIRS as PAIRS
-from brainlake.store.shards import ShardedArray
 
 DISTANCE = "distance"
 # Narrow, because a test reads all pairs of a few locations.

@@ -14,8 +14,8 @@ import pandas as pd
 import xarray as xr
 
 from brainlake.store import layout
-from brainlake.store.commit import Draft
-from brainlake.store.groups import Group, publish_dataset, read_group
+from brainlake.store.disk.commit import Draft
+from brainlake.store.disk.groups import Group, publish_dataset, read_group
 from brainlake.store.identifiers import match_keys, participant_key
 
 KEYS = ("participant", "session")

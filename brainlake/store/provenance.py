@@ -15,12 +15,12 @@ import xarray as xr
 
 import brainlake
 from brainlake.errors import BrainlakeError, BrainlakeWarning, listed
-from brainlake.store.lazy import direct_reader
-from brainlake.store.lineage import ancestry
-from brainlake.store.measures import open_measure
+from brainlake.store.measures.lineage import ancestry
+from brainlake.store.measures.reading import open_measure
 from brainlake.store.participants import Join, join
-from brainlake.store.ratings import failed_scans, verdicts
-from brainlake.store.selection import FAILED, choose_scans, with_covariates
+from brainlake.store.qc.ratings import failed_scans, verdicts
+from brainlake.store.selection.lazy import direct_reader
+from brainlake.store.selection.scans import FAILED, choose_scans, with_covariates
 
 _LIBRARIES = ("numpy", "scipy", "numba", "formulaic", "xarray", "zarr", "dask")
 _version = cache(version)

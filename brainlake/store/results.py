@@ -5,11 +5,11 @@ from pathlib import Path
 import xarray as xr
 
 from brainlake.errors import StoreError, unknown_name
-from brainlake.spaces.labelled import SPACES
+from brainlake.spaces.coordinates import SPACES
 from brainlake.store import layout
-from brainlake.store.commit import drafting, expect_write
-from brainlake.store.groups import publish_dataset, read_dataset
-from brainlake.store.jobs import current_command
+from brainlake.store.disk.commit import drafting, expect_write
+from brainlake.store.disk.groups import publish_dataset, read_dataset
+from brainlake.store.jobs.status import current_command
 from brainlake.store.spaces import save_space, space_of
 
 

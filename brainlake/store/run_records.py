@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from brainlake.store import layout
-from brainlake.store.commit import drafting
-from brainlake.store.groups import read_group
+from brainlake.store.disk.commit import drafting
+from brainlake.store.disk.groups import read_group
 
 _GROUP = "runs/study"
 

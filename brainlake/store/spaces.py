@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from brainlake.spaces.base import Space
-from brainlake.spaces.labelled import as_coords, from_coords, location_dim
+from brainlake.spaces.coordinates import as_coords, from_coords, location_dim
 from brainlake.spaces.mesh import Mesh
 from brainlake.store import layout
-from brainlake.store.commit import drafting
-from brainlake.store.groups import publish_dataset, read_dataset
+from brainlake.store.disk.commit import drafting
+from brainlake.store.disk.groups import publish_dataset, read_dataset
 
 
 def own_meshes(space: Space) -> dict[str, Mesh]:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from brainlake.errors import counted, listed
 from brainlake.store import layout
-from brainlake.store.groups import Group, read_group
+from brainlake.store.disk.groups import Group, read_group
 from brainlake.store.pairs import DISTANCE
 from brainlake.store.participants import read_participants
 from brainlake.store.provenance import Present

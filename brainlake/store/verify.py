@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from brainlake.errors import DamagedStoreError, listed
-from brainlake.spaces.labelled import SPACES
-from brainlake.store import arrays, layout
-from brainlake.store.groups import Group, read_group
-from brainlake.store.measures import ScanReader, open_measure, values_checksum
-from brainlake.store.tasks import TaskRunner
+from brainlake.spaces.coordinates import SPACES
+from brainlake.store import layout
+from brainlake.store.disk import arrays
+from brainlake.store.disk.groups import Group, read_group
+from brainlake.store.jobs.tasks import TaskRunner
+from brainlake.store.measures.reading import ScanReader, open_measure, values_checksum
 
 
 def verify_store(root: Path, runner: TaskRunner) -> list[str]:

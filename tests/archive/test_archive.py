@@ -17,18 +17,18 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import brainlake
 from brainlake.dashboards import kinds
-from brainlake.spaces.labelled import SPACES
+from brainlake.spaces.coordinates import SPACES
 from brainlake.store import layout
 from brainlake.store.attachments.confounds import find_confounds
 from brainlake.store.attachments.items import entities_in
 from brainlake.store.attachments.metrics import read_metrics
 from brainlake.store.attachments.pictures import list_pictures, read_picture
 from brainlake.store.attachments.stages import read_stages
-from brainlake.store.commit import drafting
-from brainlake.store.groups import Group, read_group
-from brainlake.store.jobs import read_jobs
-from brainlake.store.prep_status import read_prep
-from brainlake.store.ratings import read_ratings
+from brainlake.store.disk.commit import drafting
+from brainlake.store.disk.groups import Group, read_group
+from brainlake.store.jobs.prep_status import read_prep
+from brainlake.store.jobs.status import read_jobs
+from brainlake.store.qc.ratings import read_ratings
 from brainlake.store.spaces import space_of
 from tests.archive.contents import ARCHIVES, arrays_in, summary_of, texts_in, unpack
 from tests.archive.make import ANALYSES, commands_of

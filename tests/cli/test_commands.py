@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import brainlake
-from brainlake.pipeline import simulated_study
+from brainlake.pipeline.ingestion import simulated_study
 from brainlake.spaces.anatomy import millimetres
-from brainlake.spaces.labelled import from_coords
+from brainlake.spaces.coordinates import from_coords
 from tests.archive.contents import unpack
 from tests.support.cohorts import store_scans
 from tests.support.commands import leaf_commands

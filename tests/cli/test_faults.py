@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import brainlake
-from brainlake.pipeline.runner import Runner
+from brainlake.pipeline.execution.runner import Runner
 from tests.archive.contents import unpack
 from tests.archive.make import ANALYSES, MEASURES, commands_of
 from tests.archive.simulation import write_files
@@ -209,7 +209,7 @@ def test_kernels_load_where_neither_the_package_nor_a_home_can_be_written(tmp_pa
 import os, numba.core.caching as caching
 caching.CacheImpl._locator_classes = caching.CacheImpl._locator_classes[:1]
 os.access = lambda *_: False
-import brainlake.spaces.geodesics
+import brainlake.spaces.weights.geodesics
 print(os.environ["NUMBA_CACHE_DIR"])
 """
     folder = subprocess.check_output([sys.executable, "-c", script], text=True).strip()

@@ -56,7 +56,7 @@ def launch(*words):
     ("module", "action", "name"),
     [
         ("argparse", "press()", "SIGINT"),
-        ("brainlake.store.jobs", "press()", "SIGTERM"),
+        ("brainlake.store.jobs.status", "press()", "SIGTERM"),
         ("numpy", "press()", "SIGHUP"),
         ("numpy", "disguised()", "SIGINT"),
         ("numpy", "Doomed(); time.sleep(600)", "SIGINT"),

@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 from brainlake.cli.main import build_parser
 from brainlake.cli.study_file import read_steps
 from brainlake.formats.image import ReadOptions
-from brainlake.ingest.pattern import find_by_patterns, is_pattern
+from brainlake.ingest.finders.pattern import find_by_patterns, is_pattern
 from brainlake.pipeline.brainsuite.running import analysis_of
 from brainlake.pipeline.brainsuite.spec import KEYS, read_blocks
-from brainlake.store.where import select_rows
+from brainlake.store.selection.where import select_rows
 from tests.support.damage import CHARACTERS, attempt, text_edits, thorough
 from tests.support.trees import put
 

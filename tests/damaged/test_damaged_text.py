@@ -8,18 +8,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from brainlake.formats.confounds import read_confounds
 from brainlake.formats.faults import explained
-from brainlake.formats.gradients import read_gradients
 from brainlake.formats.image import ReadOptions
-from brainlake.formats.label_names import read_label_names
 from brainlake.formats.registry import open_image, read_mesh
-from brainlake.formats.sidecars import repetition_time
-from brainlake.formats.tables import read_table
+from brainlake.formats.side_files.confounds import read_confounds
+from brainlake.formats.side_files.gradients import read_gradients
+from brainlake.formats.side_files.label_names import read_label_names
+from brainlake.formats.side_files.sidecars import repetition_time
+from brainlake.formats.text.tables import read_table
 from brainlake.formats.tvb import read_centres
-from brainlake.ingest.manifests import read_ids
-from brainlake.ingest.participants import ParticipantsReport, covariates_in
-from brainlake.ingest.region_tables import scans_in_tables
+from brainlake.ingest.finders.manifests import read_ids
+from brainlake.ingest.finders.region_tables import scans_in_tables
+from brainlake.ingest.participants.tables import ParticipantsReport, covariates_in
 from brainlake.spaces.grid import Grid
 from tests.support.damage import attempt, laid_out, text_edits, thorough
 from tests.support.files import AFFINE, SHAPE, label

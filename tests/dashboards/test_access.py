@@ -11,7 +11,7 @@ from playwright.sync_api import expect
 from brainlake.dashboards.app import server as server_module
 from brainlake.dashboards.app.files import FILES
 from brainlake.dashboards.app.pages.subject import SubjectPage
-from brainlake.dashboards.library import Library
+from brainlake.dashboards.cached_store import Library
 from brainlake.errors import BrainlakeError
 from tests.support.browser import Visitor, plotted, serving
 

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 import brainlake
+from brainlake.dashboards.cached_store import Library
 from brainlake.dashboards.figures.style import figure_bytes
-from brainlake.dashboards.library import Library
 from brainlake.dashboards.plotting import plot
 from brainlake.dashboards.results import description
 from brainlake.dashboards.results.adjusted import SubjectValues

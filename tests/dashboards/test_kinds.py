@@ -11,7 +11,7 @@ import brainlake
 from brainlake.dashboards import kinds
 from brainlake.dashboards.app.pages.overview import OverviewPage
 from brainlake.dashboards.app.pages.results import ResultsPage
-from brainlake.dashboards.library import Library
+from brainlake.dashboards.cached_store import Library
 from brainlake.dashboards.markup import joined
 from brainlake.dashboards.reports import report_html
 from brainlake.dashboards.results.conventions import conventional_attrs

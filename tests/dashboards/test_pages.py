@@ -16,8 +16,8 @@ from playwright.sync_api import expect
 
 import brainlake
 from brainlake.store import layout
-from brainlake.store.jobs import record_message, recording, show_job_in
-from brainlake.store.prep_status import Progress, status_folder, write_progress
+from brainlake.store.jobs.prep_status import Progress, status_folder, write_progress
+from brainlake.store.jobs.status import record_message, recording, show_job_in
 from tests.support.browser import click_picture, plotted, serving
 from tests.support.cohorts import store_scans
 from tests.support.files import label, save_volume, simulated_volume

@@ -2,7 +2,7 @@ import pytest
 from playwright.sync_api import expect
 
 import brainlake
-from brainlake.store.ratings import read_ratings
+from brainlake.store.qc.ratings import read_ratings
 from tests.support.browser import serving
 
 expect.set_options(timeout=30_000)

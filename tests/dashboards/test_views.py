@@ -8,7 +8,7 @@ from nilearn.plotting import find_xyz_cut_coords
 from numpy.testing import assert_allclose
 
 import brainlake
-from brainlake.dashboards.library import Library
+from brainlake.dashboards.cached_store import Library
 from brainlake.dashboards.plotting import chosen_position
 from brainlake.dashboards.results.clusters import findings
 from brainlake.dashboards.results.maps import choose_map

@@ -5,8 +5,8 @@ from scipy import signal, stats
 
 import brainlake
 from brainlake.errors import BrainlakeError, BrainlakeWarning
-from brainlake.pipeline.features.activity import alff, reho
-from brainlake.pipeline.features.clean import clean
+from brainlake.pipeline.derive.activity import alff, reho
+from brainlake.pipeline.derive.clean import clean
 from brainlake.spaces.grid import Grid
 from brainlake.spaces.structures import VertexSpace
 from brainlake.spaces.voxels import VoxelSpace

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import brainlake
 from brainlake.errors import BrainlakeError, BrainlakeWarning
-from brainlake.pipeline.features.clean import clean
+from brainlake.pipeline.derive.clean import clean
 from brainlake.stats.signal.cleaning import projection, residuals
 from tests.support.cohorts import store_scans
 from tests.support.series import MOTION, bold, one_scan, simulated_confounds, store_confounds

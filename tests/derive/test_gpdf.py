@@ -5,8 +5,8 @@ from scipy import ndimage, special, stats
 
 import brainlake
 from brainlake.errors import BrainlakeError
-from brainlake.pipeline.features.clean import clean
-from brainlake.pipeline.features.gpdf import gpdf
+from brainlake.pipeline.derive.clean import clean
+from brainlake.pipeline.derive.gpdf import gpdf
 from brainlake.stats.signal import gpdf as tiled
 from brainlake.stats.signal.gpdf_kernel import SAMPLE_R, sampling_distributions, weight_table
 from tests.support.cohorts import store_scans

@@ -9,8 +9,8 @@ from sklearn.covariance import EmpiricalCovariance
 
 import brainlake
 from brainlake.errors import BrainlakeError, BrainlakeWarning
-from brainlake.pipeline.features.connectivity import connectivity, seed
-from brainlake.pipeline.features.parcellate import coverage, parcellate
+from brainlake.pipeline.derive.connectivity import connectivity, seed
+from brainlake.pipeline.derive.parcellate import coverage, parcellate
 from brainlake.spaces.grid import Grid
 from brainlake.spaces.voxels import VoxelSpace
 from brainlake.stats.signal import correlation

@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import brainlake
-from brainlake.pipeline.features.connectivity import connectivity
-from brainlake.pipeline.features.runs import average, join
+from brainlake.pipeline.derive.connectivity import connectivity
+from brainlake.pipeline.derive.runs import average, join
 from brainlake.store.identifiers import Entities
 from tests.support.cohorts import store_scans
 from tests.support.files import save_table

@@ -7,12 +7,12 @@ from scipy import ndimage, special
 
 import brainlake
 from brainlake.errors import BrainlakeError
-from brainlake.pipeline.features.smooth import smooth
-from brainlake.spaces import gaussians
+from brainlake.pipeline.derive.smooth import smooth
 from brainlake.spaces.grid import Grid
 from brainlake.spaces.structures import VertexSpace
 from brainlake.spaces.templates import package_file
 from brainlake.spaces.voxels import VoxelSpace
+from brainlake.spaces.weights import gaussians
 from tests.support.cohorts import store_scans
 from tests.support.files import AFFINE, save_cifti, save_gifti
 from tests.support.series import one_scan

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from brainlake.ingest.companions import find_companion
-from brainlake.spaces.spheres import barycentric_weights, resampling_weights
+from brainlake.ingest.finders.companions import find_companion
+from brainlake.spaces.weights.spheres import barycentric_weights, resampling_weights
 from brainlake.store.identifiers import Entities
 from tests.support.files import save_gifti
 from tests.support.surfaces import folded, load_gifti, save_surface, simulated_sphere

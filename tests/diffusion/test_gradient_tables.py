@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import brainlake
-from brainlake.formats.gradients import read_gradients
+from brainlake.formats.side_files.gradients import read_gradients
 from brainlake.spaces.grid import Grid
 from brainlake.stats.diffusion.coherence import check_coherence
 from brainlake.stats.diffusion.shells import choose_shells

@@ -6,7 +6,7 @@ import pytest
 import SimpleITK as sitk
 
 import brainlake
-from brainlake.formats.transforms import read_displacements
+from brainlake.formats.side_files.transforms import read_displacements
 from brainlake.spaces.grid import Grid
 from brainlake.stats.diffusion.warps import Warp, register
 from brainlake.store.attachments.metrics import read_metrics

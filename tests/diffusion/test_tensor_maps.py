@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 import brainlake
 from brainlake.errors import BrainlakeError
-from brainlake.formats.gradients import read_gradients, voxel_axes
+from brainlake.formats.side_files.gradients import read_gradients, voxel_axes
 from brainlake.pipeline.diffusion.job import add_diffusion
 from brainlake.spaces.grid import Grid
 from brainlake.stats.diffusion.orientations import fibre_orientations, generalised_fa

@@ -7,11 +7,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import brainlake
-from brainlake.pipeline.evaluation.scans import Scans
-from brainlake.pipeline.evaluation.sweep import Findings, sweep
-from brainlake.pipeline.masks import resolve_mask
-from brainlake.pipeline.runner import Runner
-from brainlake.spaces.labelled import location_coords
+from brainlake.pipeline.analysis.masks import resolve_mask
+from brainlake.pipeline.analysis.scans import Scans
+from brainlake.pipeline.analysis.sweep import Findings, sweep
+from brainlake.pipeline.execution.runner import Runner
+from brainlake.spaces.coordinates import location_coords
 from tests.support.cohorts import store_scans
 
 

@@ -14,7 +14,7 @@ from brainlake.dashboards.kinds import addition
 from brainlake.errors import BrainlakeWarning, ModelError
 from brainlake.pipeline.qc.assessment import qc
 from brainlake.store.identifiers import Entities
-from brainlake.store.ratings import Rating, add_ratings
+from brainlake.store.qc.ratings import Rating, add_ratings
 from tests.support.cohorts import cohort, store_scans
 from tests.support.files import label, save_table
 from tests.support.retests import retest_table

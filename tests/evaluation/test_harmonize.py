@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import brainlake
 from brainlake.derive import harmonize
 from brainlake.errors import BrainlakeWarning, ModelError
-from brainlake.pipeline.derived import derivation_of
+from brainlake.pipeline.analysis.derivation import derivation_of
 from tests.support.cohorts import cohort, store_scans
 from tests.support.files import save_table
 

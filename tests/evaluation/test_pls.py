@@ -8,7 +8,7 @@ from brainlake import pls
 from brainlake.errors import BrainlakeWarning, ModelError
 from brainlake.stats.evaluation.bootstrap import draw_counts
 from brainlake.stats.evaluation.pls import Outcomes, cross_products, standardised, step_down_p
-from brainlake.stats.shuffles import Shuffles
+from brainlake.stats.permutation.shuffles import Shuffles
 from tests.support.cohorts import cohort
 
 

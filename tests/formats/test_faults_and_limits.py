@@ -16,12 +16,13 @@ from scipy.io import savemat
 from scipy.sparse import csc_array
 
 from brainlake.errors import FormatError
-from brainlake.formats import cells, tvb_zip
+from brainlake.formats.arrays import tvb_zip
 from brainlake.formats.image import ReadOptions
+from brainlake.formats.images.stacks import read_frame
 from brainlake.formats.registry import open_image
-from brainlake.formats.sidecars import repetition_time
-from brainlake.formats.stacks import read_frame
-from brainlake.formats.tables import read_table
+from brainlake.formats.side_files.sidecars import repetition_time
+from brainlake.formats.text import cells
+from brainlake.formats.text.tables import read_table
 from tests.support.trees import put, save_dfs, save_matlab
 
 VALUES = np.random.default_rng(0).normal(size=50).astype(np.float32)

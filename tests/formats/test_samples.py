@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 from brainlake.errors import FormatError
-from brainlake.formats.confounds import FD, read_confounds
-from brainlake.formats.freesurfer import read_stats
+from brainlake.formats.arrays.matlab import numeric_variables
 from brainlake.formats.image import ReadOptions
-from brainlake.formats.label_names import read_label_names
-from brainlake.formats.matlab import numeric_variables
+from brainlake.formats.images.freesurfer import read_stats
 from brainlake.formats.registry import open_image, read_mesh
-from brainlake.formats.sidecars import numeric_fields, read_sidecar, repetition_time
-from brainlake.formats.tables import read_table
-from brainlake.pipeline.folders import add_folder
+from brainlake.formats.side_files.confounds import FD, read_confounds
+from brainlake.formats.side_files.label_names import read_label_names
+from brainlake.formats.side_files.sidecars import numeric_fields, read_sidecar, repetition_time
+from brainlake.formats.text.tables import read_table
+from brainlake.pipeline.ingestion.folders import add_folder
 from brainlake.pipeline.study import open_study
 
 pytestmark = pytest.mark.realdata

@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from brainlake.errors import FormatError
 from brainlake.formats.image import ReadOptions
+from brainlake.formats.images.volume import NO_ORIENTATION
 from brainlake.formats.labels import read_atlas
 from brainlake.formats.registry import open_image
-from brainlake.formats.tables import read_table
-from brainlake.formats.volume import NO_ORIENTATION
+from brainlake.formats.text.tables import read_table
 from tests.support.files import AFFINE, SHAPE, brain_models, save_cifti
 from tests.support.trees import put
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_array_equal
 
 from brainlake.errors import FormatError
 from brainlake.formats.registry import open_image
-from brainlake.formats.tables import read_table
+from brainlake.formats.text.tables import read_table
 from tests.support.trees import put
 
 

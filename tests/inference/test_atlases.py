@@ -4,10 +4,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from brainlake.errors import BrainlakeError
-from brainlake.formats.label_names import read_label_names
 from brainlake.formats.registry import open_image
-from brainlake.pipeline.atlases import atlas_on, find_atlas
-from brainlake.pipeline.overlap import atlas_overlap
+from brainlake.formats.side_files.label_names import read_label_names
+from brainlake.pipeline.maps.atlases import atlas_on, find_atlas
+from brainlake.pipeline.maps.overlap import atlas_overlap
 from brainlake.spaces.anatomy import extents
 from brainlake.spaces.grid import Grid
 from brainlake.spaces.structures import VertexSpace

@@ -7,11 +7,11 @@ from scipy import ndimage
 
 import brainlake
 from brainlake.errors import BrainlakeError
-from brainlake.pipeline.cluster_table import cluster_table
+from brainlake.pipeline.maps.cluster_table import cluster_table
 from brainlake.spaces.anatomy import extents
 from brainlake.spaces.atlases import built_in_atlas
+from brainlake.spaces.coordinates import as_coords
 from brainlake.spaces.grid import Grid
-from brainlake.spaces.labelled import as_coords
 from brainlake.spaces.regions import EdgeSpace, RegionSpace
 from brainlake.spaces.voxels import VoxelSpace
 from tests.support.cohorts import store_scans

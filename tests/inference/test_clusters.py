@@ -9,7 +9,7 @@ from scipy import ndimage, sparse, stats
 
 import brainlake
 from brainlake.errors import GeometryError
-from brainlake.pipeline.inference.graphs import graphs_of
+from brainlake.pipeline.glm.graphs import graphs_of
 from brainlake.spaces.anatomy import adjacency, extents
 from brainlake.spaces.grid import Grid
 from brainlake.spaces.regions import EdgeSpace, RegionSpace

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import brainlake
 from brainlake.errors import BrainlakeError, BrainlakeWarning, ModelError
-from brainlake.pipeline.cluster_table import cluster_table
+from brainlake.pipeline.maps.cluster_table import cluster_table
 from brainlake.spaces.grid import Grid
 from brainlake.spaces.voxels import VoxelSpace
 from tests.support.cohorts import cohort, store_scans

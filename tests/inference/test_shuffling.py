@@ -14,12 +14,12 @@ from scipy import stats
 import brainlake
 from brainlake.errors import BrainlakeWarning, ModelError
 from brainlake.stats.corrections import permutation_p
-from brainlake.stats.exchangeability import Exchangeability
 from brainlake.stats.permutation.bootstrap import Resamples
+from brainlake.stats.permutation.exchangeability import Exchangeability
 from brainlake.stats.permutation.families import Member, family_wise_p
+from brainlake.stats.permutation.shuffles import Shuffles
 from brainlake.stats.permutation.tail import tail_p
 from brainlake.stats.permutation.z_table import z_table
-from brainlake.stats.shuffles import Shuffles
 from tests.support.cohorts import cohort
 
 FAMILY, SITE = np.array([0, 1, 0, 2, 1, 3, 2]), np.array([0, 0, 0, 1, 0, 1, 1])

@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import brainlake
-from brainlake.pipeline import folders
-from brainlake.pipeline.folders import add_folder, watch_folder
+from brainlake.pipeline.ingestion import folders
+from brainlake.pipeline.ingestion.folders import add_folder, watch_folder
 from tests.support.files import SHAPE, save_table, save_volume, simulated_volume
 from tests.support.trees import PNG, put, save_brainsuite
 

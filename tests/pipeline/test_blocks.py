@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import brainlake
-from brainlake.pipeline.blocks import BlockSource
-from brainlake.pipeline.runner import Runner
+from brainlake.pipeline.analysis.blocks import BlockSource
+from brainlake.pipeline.execution.runner import Runner
 from brainlake.spaces.grid import Grid
 from brainlake.spaces.voxels import VoxelSpace
 from tests.support.cohorts import store_scans

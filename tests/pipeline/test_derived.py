@@ -4,7 +4,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import brainlake
 from brainlake.errors import BrainlakeError, StoreError
-from brainlake.pipeline.derived import Derivation, derived_measure, scan_checksums, scan_loader
+from brainlake.pipeline.analysis.derivation import (
+    Derivation,
+    derived_measure,
+    scan_checksums,
+    scan_loader,
+)
 from brainlake.store.identifiers import Entities
 from brainlake.store.spaces import space_of
 from tests.support.cohorts import store_scans

@@ -12,10 +12,10 @@ from nibabel import cifti2
 from numpy.testing import assert_allclose, assert_array_equal
 
 import brainlake
-from brainlake.formats.tables import write_table
-from brainlake.pipeline.export import file_names, write_result
-from brainlake.pipeline.output_folder import write_together
-from brainlake.spaces.labelled import as_coords
+from brainlake.formats.text.tables import write_table
+from brainlake.pipeline.export.job import file_names, write_result
+from brainlake.pipeline.export.output_folder import write_together
+from brainlake.spaces.coordinates import as_coords
 from brainlake.spaces.regions import EdgeSpace, RegionSpace
 from brainlake.spaces.structures import VertexSpace
 from brainlake.store.identifiers import Entities

@@ -7,7 +7,7 @@ import psutil
 import pytest
 
 from brainlake.errors import BrainlakeError, BrainlakeWarning
-from brainlake.pipeline.job_queues import JobOptions, cluster_class_of, job_script
+from brainlake.pipeline.execution.job_queues import JobOptions, cluster_class_of, job_script
 from tests.support.jobs import assert_same_result, finish, start, voxel_study
 from tests.support.slurm import ask, running_slurm, wait_until
 

@@ -2,7 +2,7 @@ import pytest
 import xarray as xr
 
 from brainlake.errors import GeometryError
-from brainlake.pipeline.masks import resolve_mask
+from brainlake.pipeline.analysis.masks import resolve_mask
 
 
 def test_a_list_of_flags_is_a_mask():

@@ -12,11 +12,11 @@ from distributed import Client, LocalCluster
 
 import brainlake
 from brainlake.errors import BrainlakeError
-from brainlake.pipeline import dask_clusters, memory
-from brainlake.pipeline.runner import Runner
+from brainlake.pipeline.execution import dask_clusters, memory
+from brainlake.pipeline.execution.runner import Runner
 from brainlake.spaces.grid import Grid
 from brainlake.spaces.voxels import VoxelSpace
-from brainlake.store import tasks
+from brainlake.store.jobs import tasks
 from tests.support.cohorts import store_scans
 from tests.support.files import save_volumes
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from brainlake.store.prep_status import read_prep
+from brainlake.store.jobs.prep_status import read_prep
 from tests.support import bids_app
 from tests.support.files import save_table
 

@@ -9,7 +9,7 @@ import pytest
 
 import brainlake
 from brainlake.pipeline.prep import job, task
-from brainlake.store.prep_status import read_prep
+from brainlake.store.jobs.prep_status import read_prep
 from tests.support.files import save_table
 from tests.support.jobs import finish, start
 from tests.support.slurm import ask, running_slurm, wait_until

@@ -14,13 +14,13 @@ from brainlake.spaces.grid import Grid
 from brainlake.spaces.regions import EdgeSpace, RegionSpace
 from brainlake.spaces.templates import mni152
 from brainlake.spaces.voxels import VoxelSpace
-from brainlake.stats.quality import SeriesSummary, median_and_spread
+from brainlake.stats.qc import SeriesSummary, median_and_spread
 from brainlake.store.attachments.confounds import CONFOUNDS, attached_to, confounds_item
 from brainlake.store.attachments.items import save_items
 from brainlake.store.attachments.metrics import METRICS, metrics_item
-from brainlake.store.commit import version_of
+from brainlake.store.disk.commit import version_of
 from brainlake.store.identifiers import Entities
-from brainlake.store.scores import RuleSet
+from brainlake.store.qc.metrics import RuleSet
 from tests.support.cohorts import store_scans
 from tests.support.files import label
 

@@ -11,11 +11,11 @@ from brainlake.errors import BrainlakeError, BrainlakeWarning
 from brainlake.pipeline.qc.exclusions import read_exclusions
 from brainlake.pipeline.qc.rating import rate
 from brainlake.store import layout
-from brainlake.store.commit import drafting
+from brainlake.store.disk.commit import drafting
 from brainlake.store.identifiers import Entities
-from brainlake.store.jobs import Job, read_jobs, recording, show_job_in
-from brainlake.store.measures import open_measure
-from brainlake.store.ratings import failed_scans, read_ratings
+from brainlake.store.jobs.status import Job, read_jobs, recording, show_job_in
+from brainlake.store.measures.reading import open_measure
+from brainlake.store.qc.ratings import failed_scans, read_ratings
 from tests.support.cohorts import store_scans
 from tests.support.files import label
 

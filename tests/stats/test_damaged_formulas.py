@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from brainlake.errors import ModelError
-from brainlake.stats.design import build_design
-from brainlake.stats.formula import parse_formula
-from brainlake.stats.models.contrasts import parse_contrast
+from brainlake.stats.design.contrasts import parse_contrast
+from brainlake.stats.design.formula import parse_formula
+from brainlake.stats.design.matrix import build_design
 
 pytestmark = pytest.mark.filterwarnings("error")
 

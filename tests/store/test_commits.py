@@ -16,8 +16,9 @@ from numpy.testing import assert_array_equal
 
 import brainlake
 from brainlake.errors import StoreError
-from brainlake.store import commit, layout
-from brainlake.store.commit import drafting
+from brainlake.store import layout
+from brainlake.store.disk import commit
+from brainlake.store.disk.commit import drafting
 from brainlake.store.identifiers import Entities
 from tests.support.cohorts import store_scans
 from tests.support.files import label, save_volume, save_volumes, simulated_volume
@@ -29,7 +30,7 @@ VALUES = np.random.default_rng(0).normal(size=(40, 50)).astype(np.float32)
 @pytest.fixture(scope="module")
 def processes():
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["brainlake.pipeline.ingestion"])
+    context.set_forkserver_preload(["brainlake.pipeline.ingestion.scans"])
     return context
 
 
@@ -131,7 +132,7 @@ def test_a_second_writer_is_told_who_holds_the_lock(store, monkeypatch):
 
 
 def test_a_commit_that_slipped_past_the_lock_is_not_overwritten(store, monkeypatch):
-    monkeypatch.setattr("brainlake.store.lock._try_lock", lambda _: True)
+    monkeypatch.setattr("brainlake.store.disk.lock._try_lock", lambda _: True)
     monkeypatch.setattr(commit, "_tidy", lambda *_: None)
     with drafting(store, "measures/m") as draft:
         store_scans(store, "m", VALUES)

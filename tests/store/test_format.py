@@ -16,12 +16,13 @@ from numpy.testing import assert_array_equal
 
 import brainlake
 from brainlake.errors import StoreError
-from brainlake.pipeline.runner import Runner
-from brainlake.store import bands, layout
-from brainlake.store.chunking import choose_chunking
+from brainlake.pipeline.execution.runner import Runner
+from brainlake.store import layout
+from brainlake.store.disk.shards import ShardedArray
 from brainlake.store.identifiers import Entities
-from brainlake.store.measures import open_measure
-from brainlake.store.shards import ShardedArray
+from brainlake.store.measures import slabs
+from brainlake.store.measures.chunking import choose_chunking
+from brainlake.store.measures.reading import open_measure
 from tests.archive.contents import unpack
 from tests.support.cohorts import store_scans
 from tests.support.files import (
@@ -126,8 +127,8 @@ def test_a_scan_on_another_grid_is_not_appended(cli, tmp_path, store):
 
 
 def test_each_file_has_one_writing_task(store, monkeypatch):
-    written, write = [], bands._write_band
-    monkeypatch.setattr(bands, "_write_band", lambda *a: written.extend(a[1].files) or write(*a))
+    written, write = [], slabs._write_band
+    monkeypatch.setattr(slabs, "_write_band", lambda *a: written.extend(a[1].files) or write(*a))
     monkeypatch.setattr(Runner, "concurrency", lambda *_: 3)
     store_scans(store, "m", VALUES)
     assert sorted(written) == ["c/0/0", "c/1/0", "c/2/0"]

@@ -13,9 +13,9 @@ from numpy.testing import assert_array_equal
 
 import brainlake
 from brainlake.errors import DamagedStoreError, StoreError
-from brainlake.store import chunking
 from brainlake.store.identifiers import Entities
-from brainlake.store.measures import open_measure
+from brainlake.store.measures import chunking
+from brainlake.store.measures.reading import open_measure
 from tests.support.cohorts import store_scans
 from tests.support.files import label
 

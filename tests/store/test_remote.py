@@ -7,7 +7,7 @@ from moto.server import ThreadedMotoServer
 from numpy.testing import assert_array_equal
 
 import brainlake
-from brainlake.store.links import link
+from brainlake.store.disk.links import link
 from tests.support.browser import Visitor, chromium, serving
 from tests.support.cohorts import store_scans
 from tests.support.jobs import voxel_study

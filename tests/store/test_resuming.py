@@ -10,12 +10,12 @@ from numpy.testing import assert_array_equal
 
 import brainlake
 from brainlake.errors import BrainlakeWarning
-from brainlake.ingest.alignment import Aligner
-from brainlake.pipeline.progress import listening
-from brainlake.pipeline.runner import Runner
-from brainlake.store import checkpoints
-from brainlake.store.checkpoints import Checkpoints, checkpointing
-from brainlake.store.commit import drafting
+from brainlake.ingest.loading.alignment import Aligner
+from brainlake.pipeline.execution.progress import listening
+from brainlake.pipeline.execution.runner import Runner
+from brainlake.store.disk.commit import drafting
+from brainlake.store.jobs import checkpoints
+from brainlake.store.jobs.checkpoints import Checkpoints, checkpointing
 from tests.support.cohorts import store_scans
 from tests.support.files import as_volume, save_volume, save_volumes, simulated_volume
 from tests.support.jobs import finish, start, voxel_study

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from brainlake.errors import BrainlakeError, BrainlakeWarning
-from brainlake.store.where import select_rows
+from brainlake.store.selection.where import select_rows
 
 TABLE = pd.DataFrame(
     {

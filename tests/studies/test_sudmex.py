@@ -7,7 +7,7 @@ import rdata
 from numpy.testing import assert_allclose
 
 import brainlake
-from brainlake.pipeline.cluster_table import cluster_table
+from brainlake.pipeline.maps.cluster_table import cluster_table
 from tests.support.files import save_gifti, save_table
 
 pytestmark = [pytest.mark.realdata, pytest.mark.filterwarnings("ignore:::rdata")]

@@ -5,13 +5,13 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from brainlake.pipeline.runner import Runner
-from brainlake.spaces.labelled import as_coords
+from brainlake.pipeline.execution.runner import Runner
+from brainlake.spaces.coordinates import as_coords
 from brainlake.spaces.regions import RegionSpace
-from brainlake.store.commit import drafting
+from brainlake.store.disk.commit import drafting
 from brainlake.store.identifiers import Entities
-from brainlake.store.measure_writer import Loaded, NewScan, write_measure
-from brainlake.store.measures import find_measure
+from brainlake.store.measures.reading import find_measure
+from brainlake.store.measures.writing import Loaded, NewScan, write_measure
 from tests.support.files import label
 
 

@@ -3,11 +3,16 @@
 import numpy as np
 import pytest
 
-from brainlake.pipeline.covariates import covariate_table
-from brainlake.pipeline.derived import Derivation, derived_measure, scan_checksums, scan_loader
-from brainlake.pipeline.sync.membership import membership_notes
-from brainlake.stats.design import build_design
-from brainlake.stats.formula import parse_formula
+from brainlake.pipeline.analysis.cautions import membership_notes
+from brainlake.pipeline.analysis.covariates import covariate_table
+from brainlake.pipeline.analysis.derivation import (
+    Derivation,
+    derived_measure,
+    scan_checksums,
+    scan_loader,
+)
+from brainlake.stats.design.formula import parse_formula
+from brainlake.stats.design.matrix import build_design
 from brainlake.store.spaces import space_of
 from tests.support.resting import resting, resting_study
 

@@ -10,11 +10,11 @@ from scipy import stats
 import brainlake
 from brainlake.pipeline.sync.atlas import sync_atlas
 from brainlake.pipeline.sync.distance import sync_distance
-from brainlake.stats.brainsync.pair_list import choose_pairs
-from brainlake.stats.brainsync.pair_test import DistanceRegression, PairCorrelation
 from brainlake.stats.corrections import benjamini_hochberg
-from brainlake.stats.exchangeability import Exchangeability
-from brainlake.stats.shuffles import Shuffles
+from brainlake.stats.permutation.exchangeability import Exchangeability
+from brainlake.stats.permutation.shuffles import Shuffles
+from brainlake.stats.sync.pair_list import choose_pairs
+from brainlake.stats.sync.pair_test import DistanceRegression, PairCorrelation
 from tests.support.cohorts import cohort
 from tests.support.resting import correlations, resting, unit
 

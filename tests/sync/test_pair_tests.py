@@ -12,8 +12,8 @@ from scipy import stats
 
 from brainlake.errors import ModelError
 from brainlake.pipeline.sync.pairwise import sync_pairwise
-from brainlake.stats.brainsync.pair_test import DistanceRegression
-from brainlake.stats.shuffles import Shuffles
+from brainlake.stats.permutation.shuffles import Shuffles
+from brainlake.stats.sync.pair_test import DistanceRegression
 from tests.support.cohorts import cohort
 from tests.support.resting import pair_distance, resting, resting_study
 

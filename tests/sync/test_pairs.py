@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 from brainlake.errors import BrainlakeWarning
 from brainlake.pipeline.sync import pair_tasks
 from brainlake.pipeline.sync.pairwise import sync_pairwise
-from brainlake.stats.brainsync.pair_list import choose_pairs
-from brainlake.store.measures import ScanReader
+from brainlake.stats.sync.pair_list import choose_pairs
+from brainlake.store.measures.reading import ScanReader
 from tests.support.cohorts import cohort, store_scans
 from tests.support.resting import (
     correlations,

@@ -14,16 +14,16 @@ from tornado.ioloop import IOLoop
 from tornado.web import RequestHandler
 
 from brainlake.dashboards import reports
+from brainlake.dashboards.cached_store import Library
 from brainlake.dashboards.figures.style import MEDIA_TYPES, figure_bytes
-from brainlake.dashboards.library import Library
 from brainlake.dashboards.markup import address
 from brainlake.dashboards.plotting import result_figure, scan_figure
-from brainlake.dashboards.quality.scan import thumbnail
+from brainlake.dashboards.qc.scan import thumbnail
 from brainlake.dashboards.results.clusters import findings
 from brainlake.dashboards.results.maps import choose_map
 from brainlake.errors import BrainlakeError, unknown_name
-from brainlake.formats.tables import write_table
-from brainlake.pipeline.export import write_result
+from brainlake.formats.text.tables import write_table
+from brainlake.pipeline.export.job import write_result
 from brainlake.pipeline.qc import exclusions
 from brainlake.store.attachments.pictures import read_picture
 from brainlake.store.spaces import space_of

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, TypeVar
 import panel as pn
 from markupsafe import Markup
 
-from brainlake.dashboards.library import Library
+from brainlake.dashboards.cached_store import Library
 from brainlake.dashboards.markup import address, empty
 from brainlake.errors import BrainlakeError
 

@@ -28,12 +28,12 @@ from brainlake.dashboards.app.pages.overview import OverviewPage
 from brainlake.dashboards.app.pages.results import ResultsPage
 from brainlake.dashboards.app.pages.subject import SubjectPage
 from brainlake.dashboards.app.shell import NAVIGATION, Shell
-from brainlake.dashboards.library import Library
+from brainlake.dashboards.cached_store import Library
 from brainlake.dashboards.markup import static_text
 from brainlake.dashboards.results.clusters import findings
 from brainlake.dashboards.results.maps import choose_map, mapped_dim
 from brainlake.errors import BrainlakeError, warn
-from brainlake.store.permissions import is_writable
+from brainlake.store.access import is_writable
 from brainlake.store.spaces import space_of
 
 DEFAULT_PORT = 5006

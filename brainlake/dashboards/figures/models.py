@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from brainlake.dashboards.figures.style import ACCENT, FAIL, INK, PALETTE, new_figure, plain
 from brainlake.dashboards.results.adjusted import Points
-from brainlake.stats.design import Design
+from brainlake.stats.design.matrix import Design
 
 
 def design_figure(design: Design, test: str) -> Figure:

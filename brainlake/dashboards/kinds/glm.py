@@ -3,7 +3,7 @@
 import xarray as xr
 
 from brainlake.dashboards.results.description import describe_sample
-from brainlake.spaces.labelled import SPACES, location_dim
+from brainlake.spaces.coordinates import SPACES, location_dim
 
 
 def methods(result: xr.Dataset) -> str:

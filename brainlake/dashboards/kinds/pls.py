@@ -8,7 +8,7 @@ from brainlake.dashboards.figures import evaluation
 from brainlake.dashboards.figures.style import ACCENT, INK, LINE, PALETTE, new_figure, plain
 from brainlake.dashboards.results.description import describe_sample
 from brainlake.pipeline.evaluation.wording import STABLE_RATIO, locations_used
-from brainlake.spaces.labelled import from_coords
+from brainlake.spaces.coordinates import from_coords
 
 HEADLINE = "partial least squares of {measure} and {formula}"
 STATISTIC, IS_REGRESSION = "bootstrap_ratio", False

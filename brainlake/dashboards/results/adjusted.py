@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from brainlake.dashboards.cached_store import Library
 from brainlake.dashboards.kinds import addition
-from brainlake.dashboards.library import Library
 from brainlake.errors import BrainlakeError, ModelError, listed
 from brainlake.spaces.base import ABSENT, Space
-from brainlake.stats.design import Design, build_design
-from brainlake.stats.formula import INTERCEPT, parse_formula
+from brainlake.stats.design.formula import INTERCEPT, parse_formula
+from brainlake.stats.design.matrix import Design, build_design
 
 _MOST_LEVELS = 2  # a number with no more values than this is a code for groups
 

@@ -9,9 +9,9 @@ import pandas as pd
 
 from brainlake.dashboards.results.maps import NONE, ResultMap
 from brainlake.errors import BrainlakeError
-from brainlake.pipeline.cluster_table import cluster_table
+from brainlake.pipeline.maps.cluster_table import cluster_table
 from brainlake.spaces.base import Space
-from brainlake.spaces.labelled import location_coords
+from brainlake.spaces.coordinates import location_coords
 
 # Connected edges are a finding only where the test was of connected edges.
 _OF_CLUSTERS = ("p_tfce_fwe", "p_cluster_fwe")

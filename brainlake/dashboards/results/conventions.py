@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from brainlake.errors import GeometryError
-from brainlake.spaces.labelled import SPACES, from_coords
+from brainlake.spaces.coordinates import SPACES, from_coords
 
 _NUMBER = (int, float, type(None))
 # An attribute's type, and that of its items.

@@ -11,13 +11,13 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
+from brainlake.dashboards.cached_store import Library
 from brainlake.dashboards.figures.models import design_figure, matrix_figure, null_figure
 from brainlake.dashboards.kinds import addition, made_by_kind
-from brainlake.dashboards.library import Library
 from brainlake.dashboards.results.adjusted import design_of
 from brainlake.dashboards.results.maps import mapped_dim, maps_on
 from brainlake.errors import counted, listed
-from brainlake.pipeline.glm import glm
+from brainlake.pipeline.glm.job import glm
 
 _FACTS = {
     "kind": "Analysis",

@@ -11,7 +11,7 @@ import xarray as xr
 from brainlake.dashboards.kinds import addition
 from brainlake.dashboards.views.colours import Layer, Scale
 from brainlake.errors import BrainlakeError, unknown_name
-from brainlake.spaces.labelled import SPACES
+from brainlake.spaces.coordinates import SPACES
 
 # What chooses a result's view: in its page's address, in `plot` and in `report`.
 VIEW = (

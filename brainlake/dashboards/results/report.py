@@ -6,7 +6,7 @@ from typing import Any
 from markupsafe import Markup
 
 from brainlake.dashboards import markup
-from brainlake.dashboards.library import Library
+from brainlake.dashboards.cached_store import Library
 from brainlake.dashboards.markup import card, figure_image, joined, tag
 from brainlake.dashboards.plotting import (
     chosen_position,

@@ -7,7 +7,7 @@ import xarray as xr
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from brainlake.dashboards.library import Library
+from brainlake.dashboards.cached_store import Library
 from brainlake.dashboards.markup import card, definitions, figure_image, joined, notice, table, tag
 from brainlake.dashboards.results import description
 from brainlake.errors import listed

@@ -10,7 +10,7 @@ from brainlake.dashboards.views.anatomy import Anatomy
 from brainlake.dashboards.views.colours import Layer
 from brainlake.dashboards.views.regions import without_ending
 from brainlake.dashboards.views.view import View
-from brainlake.pipeline.atlases import atlas_names, find_atlas
+from brainlake.pipeline.maps.atlases import atlas_names, find_atlas
 from brainlake.spaces.atlases import Atlas
 from brainlake.spaces.base import ABSENT, Space
 from brainlake.spaces.regions import RegionSpace

@@ -4,19 +4,19 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from brainlake.errors import BrainlakeError, listed
-from brainlake.formats.tables import read_table
+from brainlake.formats.text.tables import read_table
 from brainlake.ingest.attachments import Attached, Attachment
-from brainlake.ingest.participants import (
+from brainlake.ingest.participants.summaries import store_summaries
+from brainlake.ingest.participants.tables import (
     ParticipantsReport,
     covariates_in,
     merge_tables,
     spelled_as,
 )
-from brainlake.ingest.summaries import store_summaries
 from brainlake.store import layout
 from brainlake.store.attachments.items import keys_in, read_everything
 from brainlake.store.attachments.metrics import METRICS
-from brainlake.store.commit import drafting
+from brainlake.store.disk.commit import drafting
 from brainlake.store.identifiers import Entities
 from brainlake.store.participants import publish_participants, read_participants
 

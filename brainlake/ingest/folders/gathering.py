@@ -9,9 +9,9 @@ from typing import Any
 
 from brainlake.errors import BrainlakeError, counted, listed
 from brainlake.ingest.attachments import Attachment
-from brainlake.ingest.folders.bids import datasets_of
-from brainlake.ingest.folders.descriptions import NATIVE, Description, LeftOut, Measure, Odd, ScanOf
-from brainlake.ingest.folders.tree import Tree
+from brainlake.ingest.listing.bids import datasets_of
+from brainlake.ingest.listing.descriptions import NATIVE, Description, LeftOut, Measure, Odd, ScanOf
+from brainlake.ingest.listing.tree import Tree
 from brainlake.ingest.producers import PRODUCERS
 from brainlake.ingest.scans import Found
 from brainlake.store.identifiers import Entities

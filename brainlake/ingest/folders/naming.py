@@ -5,7 +5,7 @@ from pathlib import Path
 
 from brainlake.errors import BrainlakeError, listed
 from brainlake.store import layout
-from brainlake.store.groups import read_group
+from brainlake.store.disk.groups import read_group
 
 Entry = tuple[str, str]  # the producer, and its name for the measure
 

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from brainlake.formats.confounds import read_motion, read_trace, with_displacement
 from brainlake.formats.grayordinates import standard_grayordinates
 from brainlake.formats.image import Image
+from brainlake.formats.side_files.confounds import read_motion, read_trace, with_displacement
 from brainlake.ingest.adjusted import adjusted, part_of
 from brainlake.ingest.attachments import confounds
-from brainlake.ingest.folders.descriptions import (
+from brainlake.ingest.listing.descriptions import (
     NATIVE,
     Descriptions,
     Measure,
@@ -20,7 +20,7 @@ from brainlake.ingest.folders.descriptions import (
     named,
     scan_of,
 )
-from brainlake.ingest.folders.tree import Tree, owner_of
+from brainlake.ingest.listing.tree import Tree, owner_of
 from brainlake.spaces.templates import fs_lr_cortex
 from brainlake.store.identifiers import Entities, entities_of
 

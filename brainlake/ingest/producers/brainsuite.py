@@ -8,12 +8,12 @@ import numpy as np
 
 from brainlake.errors import FormatError
 from brainlake.formats.image import Image, held
-from brainlake.formats.label_names import read_label_names
-from brainlake.formats.tables import parse_table
-from brainlake.formats.text import first_letters
+from brainlake.formats.side_files.label_names import read_label_names
+from brainlake.formats.text.decoding import first_letters
+from brainlake.formats.text.tables import parse_table
 from brainlake.ingest.adjusted import RegionNames
 from brainlake.ingest.attachments import metrics
-from brainlake.ingest.folders.descriptions import (
+from brainlake.ingest.listing.descriptions import (
     LABELS,
     NATIVE,
     Descriptions,
@@ -25,7 +25,7 @@ from brainlake.ingest.folders.descriptions import (
     scan_of,
     smoothed,
 )
-from brainlake.ingest.folders.tree import Tree, owner_of
+from brainlake.ingest.listing.tree import Tree, owner_of
 from brainlake.ingest.producers import brainsuite_dashboard
 from brainlake.ingest.scans import Scan
 from brainlake.spaces.regions import RegionSpace

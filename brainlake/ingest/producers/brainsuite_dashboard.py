@@ -5,10 +5,10 @@ from functools import partial
 from pathlib import Path
 
 from brainlake.errors import FormatError
-from brainlake.formats.text import read_text
+from brainlake.formats.text.decoding import read_text
 from brainlake.ingest.attachments import picture, stages
-from brainlake.ingest.folders.descriptions import Descriptions
-from brainlake.ingest.folders.tree import Tree
+from brainlake.ingest.listing.descriptions import Descriptions
+from brainlake.ingest.listing.tree import Tree
 from brainlake.store.identifiers import entities_of
 
 _SCAN_FOLDER = r"QC/(?P<id>[^/]+)(/eddyqc)?"

@@ -9,10 +9,10 @@ import numpy as np
 
 from brainlake.errors import FormatError
 from brainlake.formats.image import Image, held
-from brainlake.formats.numbers import to_number
-from brainlake.formats.text import read_bounded
+from brainlake.formats.text.decoding import read_bounded
+from brainlake.formats.text.numbers import to_number
 from brainlake.ingest.attachments import metrics, picture
-from brainlake.ingest.folders.descriptions import (
+from brainlake.ingest.listing.descriptions import (
     NATIVE,
     Descriptions,
     Measure,
@@ -22,7 +22,7 @@ from brainlake.ingest.folders.descriptions import (
     scan_of,
     smoothed,
 )
-from brainlake.ingest.folders.tree import Tree, owner_of
+from brainlake.ingest.listing.tree import Tree, owner_of
 from brainlake.ingest.scans import Scan
 from brainlake.spaces.regions import RegionSpace
 from brainlake.store.identifiers import Entities, entities_of

@@ -3,9 +3,10 @@
 import re
 from pathlib import Path
 
-from brainlake.ingest.confound_files import confounds_file
-from brainlake.ingest.folders.bids import BidsFile, datasets_of, figures
-from brainlake.ingest.folders.descriptions import (
+from brainlake.ingest.finders.confound_files import confounds_file
+from brainlake.ingest.finders.sidecars import Sidecars
+from brainlake.ingest.listing.bids import BidsFile, datasets_of, figures
+from brainlake.ingest.listing.descriptions import (
     LABELS,
     NATIVE,
     Descriptions,
@@ -15,8 +16,7 @@ from brainlake.ingest.folders.descriptions import (
     named,
     scan_of,
 )
-from brainlake.ingest.folders.tree import Tree
-from brainlake.ingest.sidecars import Sidecars
+from brainlake.ingest.listing.tree import Tree
 
 TITLE = "fMRIPrep"
 _VOLUMES = (".nii.gz", ".nii")

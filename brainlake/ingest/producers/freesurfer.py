@@ -7,11 +7,12 @@ from functools import partial
 from pathlib import Path
 
 from brainlake.errors import FormatError
-from brainlake.formats.freesurfer import SURFACE_COLUMNS, read_stats, region_name
-from brainlake.formats.tables import Table, parse_table
-from brainlake.formats.text import first_letters
+from brainlake.formats.images.freesurfer import SURFACE_COLUMNS, read_stats, region_name
+from brainlake.formats.text.decoding import first_letters
+from brainlake.formats.text.tables import Table, parse_table
 from brainlake.ingest.attachments import metrics
-from brainlake.ingest.folders.descriptions import (
+from brainlake.ingest.finders.region_tables import scans_in_tables
+from brainlake.ingest.listing.descriptions import (
     NATIVE,
     Descriptions,
     LeftOut,
@@ -24,9 +25,8 @@ from brainlake.ingest.folders.descriptions import (
     scan_of,
     smoothed,
 )
-from brainlake.ingest.folders.tree import Tree, owner_of
-from brainlake.ingest.region_tables import scans_in_tables
-from brainlake.ingest.summaries import summary_name
+from brainlake.ingest.listing.tree import Tree, owner_of
+from brainlake.ingest.participants.summaries import summary_name
 from brainlake.store.identifiers import Entities
 
 TITLE = "FreeSurfer"

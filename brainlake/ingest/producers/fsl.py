@@ -1,9 +1,9 @@
 """FSL's TBSS and VBM: 4-D stacks whose fourth axis is participants, whom they do not name."""
 
 from brainlake.errors import BrainlakeError
-from brainlake.ingest.folders.descriptions import Descriptions, Measure, Odd, ScanOf, named
-from brainlake.ingest.folders.tree import Tree
-from brainlake.ingest.manifests import check_stack, stack_scans
+from brainlake.ingest.finders.manifests import check_stack, stack_scans
+from brainlake.ingest.listing.descriptions import Descriptions, Measure, Odd, ScanOf, named
+from brainlake.ingest.listing.tree import Tree
 
 TITLE = "FSL TBSS, VBM"
 _TBSS = r"all_(?P<what>[A-Za-z0-9]+)(?P<skeleton>_skeletonised)?\.nii(\.gz)?"

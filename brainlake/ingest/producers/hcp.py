@@ -5,8 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from brainlake.ingest.attachments import picture
-from brainlake.ingest.confound_files import confounds_file
-from brainlake.ingest.folders.descriptions import (
+from brainlake.ingest.finders.confound_files import confounds_file
+from brainlake.ingest.listing.descriptions import (
     LABELS,
     NATIVE,
     Descriptions,
@@ -17,7 +17,7 @@ from brainlake.ingest.folders.descriptions import (
     scan_of,
     smoothed,
 )
-from brainlake.ingest.folders.tree import Tree, owner_of
+from brainlake.ingest.listing.tree import Tree, owner_of
 from brainlake.store.identifiers import Entities, entities_of
 
 TITLE = "HCP, ciftify"

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from brainlake.formats.sidecars import numeric_fields, read_sidecar
-from brainlake.formats.tables import parse_table
-from brainlake.formats.text import first_letters
+from brainlake.formats.side_files.sidecars import numeric_fields, read_sidecar
+from brainlake.formats.text.decoding import first_letters
+from brainlake.formats.text.tables import parse_table
 from brainlake.ingest.attachments import metrics
-from brainlake.ingest.folders.bids import BidsFile, datasets_of, figures
-from brainlake.ingest.folders.descriptions import Descriptions, named
-from brainlake.ingest.folders.tree import Tree
+from brainlake.ingest.listing.bids import BidsFile, datasets_of, figures
+from brainlake.ingest.listing.descriptions import Descriptions, named
+from brainlake.ingest.listing.tree import Tree
 from brainlake.store.identifiers import entities_of
 
 TITLE = "MRIQC"

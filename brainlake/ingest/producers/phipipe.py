@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from brainlake.errors import FormatError
-from brainlake.formats.confounds import FD, read_motion, read_trace, with_displacement
 from brainlake.formats.image import Image, ReadOptions
-from brainlake.formats.numbers import to_number
 from brainlake.formats.registry import open_image
-from brainlake.formats.text import read_text
+from brainlake.formats.side_files.confounds import FD, read_motion, read_trace, with_displacement
+from brainlake.formats.text.decoding import read_text
+from brainlake.formats.text.numbers import to_number
 from brainlake.ingest.adjusted import RegionNames, adjusted, part_of
 from brainlake.ingest.attachments import confounds, metrics, picture
-from brainlake.ingest.folders.descriptions import (
+from brainlake.ingest.listing.descriptions import (
     NATIVE,
     Descriptions,
     Measure,
@@ -24,8 +24,8 @@ from brainlake.ingest.folders.descriptions import (
     named,
     scan_of,
 )
-from brainlake.ingest.folders.tree import Tree, owner_of
-from brainlake.ingest.summaries import summary_name
+from brainlake.ingest.listing.tree import Tree, owner_of
+from brainlake.ingest.participants.summaries import summary_name
 from brainlake.spaces.regions import RegionSpace
 from brainlake.store.identifiers import Entities
 

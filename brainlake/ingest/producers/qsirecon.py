@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from brainlake.formats.arrays.matlab import numeric_variables, open_matlab, read_labels
 from brainlake.formats.image import Image, ReadOptions, held
-from brainlake.formats.matlab import numeric_variables, open_matlab, read_labels
-from brainlake.formats.tables import Table, parse_table
-from brainlake.ingest.folders.bids import BidsFile, datasets_of, figures
-from brainlake.ingest.folders.descriptions import (
+from brainlake.formats.text.tables import Table, parse_table
+from brainlake.ingest.listing.bids import BidsFile, datasets_of, figures
+from brainlake.ingest.listing.descriptions import (
     LABELS,
     NATIVE,
     Descriptions,
@@ -20,7 +20,7 @@ from brainlake.ingest.folders.descriptions import (
     named,
     scan_of,
 )
-from brainlake.ingest.folders.tree import Tree
+from brainlake.ingest.listing.tree import Tree
 from brainlake.ingest.scans import Scan
 from brainlake.spaces.regions import RegionSpace
 

@@ -6,11 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from brainlake.formats.tables import parse_table
+from brainlake.formats.text.tables import parse_table
 from brainlake.ingest.attachments import metrics
-from brainlake.ingest.confound_files import confounds_file
-from brainlake.ingest.folders.bids import BidsFile, datasets_of, figures
-from brainlake.ingest.folders.descriptions import (
+from brainlake.ingest.finders.confound_files import confounds_file
+from brainlake.ingest.finders.sidecars import with_sidecars
+from brainlake.ingest.listing.bids import BidsFile, datasets_of, figures
+from brainlake.ingest.listing.descriptions import (
     NATIVE,
     Descriptions,
     LeftOut,
@@ -18,9 +19,8 @@ from brainlake.ingest.folders.descriptions import (
     named,
     scan_of,
 )
-from brainlake.ingest.folders.tree import Tree
+from brainlake.ingest.listing.tree import Tree
 from brainlake.ingest.producers.fmriprep import anatomy
-from brainlake.ingest.sidecars import with_sidecars
 from brainlake.store.identifiers import Entities
 
 TITLE = "XCP-D"

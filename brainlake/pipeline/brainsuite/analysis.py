@@ -8,10 +8,10 @@ import xarray as xr
 
 from brainlake.errors import GeometryError, warn
 from brainlake.formats.paths import as_path
-from brainlake.formats.tables import write_table
+from brainlake.formats.text.tables import write_table
 from brainlake.pipeline.brainsuite.cohort import Demographics, find_measure_like
 from brainlake.pipeline.brainsuite.spec import Block
-from brainlake.pipeline.cluster_table import cluster_table
+from brainlake.pipeline.maps.cluster_table import cluster_table
 from brainlake.pipeline.study import Study
 
 

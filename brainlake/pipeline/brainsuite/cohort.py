@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from brainlake.errors import BrainlakeError, counted, listed, warn
-from brainlake.formats.tables import read_table
-from brainlake.ingest.participants import add_participants
+from brainlake.formats.text.tables import read_table
+from brainlake.ingest.participants.tables import add_participants
 from brainlake.pipeline.brainsuite.spec import Block
 from brainlake.pipeline.study import Study
 from brainlake.store.identifiers import entities_of, match_keys

@@ -11,17 +11,17 @@ from scipy.io import savemat
 from brainlake.errors import ModelError
 from brainlake.formats.grayordinates import BFP_ROWS, bfp_rows, standard_grayordinates
 from brainlake.formats.writers import write_as_dfs
-from brainlake.ingest.folders.descriptions import named
+from brainlake.ingest.listing.descriptions import named
 from brainlake.pipeline.brainsuite.analysis import Analysis
 from brainlake.pipeline.brainsuite.cohort import quoted
 from brainlake.pipeline.brainsuite.spec import Block
-from brainlake.pipeline.glm import glm
+from brainlake.pipeline.glm.job import glm
 from brainlake.pipeline.study import Study
 from brainlake.pipeline.sync.atlas import sync_atlas
 from brainlake.pipeline.sync.atlas_result import as_atlas
 from brainlake.pipeline.sync.distance import sync_distance
 from brainlake.pipeline.sync.pairwise import sync_pairwise
-from brainlake.spaces.labelled import from_coords
+from brainlake.spaces.coordinates import from_coords
 from brainlake.store.provenance import describe_inputs
 
 _TESTS = ("atlas-linear", "atlas-group", "pairwise-linear", "pairwise-group")

@@ -8,16 +8,16 @@ from typing import Any
 import xarray as xr
 
 from brainlake.errors import BrainlakeError
+from brainlake.pipeline.analysis.derivation import combined_checksum
+from brainlake.pipeline.analysis.derived_names import check_derived_name
 from brainlake.pipeline.brainsuite.analysis import Analysis
 from brainlake.pipeline.brainsuite.cohort import find_measure_like
 from brainlake.pipeline.brainsuite.functional import Functional
 from brainlake.pipeline.brainsuite.spec import Block
 from brainlake.pipeline.brainsuite.structural import Structural
-from brainlake.pipeline.derived import combined_checksum
-from brainlake.pipeline.derived_names import check_derived_name
-from brainlake.pipeline.output_folder import write_together
+from brainlake.pipeline.export.output_folder import write_together
 from brainlake.pipeline.study import Study
-from brainlake.store.groups import read_group
+from brainlake.store.disk.groups import read_group
 from brainlake.store.participants import read_participants
 from brainlake.store.provenance import why_stale
 from brainlake.store.results import check_result_name, load_result, result_group

@@ -8,7 +8,7 @@ from typing import Any
 
 from brainlake.errors import FormatError, listed, unknown_name
 from brainlake.formats.paths import as_path
-from brainlake.formats.sidecars import as_number, as_word
+from brainlake.formats.side_files.sidecars import as_number, as_word
 
 KEYS = {
     "Structural": (

@@ -8,19 +8,19 @@ import xarray as xr
 from scipy import special
 
 from brainlake.errors import BrainlakeError, ModelError, listed
+from brainlake.formats.images.volume import write_nifti
 from brainlake.formats.registry import read_mesh
-from brainlake.formats.tables import write_table
-from brainlake.formats.volume import write_nifti
+from brainlake.formats.text.tables import write_table
 from brainlake.formats.writers import write_as_dfs
-from brainlake.ingest.folders.descriptions import named, smoothed
+from brainlake.ingest.listing.descriptions import named, smoothed
 from brainlake.ingest.producers.brainsuite import ATLASES
 from brainlake.pipeline.brainsuite.analysis import Analysis
 from brainlake.pipeline.brainsuite.cohort import quoted
 from brainlake.pipeline.brainsuite.spec import Block
-from brainlake.pipeline.glm import glm
+from brainlake.pipeline.glm.job import glm
 from brainlake.pipeline.study import Study
 from brainlake.stats import p_adjust
-from brainlake.stats.design import level_text
+from brainlake.stats.design.matrix import level_text
 from brainlake.store.spaces import space_of
 
 _ROI_MEASURES = {

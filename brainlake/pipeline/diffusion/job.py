@@ -8,10 +8,14 @@ from importlib.util import find_spec
 from brainlake.errors import BrainlakeError, FormatError, listed, missing_extra
 from brainlake.formats.paths import PathLike, as_path, as_paths
 from brainlake.ingest.choosing import chosen_participants, only
-from brainlake.ingest.companions import find_companion
-from brainlake.ingest.diffusion_scans import Companions, find_images, is_folder, with_companions
+from brainlake.ingest.finders.companions import find_companion
+from brainlake.ingest.finders.diffusion_scans import (
+    Companions,
+    find_images,
+    is_folder,
+    with_companions,
+)
 from brainlake.ingest.report import IngestReport, odd_files_error
-from brainlake.pipeline.atlases import find_atlas
 from brainlake.pipeline.diffusion.settings import (
     MNI152,
     Settings,
@@ -21,14 +25,15 @@ from brainlake.pipeline.diffusion.settings import (
     read_template,
     regions_of,
 )
-from brainlake.pipeline.runner import Runner
+from brainlake.pipeline.execution.runner import Runner
+from brainlake.pipeline.maps.atlases import find_atlas
 from brainlake.spaces.regions import EdgeSpace
 from brainlake.stats.seeds import check_seed
 from brainlake.stats.whole_numbers import whole_number
 from brainlake.store import layout
-from brainlake.store.checkpoints import active_checkpoints, checkpointing
-from brainlake.store.commit import expect_write_unless_dry
-from brainlake.store.measures import find_measure
+from brainlake.store.disk.commit import expect_write_unless_dry
+from brainlake.store.jobs.checkpoints import active_checkpoints, checkpointing
+from brainlake.store.measures.reading import find_measure
 
 REGISTRATIONS = ("syn", "affine", "none")
 MAX_STREAMLINES = 10_000_000

@@ -6,10 +6,10 @@ import numpy as np
 
 from brainlake.errors import BrainlakeError, FormatError
 from brainlake.formats.faults import check_present, naming
-from brainlake.formats.gradients import read_gradients
 from brainlake.formats.image import Image
-from brainlake.formats.transforms import check_transform
-from brainlake.ingest.diffusion_scans import DiffusionScan
+from brainlake.formats.side_files.gradients import read_gradients
+from brainlake.formats.side_files.transforms import check_transform
+from brainlake.ingest.finders.diffusion_scans import DiffusionScan
 from brainlake.pipeline.diffusion.settings import Settings, open_volume
 from brainlake.spaces.grid import Grid
 from brainlake.stats.diffusion.shells import (

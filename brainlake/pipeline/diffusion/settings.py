@@ -14,11 +14,11 @@ from scipy import ndimage
 from brainlake.errors import BrainlakeError, FormatError, GeometryError
 from brainlake.formats.faults import naming
 from brainlake.formats.image import Image
-from brainlake.formats.label_names import read_label_names
 from brainlake.formats.labels import read_atlas
 from brainlake.formats.paths import as_path
 from brainlake.formats.registry import open_image
-from brainlake.pipeline.runner import Runner
+from brainlake.formats.side_files.label_names import read_label_names
+from brainlake.pipeline.execution.runner import Runner
 from brainlake.spaces.atlases import Atlas
 from brainlake.spaces.grid import Grid
 from brainlake.spaces.regions import EdgeSpace, RegionSpace

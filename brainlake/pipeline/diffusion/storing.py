@@ -11,24 +11,24 @@ import numpy as np
 
 from brainlake.errors import BrainlakeError, StoreError, listed
 from brainlake.formats.registry import files_of, open_image
-from brainlake.ingest.changes import as_first_seen, compare
-from brainlake.ingest.diffusion_scans import DiffusionScan
+from brainlake.ingest.finders.diffusion_scans import DiffusionScan
+from brainlake.ingest.loading.changes import as_first_seen, compare
 from brainlake.ingest.report import IngestReport, odd_files_error
 from brainlake.ingest.scans import Scan
-from brainlake.pipeline.diffusion.features import compute_features
+from brainlake.pipeline.diffusion.one_scan import compute_features
 from brainlake.pipeline.diffusion.pictures import CAPTIONS
 from brainlake.pipeline.diffusion.reading import needed_bytes
 from brainlake.pipeline.diffusion.settings import EDGES, MAPS, Settings
-from brainlake.pipeline.runner import Runner
+from brainlake.pipeline.execution.runner import Runner
 from brainlake.spaces.base import Space
 from brainlake.store import layout
 from brainlake.store.attachments.items import Item, save_items
 from brainlake.store.attachments.metrics import METRICS, metrics_item, read_metrics
 from brainlake.store.attachments.pictures import PICTURES, picture_item
-from brainlake.store.checkpoints import Checkpoints, content_key
-from brainlake.store.commit import drafting
-from brainlake.store.measure_writer import Loaded, NewScan, check_measure_name, write_measure
-from brainlake.store.measures import StoredMeasure, find_measure
+from brainlake.store.disk.commit import drafting
+from brainlake.store.jobs.checkpoints import Checkpoints, content_key
+from brainlake.store.measures.reading import StoredMeasure, find_measure
+from brainlake.store.measures.writing import Loaded, NewScan, check_measure_name, write_measure
 
 _UNLIKE_B = 1.1
 _CHECKSUMS: dict[tuple[str, str], str] = {}

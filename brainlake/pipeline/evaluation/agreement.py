@@ -8,10 +8,10 @@ import xarray as xr
 from scipy.stats import rankdata
 
 from brainlake.errors import GeometryError, ModelError, counted, listed, unknown_name, warn
-from brainlake.pipeline.evaluation.scans import text_array
+from brainlake.pipeline.analysis.scans import text_array
 from brainlake.pipeline.evaluation.variants import matching_locations
 from brainlake.spaces.base import ABSENT
-from brainlake.spaces.labelled import location_coords, location_dim
+from brainlake.spaces.coordinates import location_coords, location_dim
 from brainlake.store.provenance import versions
 
 MAX_RESULTS = 50

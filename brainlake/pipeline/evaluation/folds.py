@@ -4,7 +4,7 @@ import numpy as np
 from sklearn.model_selection import GroupKFold
 
 from brainlake.errors import ModelError, counted, listed
-from brainlake.pipeline.evaluation.scans import Scans, as_text
+from brainlake.pipeline.analysis.scans import Scans, as_text
 from brainlake.stats.evaluation.prediction import Fold
 
 INNER_FOLDS = 10

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from brainlake.errors import ModelError, listed
-from brainlake.pipeline.evaluation.quality import metrics_of, uses_ratings, with_verdicts
-from brainlake.pipeline.evaluation.scans import (
+from brainlake.pipeline.analysis.masks import Mask, resolve_mask
+from brainlake.pipeline.analysis.scans import (
     MAX_RESAMPLES,
     Scans,
     as_text,
@@ -15,10 +15,11 @@ from brainlake.pipeline.evaluation.scans import (
     sorted_levels,
     text_array,
 )
-from brainlake.pipeline.evaluation.sweep import Findings, sweep
-from brainlake.pipeline.masks import Mask, resolve_mask
-from brainlake.pipeline.runner import Runner
-from brainlake.spaces.labelled import location_coords
+from brainlake.pipeline.analysis.sweep import Findings, sweep
+from brainlake.pipeline.evaluation.qc_inputs import metrics_of, uses_ratings, with_verdicts
+from brainlake.pipeline.execution.runner import Runner
+from brainlake.spaces.coordinates import location_coords
+from brainlake.stats.design.formula import INTERCEPT
 from brainlake.stats.evaluation.bootstrap import draw_counts
 from brainlake.stats.evaluation.pls import (
     Outcomes,
@@ -29,9 +30,8 @@ from brainlake.stats.evaluation.pls import (
     step_down_p,
     work_bytes,
 )
-from brainlake.stats.formula import INTERCEPT
+from brainlake.stats.permutation.shuffles import Shuffles
 from brainlake.stats.seeds import check_seed
-from brainlake.stats.shuffles import Shuffles
 from brainlake.stats.whole_numbers import whole_number
 
 MAX_OUTCOMES = 100

@@ -8,16 +8,16 @@ import numpy as np
 import xarray as xr
 
 from brainlake.errors import ModelError, counted, listed, unknown_name
-from brainlake.pipeline.blocks import BlockSource
+from brainlake.pipeline.analysis.blocks import BlockSource
+from brainlake.pipeline.analysis.masks import Mask, resolve_mask
+from brainlake.pipeline.analysis.scans import Scans, text_array
+from brainlake.pipeline.analysis.sweep import sweep
+from brainlake.pipeline.derive.harmonize import site_design
 from brainlake.pipeline.evaluation.folds import nested_folds
-from brainlake.pipeline.evaluation.scans import Scans, text_array
-from brainlake.pipeline.evaluation.sweep import sweep
 from brainlake.pipeline.evaluation.wording import TUNED
-from brainlake.pipeline.harmonize import site_design
-from brainlake.pipeline.masks import Mask, resolve_mask
-from brainlake.pipeline.memory import INTERPRETER_BYTES
-from brainlake.pipeline.runner import Runner
-from brainlake.spaces.labelled import location_coords
+from brainlake.pipeline.execution.memory import INTERPRETER_BYTES
+from brainlake.pipeline.execution.runner import Runner
+from brainlake.spaces.coordinates import location_coords
 from brainlake.stats.combat import SiteEffects, SiteModel
 from brainlake.stats.evaluation.prediction import (
     Fold,

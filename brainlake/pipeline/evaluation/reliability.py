@@ -8,12 +8,12 @@ import pandas as pd
 import xarray as xr
 
 from brainlake.errors import ModelError, counted, listed
-from brainlake.pipeline.evaluation.scans import Scans, as_text, checked_bootstraps
-from brainlake.pipeline.evaluation.sweep import Findings, sweep
+from brainlake.pipeline.analysis.masks import Mask, resolve_mask
+from brainlake.pipeline.analysis.scans import Scans, as_text, checked_bootstraps
+from brainlake.pipeline.analysis.sweep import Findings, sweep
 from brainlake.pipeline.evaluation.variants import Variant, add_comparison, keep_shared
-from brainlake.pipeline.masks import Mask, resolve_mask
-from brainlake.pipeline.runner import Runner
-from brainlake.spaces.labelled import location_coords
+from brainlake.pipeline.execution.runner import Runner
+from brainlake.spaces.coordinates import location_coords
 from brainlake.stats.corrections import benjamini_hochberg
 from brainlake.stats.evaluation.bootstrap import Weighted, draw_counts, percentile_interval
 from brainlake.stats.evaluation.icc import FORMS, distance_sums, icc_maps, weighted_icc

@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 
 from brainlake.errors import GeometryError, ModelError, counted
-from brainlake.pipeline.blocks import BlockSource
-from brainlake.pipeline.evaluation.scans import Scans
-from brainlake.pipeline.evaluation.sweep import Findings, sweep
-from brainlake.pipeline.runner import Runner
+from brainlake.pipeline.analysis.blocks import BlockSource
+from brainlake.pipeline.analysis.scans import Scans
+from brainlake.pipeline.analysis.sweep import Findings, sweep
+from brainlake.pipeline.execution.runner import Runner
 from brainlake.spaces.base import ABSENT
-from brainlake.spaces.labelled import from_coords, location_dim
+from brainlake.spaces.coordinates import from_coords, location_dim
 from brainlake.stats.evaluation.bootstrap import (
     Weighted,
     bca_interval,

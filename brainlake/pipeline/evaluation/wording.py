@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from brainlake.errors import counted, listed
-from brainlake.spaces.labelled import SPACES, from_coords, location_dim
+from brainlake.spaces.coordinates import SPACES, from_coords, location_dim
 
 MODEL_NAMES = {"ridge": "ridge regression", "svr": "linear SVR", "cpm": "CPM"}
 TUNED = {"ridge": "alpha", "svr": "C", "cpm": "p threshold"}

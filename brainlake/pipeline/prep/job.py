@@ -18,17 +18,17 @@ from dask.system import CPU_COUNT
 
 from brainlake.errors import BrainlakeError, counted, listed, warn
 from brainlake.formats.paths import PathLike, as_path, as_paths
-from brainlake.ingest.participants import add_participants
+from brainlake.ingest.participants.tables import add_participants
 from brainlake.pipeline.diffusion.job import require_extra
-from brainlake.pipeline.memory import memory_budget
+from brainlake.pipeline.execution.memory import memory_budget
+from brainlake.pipeline.execution.runner import Runner
 from brainlake.pipeline.prep.apps import App, Words, as_words, find_container, has_flag, identify
 from brainlake.pipeline.prep.participants import choose, find_participants, read_options
 from brainlake.pipeline.prep.task import Plan, read_receipt, run_participant
-from brainlake.pipeline.runner import Runner
 from brainlake.store import layout
-from brainlake.store.commit import expect_write
-from brainlake.store.lock import if_unlocked, locked
-from brainlake.store.prep_status import (
+from brainlake.store.disk.commit import expect_write
+from brainlake.store.disk.lock import if_unlocked, locked
+from brainlake.store.jobs.prep_status import (
     Progress,
     read_progress,
     sign_of_life,

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from brainlake.errors import BrainlakeError, FormatError, listed, unknown_name, warn
-from brainlake.formats.numbers import is_missing
-from brainlake.formats.tables import read_table
+from brainlake.formats.text.numbers import is_missing
+from brainlake.formats.text.tables import read_table
 from brainlake.ingest.choosing import chosen_participants
-from brainlake.ingest.keyed_rows import key_rows
+from brainlake.ingest.participants.keyed_rows import key_rows
 from brainlake.pipeline.prep.apps import as_words
 from brainlake.store.identifiers import Entities, match_keys, participant_key
 

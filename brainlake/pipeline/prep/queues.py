@@ -8,7 +8,7 @@ from typing import Any
 import dask.config
 
 from brainlake.errors import warn
-from brainlake.pipeline.job_queues import JobOptions, cluster_class_of, job_keywords
+from brainlake.pipeline.execution.job_queues import JobOptions, cluster_class_of, job_keywords
 
 
 @contextmanager

@@ -18,7 +18,7 @@ import psutil
 from brainlake.errors import BrainlakeError
 from brainlake.pipeline.prep.apps import App
 from brainlake.store import layout
-from brainlake.store.prep_status import Progress, read_progress, sign_of_life, write_progress
+from brainlake.store.jobs.prep_status import Progress, read_progress, sign_of_life, write_progress
 
 MOST_CUT_OFFS = 3
 _POLL_SECONDS, _GRACE_SECONDS = 0.2, 10.0

@@ -10,18 +10,18 @@ import xarray as xr
 
 from brainlake.errors import BrainlakeError
 from brainlake.formats.paths import PathLike
+from brainlake.pipeline.execution.runner import Runner
 from brainlake.pipeline.qc.metrics import update_scores
 from brainlake.pipeline.qc.rules import apply_rules, oddities, rule_table
-from brainlake.pipeline.runner import Runner
 from brainlake.pipeline.study import Study
 from brainlake.store.attachments.items import entities_in
 from brainlake.store.attachments.metrics import metrics_for
-from brainlake.store.measures import StoredMeasure, open_measure
+from brainlake.store.measures.reading import StoredMeasure, open_measure
 from brainlake.store.participants import read_participants
-from brainlake.store.ratings import Rating, verdicts
-from brainlake.store.scores import RuleSet, load_rules, load_scores, save_rules
-from brainlake.store.selection import scan_table
-from brainlake.store.where import select_rows
+from brainlake.store.qc.metrics import RuleSet, load_rules, load_scores, save_rules
+from brainlake.store.qc.ratings import Rating, verdicts
+from brainlake.store.selection.scans import scan_table
+from brainlake.store.selection.where import select_rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from brainlake.errors import FormatError, counted, listed
-from brainlake.formats.numbers import to_number
-from brainlake.formats.tables import read_table, write_table
-from brainlake.ingest.keyed_rows import ID_COLUMNS
+from brainlake.formats.text.numbers import to_number
+from brainlake.formats.text.tables import read_table, write_table
+from brainlake.ingest.participants.keyed_rows import ID_COLUMNS
 from brainlake.pipeline.qc.rating import find_participants
 from brainlake.store import layout
 from brainlake.store.identifiers import Entities
-from brainlake.store.measures import open_measure
-from brainlake.store.ratings import Rating, add_ratings, read_ratings, standing, verdicts
+from brainlake.store.measures.reading import open_measure
+from brainlake.store.qc.ratings import Rating, add_ratings, read_ratings, standing, verdicts
 
 COLUMNS = ("participant_id", "Exclude", "Note")
 FILE_NAME = "BrainSuiteQCExcludeList.tsv"

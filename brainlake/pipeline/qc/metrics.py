@@ -11,16 +11,16 @@ import pandas as pd
 import xarray as xr
 
 from brainlake import __version__
-from brainlake.pipeline.blocks import BlockSource
-from brainlake.pipeline.runner import Runner
+from brainlake.pipeline.analysis.blocks import BlockSource
+from brainlake.pipeline.execution.runner import Runner
 from brainlake.spaces.base import ABSENT, Space, lookup
 from brainlake.spaces.regions import EdgeSpace, RegionSpace
-from brainlake.stats import quality
+from brainlake.stats import qc
 from brainlake.store.attachments.confounds import Confounds, find_confounds
 from brainlake.store.attachments.items import entities_in
-from brainlake.store.commit import expect_write
-from brainlake.store.measures import ScanReader, StoredMeasure
-from brainlake.store.scores import load_scores, save_scores, scores_group
+from brainlake.store.disk.commit import expect_write
+from brainlake.store.measures.reading import ScanReader, StoredMeasure
+from brainlake.store.qc.metrics import load_scores, save_scores, scores_group
 
 # The group map of time series comes from this many scans, so that memory does not grow.
 _REFERENCE_SERIES = 64
@@ -76,7 +76,7 @@ def compute_scores(measure: StoredMeasure, runner: Runner) -> xr.Dataset:
     reader, space, n = measure.reader(), measure.space, len(measure.scans)
     reference = (_series_reference if measure.is_series else _map_reference)(measure, runner)
     if not isinstance(space, RegionSpace):  # Regions may differ in size or unit.
-        reference = replace(reference, spread=quality.floored(reference.centre, reference.spread))
+        reference = replace(reference, spread=qc.floored(reference.centre, reference.spread))
     confounds = _confounds_of(measure)
     # Scans that share chunks are read together, as far as the budget allows.
     fitting = runner.spare_bytes() // (runner.threads * 16 * space.size)
@@ -113,7 +113,7 @@ def _map_reference(measure: StoredMeasure, runner: Runner) -> Reference:
 
 def _block_reference(source: BlockSource, columns: slice) -> tuple[np.ndarray, bool]:
     block = source.read(columns)
-    return quality.median_and_spread(block), bool((block < 0).any())
+    return qc.median_and_spread(block), bool((block < 0).any())
 
 
 def _series_sampled(measure: StoredMeasure, runner: Runner) -> int:
@@ -127,12 +127,12 @@ def _series_reference(measure: StoredMeasure, runner: Runner) -> Reference:
     maps = runner.map(_series_maps, sample, f"Median of {measure.name}", 30 * _BLOCK_VALUES)
     has_baseline = 2 * sum(tsnr > _LEAST_TSNR for tsnr, _ in maps) > len(maps)
     of = "mean" if has_baseline else "sd"
-    centre, spread = quality.median_and_spread(np.stack([found[of] for _, found in maps]))
+    centre, spread = qc.median_and_spread(np.stack([found[of] for _, found in maps]))
     return Reference(centre, spread, of)
 
 
 def _series_maps(reader: ScanReader) -> tuple[float, dict[str, np.ndarray]]:
-    summary = quality.SeriesSummary.of(series_blocks(reader, 0))
+    summary = qc.SeriesSummary.of(series_blocks(reader, 0))
     return summary.tsnr, {of: getattr(summary, of).astype(np.float32) for of in ("mean", "sd")}
 
 
@@ -165,30 +165,30 @@ class _Scorer:
             scores = [self._of_map(scan) for scan in reader[:, :]]
         for metrics, fd in zip(scores, map(frame_displacement, confounds), strict=True):
             if fd is not None:
-                metrics |= quality.motion_summary(fd)
+                metrics |= qc.motion_summary(fd)
         return scores
 
     def _compared(self, scan: np.ndarray) -> dict[str, float]:
         group = self.reference
-        metrics = quality.compare_with_group(scan, group.centre, group.spread, self.mirror)
+        metrics = qc.compare_with_group(scan, group.centre, group.spread, self.mirror)
         if self.of_regions:
-            metrics["empty_regions"] = quality.count_empty(scan, group.centre, group.spread)
+            metrics["empty_regions"] = qc.count_empty(scan, group.centre, group.spread)
         return metrics
 
     def _of_map(self, scan: np.ndarray) -> dict[str, float]:
         metrics = self._compared(scan)
         if self.edges:
-            pairs = quality.homotopic_pairs(self.edges.regions.names)
+            pairs = qc.homotopic_pairs(self.edges.regions.names)
             matrix = self.edges.matrix(scan)
-            metrics |= quality.connectome_summary(matrix, pairs, self.reference.non_negative)
+            metrics |= qc.connectome_summary(matrix, pairs, self.reference.non_negative)
         return metrics
 
     def _of_series(self, reader: ScanReader) -> dict[str, float]:
-        summary = quality.SeriesSummary.of(series_blocks(reader, 0))
+        summary = qc.SeriesSummary.of(series_blocks(reader, 0))
         metrics, dvars = self._compared(getattr(summary, self.reference.of)), summary.dvars
         if self.reference.of == "mean":
             metrics["tsnr"] = summary.tsnr
         if len(dvars := dvars[np.isfinite(dvars)]):
             metrics["dvars"] = float(dvars.mean())
-            metrics["dvars_outliers"] = float((dvars > quality.upper_fence(dvars)).mean())
+            metrics["dvars_outliers"] = float((dvars > qc.upper_fence(dvars)).mean())
         return metrics

@@ -12,8 +12,8 @@ from brainlake.formats.paths import PathLike
 from brainlake.pipeline.study import Study
 from brainlake.store import layout
 from brainlake.store.identifiers import Entities, match_keys, participant_key
-from brainlake.store.measures import StoredMeasure, open_measure
-from brainlake.store.ratings import MAX_NOTE, RULES_RATER, Rating, add_ratings, default_rater
+from brainlake.store.measures.reading import StoredMeasure, open_measure
+from brainlake.store.qc.ratings import MAX_NOTE, RULES_RATER, Rating, add_ratings, default_rater
 
 
 def rating_of_scan(measure: StoredMeasure, row: int, verdict: str, rater: str, note: str) -> Rating:

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from brainlake.errors import BrainlakeError, counted
-from brainlake.stats.quality import MAD_TO_SD, UNUSUAL, upper_fence
-from brainlake.store.scores import RuleSet
-from brainlake.store.where import select_rows
+from brainlake.stats.qc import MAD_TO_SD, UNUSUAL, upper_fence
+from brainlake.store.qc.metrics import RuleSet
+from brainlake.store.selection.where import select_rows
 
 
 def _log(values: np.ndarray) -> np.ndarray:

@@ -7,16 +7,16 @@ import numpy as np
 import xarray as xr
 
 from brainlake.errors import BrainlakeError, GeometryError, listed, unknown_name, warn
-from brainlake.pipeline.blocks import ordered
-from brainlake.pipeline.derived import (
+from brainlake.pipeline.analysis.blocks import ordered
+from brainlake.pipeline.analysis.derivation import (
     Derivation,
     combined_checksum,
     derived_measure,
     scan_checksums,
     scan_space,
 )
-from brainlake.pipeline.masks import Mask, resolve_mask
-from brainlake.pipeline.runner import Runner
+from brainlake.pipeline.analysis.masks import Mask, resolve_mask
+from brainlake.pipeline.execution.runner import Runner
 from brainlake.pipeline.sync.atlas_result import as_atlas, series_on
 from brainlake.pipeline.sync.cohort import (
     FEWEST_FRAMES,
@@ -28,11 +28,11 @@ from brainlake.pipeline.sync.cohort import (
     whole_scan,
 )
 from brainlake.pipeline.sync.coverage import survey
-from brainlake.spaces.labelled import as_coords, from_coords
+from brainlake.spaces.coordinates import as_coords, from_coords
 from brainlake.spaces.regions import RegionSpace
-from brainlake.stats.brainsync.rotation import synced
-from brainlake.stats.brainsync.series import blocked, unblocked, usable_frames
-from brainlake.store.measures import values_checksum
+from brainlake.stats.sync.rotation import synced
+from brainlake.stats.sync.series import blocked, unblocked, usable_frames
+from brainlake.store.measures.reading import values_checksum
 
 _OF_THE_ORIGINAL = ("n_frames", "tr", "values_checksum")
 

@@ -7,24 +7,24 @@ import numpy as np
 import xarray as xr
 
 from brainlake.errors import BrainlakeError, counted, unknown_name, warn
-from brainlake.pipeline.blocks import ordered
-from brainlake.pipeline.derived import combined_checksum
-from brainlake.pipeline.masks import Mask, resolve_mask
-from brainlake.pipeline.records import result_record
-from brainlake.pipeline.runner import Runner
+from brainlake.pipeline.analysis.blocks import ordered
+from brainlake.pipeline.analysis.derivation import combined_checksum
+from brainlake.pipeline.analysis.masks import Mask, resolve_mask
+from brainlake.pipeline.analysis.records import result_record
+from brainlake.pipeline.execution.runner import Runner
 from brainlake.pipeline.sync.atlas_result import KIND, atlas_dataset, value_checksums
 from brainlake.pipeline.sync.cohort import Cohort, Frames, by_label, check_options, gather_cohort
 from brainlake.pipeline.sync.pair_tasks import distance_matrix, mean_distances
 from brainlake.pipeline.sync.reduced import Reduced, reduce_cohort
-from brainlake.spaces.labelled import from_coords
-from brainlake.stats.brainsync.group import Alignment
-from brainlake.stats.brainsync.pair_list import all_pairs_count, choose_pairs
-from brainlake.stats.brainsync.series import completed
+from brainlake.spaces.coordinates import from_coords
+from brainlake.stats.sync.group import Alignment
+from brainlake.stats.sync.pair_list import all_pairs_count, choose_pairs
+from brainlake.stats.sync.series import completed
 from brainlake.stats.whole_numbers import whole_number
-from brainlake.store.checkpoints import remembered
-from brainlake.store.scratch import scratch_folder
+from brainlake.store.disk.scratch import scratch_folder
+from brainlake.store.jobs.checkpoints import remembered
+from brainlake.store.jobs.tasks import thread_pool
 from brainlake.store.spaces import store_of
-from brainlake.store.tasks import thread_pool
 
 METHODS = ("group", "representative")
 # A sweep that lowers the cost by less than this share of the first cost is the last.

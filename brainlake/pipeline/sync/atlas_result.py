@@ -13,23 +13,17 @@ from brainlake.formats.image import ReadOptions
 from brainlake.formats.paths import PathLike, as_paths
 from brainlake.formats.registry import open_image
 from brainlake.ingest.masks import positions_on
-from brainlake.pipeline.runner import Runner
+from brainlake.pipeline.execution.runner import Runner
 from brainlake.pipeline.sync.cohort import FEWEST_FRAMES, Series, Source, scan_sources, whole_scan
 from brainlake.spaces.base import ABSENT, Space
-from brainlake.spaces.labelled import from_coords, location_coords, location_dim
+from brainlake.spaces.coordinates import from_coords, location_coords, location_dim
 from brainlake.spaces.regions import RegionSpace
-from brainlake.stats.brainsync.series import (
-    Blocks,
-    blocked,
-    column_products,
-    unblocked,
-    usable_frames,
-)
+from brainlake.stats.sync.series import Blocks, blocked, column_products, unblocked, usable_frames
 from brainlake.store import layout
-from brainlake.store.groups import read_group
-from brainlake.store.lazy import direct_reader
-from brainlake.store.measures import values_checksum
+from brainlake.store.disk.groups import read_group
+from brainlake.store.measures.reading import values_checksum
 from brainlake.store.provenance import versions
+from brainlake.store.selection.lazy import direct_reader
 
 KIND = "sync-atlas"
 # What `sync_atlas` returned, one scan or other (time, location) array, or files.

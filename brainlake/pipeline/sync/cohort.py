@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from brainlake.errors import BrainlakeError, counted, listed
-from brainlake.pipeline.derived import scan_lengths, scan_loader
-from brainlake.pipeline.runner import Runner
-from brainlake.stats.brainsync.series import block_width, unit_block, usable_frames
-from brainlake.store.lazy import direct_reader
-from brainlake.store.measures import ScanReader
+from brainlake.pipeline.analysis.derivation import scan_lengths, scan_loader
+from brainlake.pipeline.execution.runner import Runner
+from brainlake.stats.sync.series import block_width, unit_block, usable_frames
+from brainlake.store.measures.reading import ScanReader
+from brainlake.store.selection.lazy import direct_reader
 
 # A number of frames, "all" for every usable one, or None for as many as the shortest scan has.
 Frames = int | str | None

@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 
 from brainlake.errors import BrainlakeError, counted, listed
-from brainlake.pipeline.runner import Runner
+from brainlake.pipeline.execution.runner import Runner
 from brainlake.pipeline.sync.cohort import Cohort, Series
 from brainlake.spaces.base import Space
-from brainlake.stats.brainsync.rotation import chance_correlation
-from brainlake.stats.brainsync.series import ExactBasis, blocked, leading_basis, unblocked
-from brainlake.store.measures import ScanReader
+from brainlake.stats.sync.rotation import chance_correlation
+from brainlake.stats.sync.series import ExactBasis, blocked, leading_basis, unblocked
+from brainlake.store.measures.reading import ScanReader
 
 # Below this, unrelated noise syncs to a correlation of about 0.2 or more.
 _FEWEST_LOCATIONS_PER_FRAME = 20

@@ -6,21 +6,21 @@ import numpy as np
 import xarray as xr
 
 from brainlake.errors import BrainlakeError, counted, listed, unknown_name, warn
-from brainlake.pipeline.blocks import ordered
-from brainlake.pipeline.derived import (
+from brainlake.pipeline.analysis.blocks import ordered
+from brainlake.pipeline.analysis.derivation import (
     Derivation,
     combined_checksum,
     derived_measure,
     scan_checksums,
     scan_space,
 )
-from brainlake.pipeline.runner import Runner
+from brainlake.pipeline.execution.runner import Runner
 from brainlake.pipeline.sync.atlas_result import AtlasLike, as_atlas
 from brainlake.pipeline.sync.cohort import Frames, Series, check_options, gather_cohort
 from brainlake.pipeline.sync.coverage import survey
 from brainlake.pipeline.sync.members import Member, members_to_leave_out
-from brainlake.stats.brainsync.rotation import geodesic
-from brainlake.stats.brainsync.series import (
+from brainlake.stats.sync.rotation import geodesic
+from brainlake.stats.sync.series import (
     Blocks,
     blocked,
     in_own_basis,
@@ -28,7 +28,7 @@ from brainlake.stats.brainsync.series import (
     to_unit_length,
     unblocked,
 )
-from brainlake.store.measures import values_checksum
+from brainlake.store.measures.reading import values_checksum
 
 MEMBER_RULES = ("leave-out", "drop")
 

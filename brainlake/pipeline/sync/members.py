@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from brainlake.errors import StoreError
-from brainlake.pipeline.runner import Runner
+from brainlake.pipeline.execution.runner import Runner
 from brainlake.pipeline.sync.atlas_result import value_checksums
 from brainlake.pipeline.sync.cohort import Series, Source, frames_of, scan_sources
 from brainlake.store.identifiers import participant_key
-from brainlake.store.measures import open_measure
+from brainlake.store.measures.reading import open_measure
 from brainlake.store.spaces import store_of
 
 

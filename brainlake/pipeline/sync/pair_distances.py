@@ -10,19 +10,19 @@ import numpy as np
 import xarray as xr
 
 from brainlake.errors import BrainlakeError, counted
-from brainlake.pipeline.derived import combined_checksum, scan_checksums
-from brainlake.pipeline.runner import Runner
+from brainlake.pipeline.analysis.derivation import combined_checksum, scan_checksums
+from brainlake.pipeline.execution.runner import Runner
 from brainlake.pipeline.sync.cohort import Frames, by_label, gather_cohort
 from brainlake.pipeline.sync.pair_tasks import PairJob, cut_into_bands
 from brainlake.pipeline.sync.reduced import Reduced, reduce_cohort
-from brainlake.spaces.labelled import from_coords, location_coords
-from brainlake.stats.brainsync.pair_list import all_pairs_count, choose_pairs
+from brainlake.spaces.coordinates import from_coords, location_coords
+from brainlake.stats.sync.pair_list import all_pairs_count, choose_pairs
 from brainlake.store import pairs as stored
-from brainlake.store.checkpoints import active_checkpoints
-from brainlake.store.commit import Draft, drafting
-from brainlake.store.lazy import direct_reader
-from brainlake.store.scratch import check_room, is_writable, scratch_folder
-from brainlake.store.shards import ShardedArray
+from brainlake.store.disk.commit import Draft, drafting
+from brainlake.store.disk.scratch import check_room, is_writable, scratch_folder
+from brainlake.store.disk.shards import ShardedArray
+from brainlake.store.jobs.checkpoints import active_checkpoints
+from brainlake.store.selection.lazy import direct_reader
 from brainlake.store.spaces import store_of
 
 MOST_PAIRS = 2_000_000

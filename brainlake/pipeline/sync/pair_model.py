@@ -9,12 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from brainlake.errors import ModelError, listed
-from brainlake.pipeline.covariates import covariate_table
-from brainlake.stats.brainsync.pair_test import DistanceRegression, PairCorrelation, PairTest
-from brainlake.stats.design import Design, build_design, level_text
-from brainlake.stats.exchangeability import Exchangeability
-from brainlake.stats.formula import INTERCEPT, ParsedFormula, parse_formula
-from brainlake.stats.shuffles import MAX_PERMUTATIONS, Shuffles
+from brainlake.pipeline.analysis.covariates import covariate_table
+from brainlake.stats.design.formula import INTERCEPT, ParsedFormula, parse_formula
+from brainlake.stats.design.matrix import Design, build_design, level_text
+from brainlake.stats.permutation.exchangeability import Exchangeability
+from brainlake.stats.permutation.shuffles import MAX_PERMUTATIONS, Shuffles
+from brainlake.stats.sync.pair_test import DistanceRegression, PairCorrelation, PairTest
 from brainlake.stats.whole_numbers import whole_number
 
 METHODS: dict[str, type[PairTest]] = {"correlation": PairCorrelation, "mdmr": DistanceRegression}

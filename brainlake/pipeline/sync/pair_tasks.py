@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from brainlake.pipeline.runner import Runner
+from brainlake.pipeline.execution.runner import Runner
 from brainlake.pipeline.sync.reduced import Reduced
-from brainlake.stats.brainsync import pair_products
-from brainlake.stats.brainsync.rotation import procrustes
+from brainlake.stats.sync import pair_products
+from brainlake.stats.sync.rotation import procrustes
+from brainlake.store.disk.shards import ShardedArray
 from brainlake.store.pairs import SHARD_WIDTH
-from brainlake.store.shards import ShardedArray
 
 # More pairs in a task would save few reads, and report progress more rarely.
 _MOST_PAIRS = 512

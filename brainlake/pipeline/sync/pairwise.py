@@ -8,19 +8,19 @@ import pandas as pd
 import xarray as xr
 
 from brainlake.errors import ModelError, unknown_name, warn
-from brainlake.pipeline.blocks import ordered
-from brainlake.pipeline.masks import Mask, resolve_mask
-from brainlake.pipeline.records import result_record
-from brainlake.pipeline.runner import Runner
+from brainlake.pipeline.analysis.blocks import ordered
+from brainlake.pipeline.analysis.masks import Mask, resolve_mask
+from brainlake.pipeline.analysis.records import result_record
+from brainlake.pipeline.execution.runner import Runner
 from brainlake.pipeline.sync.cohort import Frames, check_options
 from brainlake.pipeline.sync.pair_distances import MOST_PAIRS, PairRequest, pair_distances
 from brainlake.pipeline.sync.pair_model import METHODS, Columns, PairModel
 from brainlake.pipeline.sync.pair_tasks import distance_matrix
-from brainlake.spaces.labelled import location_coords
-from brainlake.stats.brainsync.pair_list import all_pairs_count
-from brainlake.stats.brainsync.pair_test import PairFit, PairTest
+from brainlake.spaces.coordinates import location_coords
 from brainlake.stats.corrections import five_percent_threshold
 from brainlake.stats.seeds import check_seed
+from brainlake.stats.sync.pair_list import all_pairs_count
+from brainlake.stats.sync.pair_test import PairFit, PairTest
 from brainlake.stats.whole_numbers import whole_number
 from brainlake.store.pairs import CHUNK_WIDTH, PairReader, StoredPairs
 

@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 
 from brainlake.errors import StoreError
-from brainlake.pipeline.runner import Runner
+from brainlake.pipeline.execution.runner import Runner
 from brainlake.pipeline.sync.cohort import Cohort, Series
 from brainlake.pipeline.sync.coverage import Coverage, approximation_notes
 from brainlake.spaces.base import Space
-from brainlake.stats.brainsync.series import ExactBasis, blocked, leading_basis
+from brainlake.stats.sync.series import ExactBasis, blocked, leading_basis
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from brainlake.stats.corrections import permutation_p
 from brainlake.stats.evaluation.bootstrap import BATCH, TILE, batches, inner_products
-from brainlake.stats.shuffles import Shuffles
+from brainlake.stats.permutation.shuffles import Shuffles
 
 # Below this share, a sum of squares is float64 rounding.
 _NOTHING = 1e-12

@@ -8,8 +8,8 @@ from scipy.stats import rankdata
 
 from brainlake.stats.distributions import t_to_p_and_z
 from brainlake.stats.evaluation.bootstrap import Weighted
-from brainlake.stats.glm import Model, fit_block
 from brainlake.stats.models.effect_sizes import partial_r
+from brainlake.stats.models.least_squares import Model, fit_block
 
 # Below this share, a sum of squares is float64 rounding.
 _NOTHING = 1e-12

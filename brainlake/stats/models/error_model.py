@@ -7,8 +7,8 @@ from typing import ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from brainlake.stats.design import Design
-from brainlake.stats.glm import Fit, Model
+from brainlake.stats.design.matrix import Design
+from brainlake.stats.models.least_squares import Fit, Model
 from brainlake.stats.models.subsets import Subsets
 
 

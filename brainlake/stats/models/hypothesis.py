@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from brainlake.stats.glm import Fit, Model, fit_block
 from brainlake.stats.models.error_model import ErrorModel
+from brainlake.stats.models.least_squares import Fit, Model, fit_block
 from brainlake.stats.models.mixed import RandomIntercept
 from brainlake.stats.models.subsets import subsets_of
 from brainlake.stats.models.welch import VarianceGroups, fit_subsets

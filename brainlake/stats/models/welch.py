@@ -11,10 +11,9 @@ import numpy as np
 import pandas as pd
 
 from brainlake.errors import ModelError, listed
-from brainlake.stats.design import Design, level_text
-from brainlake.stats.exchangeability import group_codes
-from brainlake.stats.glm import NOTHING, Fit, Model
+from brainlake.stats.design.matrix import Design, level_text
 from brainlake.stats.models.error_model import ErrorModel
+from brainlake.stats.models.least_squares import NOTHING, Fit, Model
 from brainlake.stats.models.subsets import (
     Subsets,
     cholesky,
@@ -23,6 +22,7 @@ from brainlake.stats.models.subsets import (
     residual_dof,
     solve_last,
 )
+from brainlake.stats.permutation.exchangeability import group_codes
 
 
 class VarianceGroups(ErrorModel):

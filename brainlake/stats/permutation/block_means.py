@@ -7,7 +7,7 @@ observed statistic keeps and shuffles destroy, so that p is too small.
 
 import numpy as np
 
-from brainlake.stats.glm import Model
+from brainlake.stats.models.least_squares import Model
 
 # Below this, block means with 90% of the variance widen a statistic's own by under a tenth.
 HARMLESS_LEAK = 0.01

@@ -10,12 +10,12 @@ from typing import Self
 
 import numpy as np
 
-from brainlake.stats.exchangeability import Exchangeability
-from brainlake.stats.glm import Model
+from brainlake.stats.models.least_squares import Model
 from brainlake.stats.models.subsets import subsets_of
 from brainlake.stats.models.welch import shuffled_roots
+from brainlake.stats.permutation.exchangeability import Exchangeability
 from brainlake.stats.permutation.null import Designs, Null, Residuals
-from brainlake.stats.shuffles import Shuffles
+from brainlake.stats.permutation.shuffles import Shuffles
 
 # Each scan of a level of m has a leverage just under 1 / m, so this lets levels of 3 through.
 _MOST_LEVERAGE = 0.45

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from brainlake.stats.glm import compacted, unit_residuals
 from brainlake.stats.models.hypothesis import Hypothesis
+from brainlake.stats.models.least_squares import compacted, unit_residuals
 from brainlake.stats.models.subsets import Subsets, subsets_of
 from brainlake.stats.models.welch import shuffled_roots
 from brainlake.stats.permutation import kernels
+from brainlake.stats.permutation.shuffles import BATCH, Shuffles
 from brainlake.stats.permutation.z_table import z_table
-from brainlake.stats.shuffles import BATCH, Shuffles
 
 _STACK_ROWS = 2048
 _PRODUCT_VALUES = 2**21

@@ -14,11 +14,12 @@ import pandas as pd
 import xarray as xr
 
 from brainlake.errors import StoreError
-from brainlake.store import arrays, layout
-from brainlake.store.commit import Draft, drafting
-from brainlake.store.groups import Group, read_group, write_variables
+from brainlake.store import layout
+from brainlake.store.disk import arrays
+from brainlake.store.disk.commit import Draft, drafting
+from brainlake.store.disk.groups import Group, read_group, write_variables
 from brainlake.store.identifiers import Entities
-from brainlake.store.measures import ENTITY_COLUMNS
+from brainlake.store.measures.reading import ENTITY_COLUMNS
 
 _TEXT_COLUMNS = ("subject", *ENTITY_COLUMNS, "origin", "name", "source", "source_stamp")
 _CHUNK_BYTES = 2**20

@@ -9,7 +9,7 @@ import pandas as pd
 
 from brainlake.store.attachments.items import Item, Kind, entities_in, read_everything
 from brainlake.store.identifiers import Entities, match_keys
-from brainlake.store.measures import ENTITY_COLUMNS
+from brainlake.store.measures.reading import ENTITY_COLUMNS
 
 METRICS = Kind("qc/producer_metrics", "f8", ("columns",))
 

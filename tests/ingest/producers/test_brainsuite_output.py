@@ -7,7 +7,7 @@ from scipy.io import loadmat
 
 import brainlake
 from brainlake.formats.registry import open_image, read_mesh
-from brainlake.pipeline.folders import add_folder
+from brainlake.pipeline.ingestion.folders import add_folder
 from brainlake.store.attachments.confounds import find_confounds
 from brainlake.store.attachments.items import entities_in
 from brainlake.store.attachments.pictures import list_pictures, read_picture

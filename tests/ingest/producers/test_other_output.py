@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import brainlake
 from brainlake.errors import BrainlakeError
-from brainlake.pipeline.folders import add_folder
+from brainlake.pipeline.ingestion.folders import add_folder
 from brainlake.store.attachments.confounds import find_confounds
 from brainlake.store.attachments.items import entities_in
 from brainlake.store.attachments.metrics import read_metrics

@@ -2,9 +2,9 @@
 
 import pytest
 
-from brainlake.ingest.folders.descriptions import NATIVE
 from brainlake.ingest.folders.gathering import TWINS, UNKNOWN_IMAGES, gather, left_out_files
-from brainlake.ingest.folders.tree import list_tree
+from brainlake.ingest.listing.descriptions import NATIVE
+from brainlake.ingest.listing.tree import list_tree
 from tests.support.trees import put, save_matlab
 
 pytestmark = pytest.mark.realdata

@@ -14,15 +14,15 @@ from brainlake.dashboards.app.controls import button, download, select, setting,
 from brainlake.dashboards.app.files import picture_address
 from brainlake.dashboards.app.page import Message, Page
 from brainlake.dashboards.app.plots import Marks, PointPlot
-from brainlake.dashboards.figures.quality import Grouping
+from brainlake.dashboards.figures.qc import Grouping
 from brainlake.dashboards.figures.style import ACCENT, FAIL, MUTED, WARN
 from brainlake.dashboards.markup import address, breakable, joined, notice, tag
-from brainlake.dashboards.quality import listing
-from brainlake.dashboards.quality.scan import pipeline_pictures, views_of
+from brainlake.dashboards.qc import listing
+from brainlake.dashboards.qc.scan import pipeline_pictures, views_of
 from brainlake.errors import BrainlakeError, counted, unknown_name
 from brainlake.pipeline.qc import exclusions
 from brainlake.pipeline.qc.assessment import Assessment
-from brainlake.store.ratings import default_rater
+from brainlake.store.qc.ratings import default_rater
 
 _ROWS_PER_PAGE, _PICTURES_PER_PAGE = 50, 24
 _PLOTS = ("plot1", "plot2", "plot3")

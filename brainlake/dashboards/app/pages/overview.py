@@ -11,11 +11,11 @@ from markupsafe import Markup
 from brainlake.dashboards.app.controls import download, slot
 from brainlake.dashboards.app.page import Message, Page
 from brainlake.dashboards.markup import address, badge, card, joined, notice, table, tag
-from brainlake.dashboards.quality import study_sections as sections
+from brainlake.dashboards.qc import study_sections as sections
 from brainlake.dashboards.results.description import headline
 from brainlake.errors import counted, listed
-from brainlake.store.jobs import Job, read_jobs
-from brainlake.store.prep_status import Progress, read_prep
+from brainlake.store.jobs.prep_status import Progress, read_prep
+from brainlake.store.jobs.status import Job, read_jobs
 
 _STYLES = {
     "running": "busy",

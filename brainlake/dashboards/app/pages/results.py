@@ -11,9 +11,9 @@ from brainlake.dashboards.app import controls
 from brainlake.dashboards.app.controls import download, select, slot
 from brainlake.dashboards.app.page import Message, NothingToShow, Page
 from brainlake.dashboards.app.plots import Marks, PointPlot
+from brainlake.dashboards.cached_store import measure_of
 from brainlake.dashboards.figures.models import group_colours
 from brainlake.dashboards.figures.style import INK
-from brainlake.dashboards.library import measure_of
 from brainlake.dashboards.markup import card, cell_text, joined, tag
 from brainlake.dashboards.plotting import chosen_position
 from brainlake.dashboards.results import sections

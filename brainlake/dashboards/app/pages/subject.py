@@ -12,12 +12,12 @@ from brainlake.dashboards.app.controls import button, download, message, select,
 from brainlake.dashboards.app.files import picture_address
 from brainlake.dashboards.app.page import Message, Page
 from brainlake.dashboards.markup import card, cell_text, joined, notice, tag
-from brainlake.dashboards.quality import listing
-from brainlake.dashboards.quality import subject_sections as sections
-from brainlake.dashboards.quality.scan import pipeline_pictures, row_of
+from brainlake.dashboards.qc import listing
+from brainlake.dashboards.qc import subject_sections as sections
+from brainlake.dashboards.qc.scan import pipeline_pictures, row_of
 from brainlake.errors import DamagedStoreError
 from brainlake.pipeline.qc.rating import rating_of_participant, rating_of_scan
-from brainlake.store.ratings import CLEARED, MAX_NOTE, MAX_RATER, Rating, add_ratings
+from brainlake.store.qc.ratings import CLEARED, MAX_NOTE, MAX_RATER, Rating, add_ratings
 
 _AHEAD = ThreadPoolExecutor(1, "ahead")
 _KEYS = {"pass": "p", "unsure": "u", "fail": "f"}

@@ -1,0 +1,1 @@
+"""The commands that bring data into a store."""

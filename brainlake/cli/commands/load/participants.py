@@ -1,0 +1,39 @@
+from brainlake.cli import options
+from brainlake.errors import counted, listed
+
+_MOST_IDS = 200
+
+
+def register(commands: options.Commands) -> None:
+    summary = "Add covariates from tables, joined to the scans by ID."
+    parser = options.add_command(commands, "participants", run, summary)
+    parser.add_argument(
+        "tables", metavar="TABLE", nargs="+", help="CSV, TSV, a spreadsheet, or BIDS sessions files"
+    )
+    options.add_table_options(parser)
+    parser.add_argument(
+        "--encoding", help="the encoding of a table that is not UTF-8, such as cp1251"
+    )
+    options.add_overwrite(parser, "discard the stored table first, rather than update it")
+
+
+def run(args: options.Args) -> None:
+    from brainlake.cli.console import say, say_skipped
+    from brainlake.cli.store_argument import creating
+    from brainlake.ingest.participants.tables import add_participants
+
+    passed_on = ("id_column", "session_column", "na_values", "encoding", "skip_bad", "overwrite")
+    with creating(args.store, args.tables):
+        report = add_participants(args.store, args.tables, **options.chosen(args, *passed_on))
+    say(f"{counted(report.participants, 'participant')}; columns: {listed(report.columns, 20)}.")
+    if report.scans:
+        joined = report.scans - len(report.scans_without_row)
+        say(f"A row was found for {joined:,} of {counted(report.scans, 'scan')}.")
+    for unmatched, noun, lacking in (
+        (report.scans_without_row, "scan", "a row"),
+        (report.rows_without_scan, "row", "a scan"),
+    ):
+        if unmatched:
+            count = counted(len(unmatched), noun)
+            say(f"{count} without {lacking}: {listed(unmatched, _MOST_IDS)}.")
+    say_skipped(report.skipped, report.notes)

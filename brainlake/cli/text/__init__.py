@@ -1,0 +1,1 @@
+"""What commands print about the work that they have done."""

@@ -1,0 +1,159 @@
+"""A store as pages and reports read it: each part is read again only when it has changed."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pandas as pd
+import xarray as xr
+
+from brainlake.dashboards.results.conventions import conventional, conventional_attrs
+from brainlake.dashboards.views.anatomy import Anatomy
+from brainlake.dashboards.views.parcels import anatomy_of
+from brainlake.pipeline.qc.assessment import Assessment, assess
+from brainlake.spaces.base import Space
+from brainlake.store import layout
+from brainlake.store.attachments.metrics import METRICS
+from brainlake.store.attachments.pictures import PICTURES, list_pictures
+from brainlake.store.attachments.stages import STAGES, read_stages
+from brainlake.store.disk.commit import version_of
+from brainlake.store.disk.groups import read_group
+from brainlake.store.measures.reading import StoredMeasure, open_measure
+from brainlake.store.participants import read_participants
+from brainlake.store.provenance import Present
+from brainlake.store.qc.metrics import RULES, load_scores, scores_group
+from brainlake.store.qc.ratings import RATINGS, Rating, histories, standing
+from brainlake.store.results import load_result, result_group
+from brainlake.store.selection.scans import scan_table
+
+T = TypeVar("T")
+# How many are kept of what can be large. Other things have one entry per measure or result.
+_KEPT = {"result": 3, "anatomy": 6, "scan": 8, "view": 6}
+_KEPT_OTHERWISE = 200
+
+
+class Library:
+    def __init__(self, root: Path) -> None:
+        self.root = root
+        self._shelves: dict[str, OrderedDict[Hashable, tuple[Any, Any]]] = {}
+        self._lock = threading.Lock()
+
+    def version(self, groups: Iterable[str]) -> tuple[Any, ...]:
+        return tuple(version_of(self.root, group) for group in groups)
+
+    def cached(self, kind: str, key: Hashable, groups: Iterable[str], build: Callable[[], T]) -> T:
+        """What `build` gave, unless one of the groups has been written since."""
+        version = self.version(groups)
+        with self._lock:
+            shelf = self._shelves.setdefault(kind, OrderedDict())
+            if key in shelf and shelf[key][0] == version:
+                shelf.move_to_end(key)
+                return shelf[key][1]
+        content = build()
+        with self._lock:
+            shelf[key] = version, content
+            while len(shelf) > _KEPT.get(kind, _KEPT_OTHERWISE):
+                shelf.popitem(last=False)
+        return content
+
+    @property
+    def measures(self) -> list[str]:
+        return layout.members(self.root, layout.MEASURES)
+
+    @property
+    def results(self) -> list[str]:
+        return layout.members(self.root, layout.RESULTS)
+
+    def state(self) -> tuple[Any, ...]:
+        """Changes whenever anything that a page shows does."""
+        parents = (layout.MEASURES, layout.RESULTS, "qc")
+        groups = [f"{p}/{name}" for p in parents for name in layout.members(self.root, p)]
+        return tuple(groups), self.version([*groups, layout.PARTICIPANTS])
+
+    def participants(self) -> pd.DataFrame:
+        return self.cached(
+            "people", "", [layout.PARTICIPANTS], lambda: read_participants(self.root)
+        )
+
+    def measure(self, name: str) -> StoredMeasure:
+        def read() -> StoredMeasure:
+            return open_measure(self.root, name, locations=True)
+
+        return (
+            self.cached("measure", name, [measure_of(name)], read)
+            if layout.is_name(name)
+            else read()
+        )
+
+    def scans(self, name: str) -> pd.DataFrame:
+        measure, groups = self.measure(name), [measure_of(name), layout.PARTICIPANTS]
+        return self.cached("scans", name, groups, lambda: scan_table(measure, self.participants()))
+
+    def scores(self, name: str) -> xr.Dataset | None:
+        measure, groups = self.measure(name), [measure_of(name), scores_group(name)]
+        return self.cached("scores", name, groups, lambda: load_scores(measure))
+
+    def assessment(self, name: str) -> Assessment:
+        measure = self.measure(name)
+        groups = [measure_of(name), scores_group(name), layout.PARTICIPANTS, RULES, METRICS.group]
+        return self.cached(
+            "assessment", name, groups, lambda: assess(measure, self.scans(name), self.scores(name))
+        )
+
+    def histories(self, name: str) -> dict[str, list[Rating]]:
+        measure = self.measure(name)
+        return self.cached(
+            "histories", name, [measure_of(name), RATINGS], lambda: histories(measure)
+        )
+
+    def verdicts(self, name: str) -> dict[str, list[Rating]]:
+        def read() -> dict[str, list[Rating]]:
+            found = self.histories(name).items()
+            return {label: held for label, history in found if (held := standing(history))}
+
+        return self.cached("verdicts", name, [measure_of(name), RATINGS], read)
+
+    def pictures(self) -> pd.DataFrame:
+        return self.cached("pictures", "", [PICTURES.group], lambda: list_pictures(self.root))
+
+    def stages(self) -> pd.DataFrame:
+        return self.cached("stages", "", [STAGES.group], lambda: read_stages(self.root))
+
+    def anatomy(self, space: Space) -> Anatomy:
+        meshes = tuple(id(part.own_mesh) for part in space.surfaces().values())
+        # An atlas that is added may give regions their shapes.
+        entries = layout.members(self.root, layout.SPACES) if space.dim == "region" else []
+        groups = [f"{layout.SPACES}/{entry}" for entry in entries]
+        key = space.key, meshes
+        return self.cached("anatomy", key, groups, lambda: anatomy_of(space, self.root))
+
+    def result(self, name: str) -> xr.Dataset:
+        groups = [result_group(self.root, name)]
+        return self.cached(
+            "result", name, groups, lambda: conventional(load_result(self.root, name))
+        )
+
+    def result_attrs(self, name: str) -> dict[str, Any]:
+        group = result_group(self.root, name)
+
+        def read() -> dict[str, Any]:
+            return conventional_attrs(read_group(self.root, group, lambda found: found.attrs))
+
+        return self.cached("attrs", name, [group], read)
+
+    def why_stale(self, name: str) -> str | None:
+        # A derived measure goes out of date with its sources, so any measure may matter.
+        groups = [layout.PARTICIPANTS, RATINGS, *map(measure_of, self.measures)]
+        present = self.cached(
+            "present", "", groups, lambda: Present(self.root, self.participants())
+        )
+        groups.append(result_group(self.root, name))
+        return self.cached(
+            "stale", name, groups, lambda: present.why_stale(self.result_attrs(name))
+        )
+
+
+def measure_of(name: str) -> str:
+    return f"{layout.MEASURES}/{name}"

@@ -1,0 +1,116 @@
+"""The bodies of the QC reports: of a study, and of a subject."""
+
+from typing import Any
+
+import numpy as np
+from markupsafe import Markup
+
+from brainlake.dashboards.cached_store import Library
+from brainlake.dashboards.markup import card, data_address, figure_image, joined, notice, tag
+from brainlake.dashboards.plotting import (
+    quality_figure,
+)
+from brainlake.dashboards.qc import listing, study_sections, subject_sections
+from brainlake.dashboards.qc.scan import pipeline_pictures, thumbnail, views_of
+from brainlake.errors import BrainlakeError, counted, listed
+from brainlake.pipeline.qc.rating import find_participants
+from brainlake.store.attachments.pictures import read_picture
+from brainlake.store.identifiers import participant_key
+from brainlake.store.qc.metrics import load_rules
+
+_WORST_LISTED, _WORST_PICTURED = 10, 6
+
+
+def study_report(library: Library) -> Markup:
+    if not library.measures:
+        raise BrainlakeError(f"{library.root} has no scans to report on yet.")
+    completeness, rules = study_sections.Completeness.of(library), load_rules(library.root)
+    applied = [
+        "PhiPipe's limits for motion and quality",
+        "unusual scans",
+        "empty regions",
+    ] * rules.defaults
+    return joined(
+        study_sections.tiles(library, completeness),
+        completeness.html(),
+        study_sections.stages_card(library.stages()),
+        study_sections.measures_card(library),
+        study_sections.demographics(library.participants()),
+        notice(
+            f"Rules that flag scans: {listed([*applied, *rules.own], 50) or 'none'}. "
+            "Only scans rated as failed leave analyses."
+        ),
+        (_measure(library, name) for name in library.measures),
+    )
+
+
+def _measure(library: Library, name: str) -> Markup:
+    found, verdicts = library.assessment(name), library.verdicts(name)
+    labels, view = found.scans["subject"].tolist(), next(iter(views_of(library, name)))
+    rows = [
+        row
+        for place, row in enumerate(found.worst_first)
+        if place < _WORST_LISTED
+        or found.reasons[row]
+        or any(rating.verdict != "pass" for rating in verdicts.get(labels[row], ()))
+    ]
+    site = listing.site_column(listing.grouping_columns(found.scans))
+    tiles = (
+        tag(
+            f"div{'.flagged' * bool(found.reasons[row])}",
+            tag("b", labels[row]),
+            tag(
+                "img",
+                src=data_address(thumbnail(library, name, labels[row], view), "image/png"),
+                alt="",
+            ),
+        )
+        for row in rows[:_WORST_PICTURED]
+    )
+    unscored = f"No metrics yet for {counted(found.unscored, 'scan')}: run `brainlake qc`."
+    return card(
+        name,
+        found.unscored > 0 and notice(unscored, "warn"),
+        not found.metrics.empty
+        and tag("div.wide", figure_image(quality_figure(library, name), name)),
+        tag("h3", "Flagged, doubted and worst scans"),
+        listing.scan_list(
+            found, verdicts, np.array(rows), listing.table_metrics(found, [], 3), site
+        ),
+        tag("div.gallery", tiles),
+    )
+
+
+def subject_report(library: Library, subject: str) -> Markup:
+    who = find_participants(library.root, [subject])[subject]
+    parts = []
+    for name in library.measures:
+        scans = library.measure(name).scans
+        own = scans["participant"].map(participant_key) == participant_key(who.participant)
+        for row in map(
+            int, np.flatnonzero(own & ((scans["session"] == who.session) | (not who.session)))
+        ):
+            label, checksum = scans[["subject", "values_checksum"]].iloc[row]
+            history = subject_sections.history_list(
+                library.histories(name).get(label, []), name, checksum
+            )
+            facts = [
+                subject_sections.metrics_card(library, name, row),
+                subject_sections.covariates_card(library, name, row),
+            ]
+            parts += [
+                tag(
+                    "h1",
+                    f"{name}: {label} ",
+                    listing.verdict_badge(library.verdicts(name).get(label)),
+                ),
+                subject_sections.drawn_scan(library, name, row).html,
+                tag("div.columns", facts),
+                history and card("Ratings", history),
+            ]
+
+    def source(record: dict[str, Any]) -> str:
+        return data_address(read_picture(library.root, record), record["media_type"])
+
+    pictures = pipeline_pictures(library, who.participant, who.session)
+    return joined(parts, subject_sections.pictures_card(pictures, source))

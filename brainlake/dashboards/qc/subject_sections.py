@@ -1,0 +1,127 @@
+"""The parts of a subject's page that its report has too."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from markupsafe import Markup
+
+from brainlake.dashboards import markup
+from brainlake.dashboards.cached_store import Library, measure_of
+from brainlake.dashboards.figures.qc import carpet_figure
+from brainlake.dashboards.markup import badge, card, cell_text, joined, notice, tag
+from brainlake.dashboards.qc.listing import metric_names
+from brainlake.dashboards.qc.scan import scan_pictures, side_remark
+from brainlake.dashboards.views.colours import Layer
+from brainlake.dashboards.views.view import View
+from brainlake.spaces.base import Space
+from brainlake.store.attachments.confounds import CONFOUNDS
+from brainlake.store.qc.metrics import scores_group
+from brainlake.store.qc.ratings import Rating
+
+
+@dataclass(frozen=True)
+class DrawnScan:
+    html: Markup
+    pictures: dict[str, tuple[Space, View, Layer]]  # by the names that hovers are reported under
+
+
+def drawn_scan(
+    library: Library, name: str, row: int, surface: str = "", outline: str = ""
+) -> DrawnScan:
+    groups = [measure_of(name), scores_group(name), CONFOUNDS.group]
+    key = name, row, surface, outline
+    return library.cached("view", key, groups, lambda: _draw(library, *key))
+
+
+def _draw(library: Library, name: str, row: int, surface: str, outline: str) -> DrawnScan:
+    space, scan = library.measure(name).space, scan_pictures(library, name, row)
+    layers: dict[str, tuple[Space, Layer]] = {}
+    if scan.connectivity:
+        layers["Connectivity"] = scan.connectivity
+    # An outline is lost among colours.
+    grey = replace(scan.values, scale=replace(scan.values.scale, colormap="gray"))
+    layers["Scan"] = space, grey if outline else scan.values
+    if scan.difference:
+        layers["Difference from the group"] = space, scan.difference
+    if scan.connectivity:
+        # Hundreds of bars of a mean over time would bury the matrix.
+        layers = {title: layers[title] for title in layers if title != "Scan" or space.size <= 100}
+    pictures = {}
+    for title, (where, layer) in layers.items():
+        # On the difference, a red outline would pass for high values.
+        view = library.anatomy(where).whole(layer, surface, outline if layer is grey else "")
+        pictures[title] = where, view, layer
+    cards = [card(t, markup.picture(view, layer, t)) for t, (_, view, layer) in pictures.items()]
+    in_columns = space.dim == "edge" or (space.surfaces() and not space.volume())
+    carpet = scan.carpet and markup.figure_image(carpet_figure(scan.carpet), "carpet plot", "png")
+    remarks = library.anatomy(space).remark, side_remark(library.measure(name))
+    html = joined(
+        carpet and tag("div.wide", card("Carpet plot", carpet)),
+        tag("div.columns" if in_columns else "div.stack.fitted", cards),
+        map(notice, filter(None, remarks)),
+        not scan.difference and notice("`brainlake qc` adds the difference from the group."),
+    )
+    return DrawnScan(html, pictures)
+
+
+def metrics_card(library: Library, name: str, row: int) -> Markup:
+    found = library.assessment(name)
+    values, medians = found.metrics.iloc[row], found.medians
+    lines = [
+        tag(
+            "tr",
+            tag("td.metric", markup.breakable(metric)),
+            tag(
+                f"td.number{'.flagged' * ((row, metric) in found.flagged_cells)}",
+                cell_text(values[metric]),
+            ),
+            tag("td.number.muted", cell_text(medians[metric])),
+        )
+        for metric in metric_names(found)
+        if not np.isnan(values[metric])
+    ]
+    head = tag("tr", tag("th"), tag("th.number", "scan"), tag("th.number", "median"))
+    table = tag("div.scroll", tag("table", tag("thead", head), tag("tbody", lines)))
+    flags = (notice(reason, "warn") for reason in found.reasons[row])
+    return card(
+        "Metrics", flags, table if lines else tag("p.muted", "None yet: run `brainlake qc`.")
+    )
+
+
+def covariates_card(library: Library, name: str, row: int) -> Markup:
+    scan = library.scans(name).iloc[row].drop(["subject", "values_checksum"])
+    known = {column: value for column, value in scan.items() if not pd.isna(value) and value != ""}
+    source = library.measure(name).scans["source"].iloc[row]
+    return card("About", tag("div.scroll", markup.definitions(known)), tag("p.muted", source))
+
+
+def history_list(history: list[Rating], name: str, checksum: str) -> Markup:
+    def entry(rating: Rating) -> Markup:
+        scope = "" if rating.measure == name else f" in {rating.measure or 'all measures'}"
+        replaced = rating.measure == name and rating.values_checksum != checksum
+        when = f"{rating.time[:16].replace('T', ' ')} UTC{scope}"
+        return tag(
+            "p.rating",
+            [badge(rating.verdict, rating.verdict), " ", tag("b", rating.rater), " "],
+            tag("span.muted", when, ", before the scan was replaced" * replaced),
+            rating.note and [tag("br"), rating.note],
+        )
+
+    return joined(map(entry, reversed(history)))
+
+
+def pictures_card(pictures: pd.DataFrame, source: Callable[[Any], str]) -> Markup:
+    if not len(pictures):
+        return Markup()
+    figures = (
+        tag(
+            "div",
+            tag("img", src=source(record), alt=record["name"], loading="lazy", style="width:100%"),
+            tag("p.muted", f"{record['subject']}: {record['caption'] or record['name']}"),
+        )
+        for record in pictures.to_dict("records")
+    )
+    return card("Pictures from the pipeline", tag("div.columns", figures))

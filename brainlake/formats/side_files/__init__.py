@@ -1,0 +1,1 @@
+"""Readers of the files that lie beside a scan or an atlas."""

@@ -1,0 +1,1 @@
+"""Reads text files and spreadsheets as cells, numbers and tables, however they were saved."""

@@ -1,0 +1,1 @@
+"""Turns the patterns and tables that a user gives into descriptions of scans."""

@@ -1,0 +1,103 @@
+"""What a producer yields. It describes files, and never touches the store."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from brainlake.formats.image import ReadOptions
+from brainlake.ingest.adjusted import RegionNames
+from brainlake.ingest.attachments import Attachment
+from brainlake.ingest.listing.tree import Tree
+from brainlake.ingest.scans import Scan, file_scan, hemispheres_scan
+from brainlake.store.identifiers import Entities
+
+NATIVE = "in each participant's own space, so they cannot be compared by location"
+LABELS = "labels or masks, not measurements"
+
+
+@dataclass(frozen=True)
+class Measure:
+    name: str
+    units: str = ""
+    space: str = ""  # the template, for --space; regions have none
+    is_series: bool = False
+    mesh: tuple[Path, ...] = ()
+    labels: RegionNames | None = None  # if the producer's own numbers for the regions matter
+
+
+@dataclass(frozen=True)
+class ScanOf:
+    measure: Measure
+    scan: Scan
+    rank: int = 0  # of several files with the same content, the lowest is read
+
+
+@dataclass(frozen=True)
+class Odd:
+    """Would be a scan, but cannot be used. It stops the ingest unless --skip-bad is given."""
+
+    measure: Measure
+    entities: Entities | None
+    files: tuple[Path, ...]
+    reason: str
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    path: Path
+    reason: str  # follows "12 files are"
+
+
+Description = ScanOf | Odd | LeftOut | Attachment
+Descriptions = Iterator[Description]
+
+
+def named(*parts: str | None) -> str:
+    """A measure's name: what is measured, then the task, the space or atlas, and the variant."""
+    text = "_".join(part for part in parts if part)
+    return re.sub(r"[^A-Za-z0-9_.+-]+", "-", text).lstrip("_.+-")
+
+
+def smoothed(millimetres: str) -> str:
+    """The same for 2 and 2.0, and nothing for 0."""
+    return f"smooth{float(millimetres):g}mm" if millimetres and float(millimetres) else ""
+
+
+def scan_of(
+    measure: Measure,
+    who: Entities,
+    path: Path,
+    *,
+    layout: str | None = None,
+    variable: str | None = None,
+    mask: Path | None = None,
+    change: Callable[[Scan], Scan] | None = None,
+    rank: int = 0,
+) -> ScanOf:
+    scan = file_scan(who, path, ReadOptions(layout, variable=variable))
+    scan = replace(scan, mask=mask) if mask else scan
+    return ScanOf(measure, change(scan) if change else scan, rank)
+
+
+def both_hemispheres(
+    tree: Tree,
+    measure: Measure,
+    who: Entities,
+    left: Path,
+    right: Path,
+    variable: str | None = None,
+    change: Callable[[Scan], Scan] | None = None,
+) -> ScanOf | Odd:
+    """Producers call this for the file of either side. The two descriptions count as one."""
+    listed = tree.folders[str(left.parent)]
+    for path, other, side in ((left, right, "right"), (right, left, "left")):
+        if other.name not in listed:
+            return Odd(measure, who, (path,), f"has no {side} hemisphere to go with it")
+    scan = hemispheres_scan(who, {"left": left, "right": right}, ReadOptions(variable=variable))
+    return ScanOf(measure, change(scan) if change else scan)
+
+
+def left_out(tree: Tree, folder: str, name: str, reason: str) -> Descriptions:
+    """Gives the reason for those matching files that nothing else uses."""
+    return (LeftOut(path, reason) for path, _ in tree.find(folder, name))

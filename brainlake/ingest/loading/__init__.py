@@ -1,0 +1,1 @@
+"""Checks scans that a finder has described, and writes them into a measure."""

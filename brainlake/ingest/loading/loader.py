@@ -1,0 +1,154 @@
+"""Loads found scans into one measure: compare, check every header, then commit once."""
+
+from collections import Counter
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from brainlake.errors import counted, listed
+from brainlake.formats.images.volume import NO_ORIENTATION
+from brainlake.ingest.loading.alignment import Aligner, Fit
+from brainlake.ingest.loading.headers import Header
+from brainlake.ingest.loading.plans import MASK_FROM_SCANS, LoadOptions, Plan, plan_load, surveyed
+from brainlake.ingest.report import IngestReport
+from brainlake.ingest.scans import Found, Scan
+from brainlake.spaces.voxels import VoxelSpace
+from brainlake.store import layout
+from brainlake.store.disk.commit import drafting
+from brainlake.store.jobs.tasks import TaskRunner
+from brainlake.store.measures.chunking import choose_chunking
+from brainlake.store.measures.reading import StoredMeasure
+from brainlake.store.measures.writing import NewScan, ScansFailed, write_measure
+
+
+def check_measure(
+    root: Path, name: str, found: Found, options: LoadOptions, runner: TaskRunner
+) -> Plan:
+    """Check the headers of the scans that were asked for, and write nothing."""
+    return plan_load(root, name, replace(found, others=[]), options, runner)
+
+
+def load_measure(
+    root: Path,
+    name: str,
+    found: Found,
+    options: LoadOptions,
+    runner: TaskRunner,
+    checked: Plan | None = None,
+) -> IngestReport:
+    while True:
+        plan = checked or check_measure(root, name, found, options, runner)
+        described = (
+            not plan.base or options.attrs.items() <= plan.base.metadata["attributes"].items()
+        )
+        idle = not (plan.changes.to_load or plan.changes.amend or options.mesh) and described
+        if options.dry_run or idle:
+            return _report(name, plan, found.notes)
+        # Of many jobs that start one measure, only the first with the lock reads everyone's files.
+        for_everyone = plan.base is None and bool(found.others)
+        plan = plan if for_everyone else surveyed(plan, runner)
+        with drafting(root, f"{layout.MEASURES}/{name}") as draft:
+            if draft.parent_version != plan.version or for_everyone:
+                plan = surveyed(plan_load(root, name, found, options, runner), runner)
+            new_scans, amend = _new_scans(plan, options), plan.changes.amend
+            load_bytes = max(map(_load_bytes, plan.headers), default=0)
+            try:
+                fits = write_measure(
+                    draft,
+                    plan.base,
+                    plan.space,
+                    new_scans,
+                    runner,
+                    options.attrs | _origins(plan, options),
+                    amend,
+                    load_bytes,
+                )
+            except ScansFailed as failed:
+                late = {plan.changes.to_load[n].name: why for n, why in failed.reasons.items()}
+                found, checked = replace(found, odd=plan.odd | late), None
+                continue
+        return _report(name, plan, found.notes + _fit_notes(plan, fits))
+
+
+def _origins(plan: Plan, options: LoadOptions) -> dict[str, str]:
+    attrs = {}
+    # Viewers and exports will show a side as if it were known.
+    if any(NO_ORIENTATION in header.notes for header in plan.headers):
+        attrs["orientation"] = "guessed"
+    if plan.base is None and isinstance(plan.space, VoxelSpace) and not options.mask:
+        attrs |= MASK_FROM_SCANS
+    return attrs
+
+
+def _new_scans(plan: Plan, options: LoadOptions) -> list[NewScan]:
+    # A first batch settles the space, so none of its wanted signal can lie outside.
+    aligner = Aligner(plan.space, count_outside=plan.base is not None)
+    return [
+        NewScan(
+            scan.entities,
+            partial(aligner.load, scan),
+            scan.source,
+            header.stamp,
+            scan.recipe,
+            header.n_frames,
+            options.tr or header.tr or _stored_tr(plan.base, scan),
+        )
+        for scan, header in zip(plan.changes.to_load, plan.headers, strict=True)
+    ]
+
+
+def _stored_tr(base: StoredMeasure | None, scan: Scan) -> float | None:
+    if base is None or not base.is_series or scan.entities.key not in base.rows_by_key:
+        return None
+    tr = base.scans["tr"].iloc[base.rows_by_key[scan.entities.key]]
+    return None if np.isnan(tr) else float(tr)
+
+
+def _load_bytes(header: Header) -> int:
+    """Volumes are read a few frames at a time, everything else whole."""
+    frames = 1 if isinstance(header.space, VoxelSpace) else header.n_frames or 1
+    return 16 * header.space.size * frames + 2**25
+
+
+def _report(name: str, plan: Plan, notes: list[str]) -> IngestReport:
+    report = IngestReport(name, plan.space.describe(), skipped=plan.odd, notes=list(notes))
+    report.unchanged = plan.changes.unchanged
+    before = plan.base or plan.outgrown
+    stored = before.rows_by_key if before else {}
+    for scan in plan.changes.to_load:
+        (report.replaced if scan.entities.key in stored else report.added).append(
+            scan.entities.label
+        )
+    report.notes[:0] = Counter(note for header in plan.headers for note in header.notes)
+    if lost := plan.changes.n_lost:
+        report.notes.append(f"The store lacks the values of {counted(lost, 'scan')}: read again.")
+    if plan.outgrown:
+        report.notes.append(
+            "Later scans outgrew the mask, so all were stored afresh in a wider one."
+        )
+    report.n_bytes = 4 * plan.space.size * sum(header.n_frames or 1 for header in plan.headers)
+    frames = max((header.n_frames or 0 for header in plan.headers), default=0)
+    shape = len(plan.headers), *[frames] * bool(frames), plan.space.size
+    report.n_files = choose_chunking(frames or None, plan.space.size).count_files(shape)
+    return report
+
+
+def _fit_notes(plan: Plan, fits: list[Fit]) -> list[str]:
+    scans = [
+        (scan.entities.label, fit) for scan, fit in zip(plan.changes.to_load, fits, strict=True)
+    ]
+    plural, notes = plan.space.plural, []
+    if outside := [f"{label} ({fit.outside:,})" for label, fit in scans if fit.outside]:
+        how = " (and a wider --mask, or none)" if isinstance(plan.space, VoxelSpace) else ""
+        notes.append(
+            f"{counted(len(outside), 'scan')} had signal outside the stored {plural}, which was "
+            f"not kept: {listed(outside)}. To widen the measure, ingest all of its files again "
+            f"with --overwrite{how}."
+        )
+    if lacking := [f"{label} ({fit.absent:,})" for label, fit in scans if fit.absent]:
+        notes.append(f"Some {plural} are absent, and stored as NaN, in: {listed(lacking)}.")
+    if blank := [label for label, fit in scans if fit.blank]:
+        notes.append(f"Nothing but zeros and NaN was found in: {listed(blank)}.")
+    return notes

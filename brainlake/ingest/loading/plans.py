@@ -1,0 +1,175 @@
+"""What loading a batch would do: which scans are new, which are odd, and the space to store."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from brainlake.errors import BrainlakeError, GeometryError, listed
+from brainlake.formats.registry import read_mesh
+from brainlake.ingest.loading.changes import Changes, as_first_seen, compare
+from brainlake.ingest.loading.headers import Header, misfit, read_headers, survey, usual_space
+from brainlake.ingest.masks import read_mask
+from brainlake.ingest.report import odd_files_error
+from brainlake.ingest.scans import Found, Scan
+from brainlake.spaces.base import Space
+from brainlake.spaces.voxels import VoxelSpace
+from brainlake.store import layout
+from brainlake.store.disk.commit import version_of
+from brainlake.store.jobs.tasks import TaskRunner
+from brainlake.store.measures.reading import StoredMeasure, find_measure
+from brainlake.store.measures.writing import check_measure_name
+
+# Marks a measure whose mask the user did not choose.
+MASK_FROM_SCANS = {"mask_from": "scans"}
+
+
+@dataclass(frozen=True)
+class LoadOptions:
+    mask: Sequence[Path] = ()
+    mesh: Sequence[Path] = ()
+    tr: float | None = None
+    attrs: dict[str, Any] = field(default_factory=dict)  # of the measure, such as its units
+    skip_bad: bool = False
+    overwrite: bool = False
+    dry_run: bool = False
+    widen: bool = False  # the mask, as scans keep arriving
+
+
+@dataclass
+class Plan:
+    version: tuple[int, int] | None
+    base: StoredMeasure | None
+    space: Space
+    changes: Changes
+    headers: list[Header]  # of changes.to_load
+    odd: dict[str, str]
+    # The scans whose values are still to decide which locations are stored.
+    to_survey: list[Scan]
+    outgrown: StoredMeasure | None = None  # what is stored afresh, inside a wider mask
+
+
+def plan_load(
+    root: Path, name: str, found: Found, options: LoadOptions, runner: TaskRunner
+) -> Plan:
+    """Reads headers only. Takes no lock, so that other writers wait only while we write."""
+    if not layout.is_vacant(root):
+        layout.check_store(root)
+    check_measure_name(root, name)
+    version = version_of(root, f"{layout.MEASURES}/{name}")
+    base = None if options.overwrite else find_measure(root, name)
+    scans = as_first_seen(root, [scan for scan in found.scans if scan.name not in found.odd], base)
+    changes = compare(base, scans, options.tr, runner)
+    checked = list(zip(changes.to_load, read_headers(changes.to_load, runner), strict=True))
+    odd = found.odd | {scan.name: reason for scan, reason in checked if isinstance(reason, str)}
+    readable = [(scan, header) for scan, header in checked if isinstance(header, Header)]
+    if base is None and not readable:
+        raise odd_files_error(odd, any_good=False)
+
+    others = [] if base else _readable(found.others, runner)
+    headers = [header for _, header in readable + others]
+    space, is_series = (base.space, base.is_series) if base else usual_space(headers)
+    compared: dict[str, str | None] = {}
+    for scan, header in readable:
+        if reason := misfit(header, space, is_series, compared):
+            odd[scan.name] = reason
+    good = [(scan, header) for scan, header in readable if scan.name not in odd]
+    changes.to_load = [scan for scan, _ in good]
+    any_good = bool(good or changes.unchanged)
+    if odd and not (options.skip_bad and (any_good or base)):
+        taken = base is not None and bool(readable) and not any_good
+        advice = f"If they are not more scans of the stored {name}, choose another --name. " * taken
+        raise odd_files_error(odd, any_good, advice=advice)
+    if options.tr is not None and not is_series:
+        raise BrainlakeError(
+            f"--tr was given, but the scans are not time series ({space.describe()}). For square "
+            "text files that are, add --layout time-by-region."
+        )
+
+    usable = [scan for scan in scans if scan.name not in odd]
+    if options.widen and not options.mask and base and _is_outgrown(base, usable, runner):
+        afresh = plan_load(root, name, found, replace(options, overwrite=True), runner)
+        if _loses_nothing(base, afresh, options.tr):
+            return replace(afresh, outgrown=base)
+
+    to_survey = []
+    if options.mask:
+        space = _masked(space, options.mask, base)
+    elif base is None and space.fitted_to_values:
+        fitting = [scan for scan, h in others if not misfit(h, space, is_series, compared)]
+        to_survey = changes.to_load + fitting
+    if options.mesh:
+        space = with_meshes(space, options.mesh)
+    elif base is None and (meshes := found.mesh or _own_meshes(changes.to_load[0])):
+        # Nobody asked for these, so the values go in without them if they do not fit.
+        with suppress(BrainlakeError):
+            space = with_meshes(space, meshes)
+    return Plan(version, base, space, changes, [header for _, header in good], odd, to_survey)
+
+
+def surveyed(plan: Plan, runner: TaskRunner) -> Plan:
+    """The plan with only those locations at which the scans, or their masks, have signal."""
+    if not plan.to_survey:
+        return plan
+    space = plan.space.keeping(survey(plan.space, plan.to_survey, runner))
+    if not space.size:
+        raise GeometryError("The scans hold nothing but zeros and NaN. Nothing was written.")
+    return replace(plan, space=space, to_survey=[])
+
+
+def _is_outgrown(base: StoredMeasure, scans: Sequence[Scan], runner: TaskRunner) -> bool:
+    """Asked as the scans reach 2, 4, 8..., so that all widening costs at most two more ingests."""
+    doubled = len(scans).bit_length() > len(base.scans).bit_length()
+    is_ours = MASK_FROM_SCANS.items() <= base.metadata["attributes"].items()
+    if not (doubled and is_ours and isinstance(base.space, VoxelSpace)):
+        return False
+    signal = survey(VoxelSpace(base.space.grid), scans, runner)
+    return bool(signal.sum() > signal[base.space.index].sum())
+
+
+def _loses_nothing(base: StoredMeasure, afresh: Plan, tr: float | None) -> bool:
+    """The store may hold scans from elsewhere, or a TR that was given by hand."""
+    pairs = zip(afresh.changes.to_load, afresh.headers, strict=True)
+    trs = {scan.entities.key: tr or header.tr or 0 for scan, header in pairs}
+    stored = base.scans["tr"].fillna(0).tolist() if base.is_series else [0] * len(base.scans)
+    return all(trs.get(key) == stored[row] for key, row in base.rows_by_key.items())
+
+
+def _readable(scans: Sequence[Scan], runner: TaskRunner) -> list[tuple[Scan, Header]]:
+    pairs = zip(scans, read_headers(scans, runner), strict=True)
+    return [(scan, header) for scan, header in pairs if isinstance(header, Header)]
+
+
+def _own_meshes(scan: Scan) -> list[Path]:
+    """A .dfs file carries the mesh that its values lie on."""
+    return [path for path in scan.files if path.suffix.lower() == ".dfs"]
+
+
+def _masked(space: Space, paths: Sequence[Path], base: StoredMeasure | None) -> Space:
+    if not isinstance(space, VoxelSpace):
+        raise GeometryError(
+            f"Only volumes are stored inside a mask, and these scans hold {space.plural}. "
+            "Give the mask to the analysis instead."
+        )
+    whole = VoxelSpace(space.grid)
+    masked = whole.keeping(read_mask(paths, whole))
+    if base and masked.key != space.key:
+        raise GeometryError(
+            f"{base.name!r} has another mask ({space.size:,} voxels, not {masked.size:,}). "
+            "Leave --mask out, or ingest all of its files again with --overwrite."
+        )
+    return masked
+
+
+def with_meshes(space: Space, paths: Sequence[Path]) -> Space:
+    """Meshes that do not say which hemisphere they are come left first."""
+    meshes = [read_mesh(path) for path in paths]
+    sides = list(space.surfaces())
+    unsaid = sides == ["unknown"] or not any(side for _, side in meshes)
+    if unsaid and len(meshes) == len(sides):
+        meshes = [(mesh, side) for (mesh, _), side in zip(meshes, sides, strict=True)]
+    by_side = {side or "unknown": mesh for mesh, side in meshes}
+    if len(by_side) < len(meshes):
+        raise GeometryError(f"The meshes {listed(paths)} are of the same hemisphere.")
+    return space.with_meshes(by_side)

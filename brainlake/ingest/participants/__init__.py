@@ -1,0 +1,1 @@
+"""Reads tables of covariates, and matches their rows to participants and sessions."""

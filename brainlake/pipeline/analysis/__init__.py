@@ -1,0 +1,1 @@
+"""What every analysis needs: choosing scans, reading blocks, and recording what it makes."""

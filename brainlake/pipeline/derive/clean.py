@@ -1,0 +1,264 @@
+"""Denoising of time series."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from brainlake.errors import BrainlakeError, counted, unknown_name, warn
+from brainlake.pipeline.analysis.blocks import ordered
+from brainlake.pipeline.analysis.derivation import scan_entities, scan_lengths
+from brainlake.pipeline.derive import strategies
+from brainlake.pipeline.derive.per_scan import (
+    band_record,
+    check_band,
+    frame_seconds,
+    known_tr,
+    per_scan,
+    was_filtered,
+)
+from brainlake.pipeline.derive.strategies import (
+    DISPLACEMENT,
+    GLOBAL_SIGNAL,
+    MEAN_SIGNAL,
+    STRATEGIES,
+    Settings,
+)
+from brainlake.stats.signal import cleaning
+from brainlake.stats.signal.missing import kept_frames, varying
+from brainlake.stats.whole_numbers import whole_number
+from brainlake.store import layout
+from brainlake.store.attachments.confounds import Confounds, find_confounds
+
+_HIGHEST_DEGREE = 50
+
+
+def clean(
+    data: xr.DataArray,
+    strategy: str | None = None,
+    *,
+    confounds: str | Sequence[str] = (),
+    global_signal: bool | None = None,
+    drop: int | None = None,
+    censor: float | None = None,
+    interpolate: float | None = None,
+    detrend: int | None = None,
+    band: Sequence[float] | None = None,
+    grand_mean: float | None = None,
+    min_dof: int = 1,
+) -> xr.DataArray:
+    """Remove trends, confounds and frequencies outside a band, in one projection.
+
+    Parameters
+    ----------
+    strategy
+        "phipipe", "bfp", "friston24" or "compcor". It sets what is not given below.
+    confounds
+        Further stored confounds, by name or pattern (``"a_comp_cor_0[0-4]"``).
+    global_signal
+        Add it to the confounds, or take it out of the strategy's.
+    drop
+        Frames to discard at the start.
+    censor, interpolate
+        Framewise displacement in mm above which a frame becomes NaN, or is interpolated.
+        ``inf`` switches a strategy's off.
+    detrend
+        The degree of the polynomial to remove.
+    band
+        The frequencies to keep, in Hz. ``(0, inf)`` keeps all.
+    grand_mean
+        Scale each scan to this mean. 0 leaves the scale.
+    min_dof
+        Refuse a scan that would have fewer degrees of freedom left.
+
+    Returns
+    -------
+    DataArray
+        Lazy time series. Each location keeps its mean.
+    """
+    data = ordered(data, series=True)
+    if strategy is not None and strategy not in STRATEGIES:
+        raise BrainlakeError(unknown_name("strategy", strategy, STRATEGIES))
+    named = STRATEGIES[strategy] if strategy else Settings()
+    added = [confounds] if isinstance(confounds, str) else list(confounds)
+    columns = [*named.confounds, *added, *[GLOBAL_SIGNAL] * bool(global_signal)]
+    if global_signal is False:
+        columns = [name for name in columns if name != GLOBAL_SIGNAL]
+    settings = replace(named, confounds=tuple(dict.fromkeys(columns)))
+    settings = _overridden(settings, censor, interpolate, band, grand_mean)
+    settings = replace(
+        settings,
+        drop=whole_number(
+            "drop", settings.drop if drop is None else drop, 0, max(data.sizes["time"] - 2, 0)
+        ),
+        detrend=whole_number(
+            "detrend", named.detrend if detrend is None else detrend, 0, _HIGHEST_DEGREE
+        ),
+    )
+    if settings == Settings():
+        raise BrainlakeError(
+            "Nothing to clean. Give a --strategy, or any of --confounds, --drop, --censor, "
+            "--interpolate, --detrend, --band and --grand-mean."
+        )
+
+    if settings.confounds and not settings.band and was_filtered(data):
+        warn(
+            "These series were band-passed, and regressing confounds now puts other frequencies "
+            "back. Clean the unfiltered series in one step."
+        )
+    lengths = scan_lengths(data)
+    tables = _tables(data, added) if settings.needs_table else [None] * len(lengths)
+    # Row numbers in the confounds, which still have the frames that an earlier step dropped.
+    earlier = sum(s["drop"] for s in data.attrs.get("history", []) if s.get("method") == "clean")
+    frames = earlier + data["time"].values
+    recorded = earlier + (data["n_frames"].values if "n_frames" in data.coords else lengths)
+    least = whole_number("min-dof", min_dof, 1, 10**6)
+    cleaner = _Cleaner(settings, least, tables, frames, recorded, lengths, frame_seconds(data))
+    record = asdict(settings) | {"band": settings.band and band_record(settings.band)}
+    return per_scan(
+        data,
+        "clean",
+        record | {"min_dof": least},
+        cleaner,
+        n_frames=np.maximum(lengths - settings.drop, 1).tolist(),
+        units="" if settings.grand_mean else None,
+        depends_on=[table and table.checksum for table in tables],
+        check=cleaner.check,
+        work_bytes=40 * data.sizes["time"] ** 2,
+    )
+
+
+def _overridden(
+    settings: Settings,
+    censor: float | None,
+    interpolate: float | None,
+    band: Sequence[float] | None,
+    grand_mean: float | None,
+) -> Settings:
+    if censor is not None and interpolate is not None:
+        raise BrainlakeError("Frames are either censored or interpolated. Give one of the two.")
+    for name, threshold in (("censor", censor), ("interpolate", interpolate)):
+        if threshold is not None:
+            if not threshold > 0:
+                raise BrainlakeError(f"--{name} is a displacement above 0 mm, not {threshold}.")
+            chosen: dict[str, Any] = {"censor": None, "interpolate": None}
+            chosen[name] = float(threshold) if threshold < math.inf else None
+            settings = replace(settings, **chosen)
+    if band is not None:
+        edges = check_band(band)
+        settings = replace(settings, band=None if edges == (0, math.inf) else edges)
+    if grand_mean is not None and not 0 <= grand_mean < 1e30:
+        raise BrainlakeError(f"--grand-mean must be positive, or 0 for none, not {grand_mean}.")
+    return replace(
+        settings, grand_mean=float(settings.grand_mean if grand_mean is None else grand_mean)
+    )
+
+
+def _tables(data: xr.DataArray, asked: Sequence[str]) -> list[Confounds | None]:
+    origin, tables = data["subject"].attrs, []
+    if "store" in origin:
+        root = layout.as_root(origin["store"])
+        tables = find_confounds(root, origin["measure"], scan_entities(data))
+    if not any(tables):
+        raise BrainlakeError(
+            f"No confounds are stored for the scans of {origin.get('measure', data.name)!r}. "
+            "Ingest the pipeline's whole folder, or add them with `brainlake ingest ... "
+            "--confounds PATTERN`. --drop, --detrend, --band and --grand-mean need none."
+        )
+    stored = list(dict.fromkeys(column for t in tables if t for column in t.columns))
+    for pattern in filter(strategies.is_glob, asked):
+        if pattern not in stored and not strategies.matching(pattern, stored):
+            raise BrainlakeError(unknown_name("confound", pattern, stored))
+    return tables
+
+
+@dataclass(frozen=True)
+class _Cleaner:
+    settings: Settings
+    min_dof: int
+    tables: Sequence[Confounds | None]
+    frames: np.ndarray  # the row of the confounds for each frame
+    recorded: np.ndarray  # the rows that each scan's confounds must have
+    lengths: np.ndarray
+    seconds: list[float]
+
+    def check(self, position: int) -> dict[str, float]:
+        length = max(int(self.lengths[position]) - self.settings.drop, 0)
+        # Only the rank matters here, so noise can stand in for the mean signal.
+        stand_in = np.random.default_rng(0).normal(size=length)
+        fit, good = self._plan(position, np.ones(length, bool), stand_in)
+        figures = {"Degrees of freedom left": float(fit.dof)}
+        if self.settings.threshold:
+            fate = "censored" if self.settings.censor else "interpolated"
+            figures[f"Frames {fate}"] = float((~good).sum())
+        return figures
+
+    def __call__(self, series: np.ndarray, position: int) -> np.ndarray:
+        series = series[self.settings.drop :]
+        present, mean_signal = kept_frames(series, 2), np.zeros(len(series))
+        if MEAN_SIGNAL in self.settings.confounds:
+            inside = varying(series[present])
+            mean_signal = series.sum(axis=1, dtype=np.float64, where=inside) / max(inside.sum(), 1)
+        fit, good = self._plan(position, present, mean_signal)
+        cleaned = cleaning.residuals(series, fit, good)
+        if self.settings.grand_mean:
+            mean = cleaning.grand_mean(cleaned if fit.kept.all() else cleaned[fit.kept])
+            cleaned *= self.settings.grand_mean / mean
+        return cleaned
+
+    def _plan(
+        self, position: int, present: np.ndarray, mean_signal: np.ndarray
+    ) -> tuple[cleaning.Projection, np.ndarray]:
+        """The projection, and the frames whose own values are used."""
+        settings, good = self.settings, present.copy()
+        if len(good) < 2:
+            raise BrainlakeError(f"has {counted(len(good), 'frame')} left after --drop")
+        table = self._table(position).assign(**{MEAN_SIGNAL: mean_signal})
+        if settings.threshold:
+            moved = strategies.confound_columns(table, [DISPLACEMENT])
+            strategies.check_complete(moved, good)
+            good &= moved[DISPLACEMENT] <= settings.threshold
+            if good.sum() < 2:
+                raise BrainlakeError(f"moves more than {settings.threshold:g} mm nearly throughout")
+        columns = strategies.confound_columns(table.drop(columns=self._unasked), settings.confounds)
+        strategies.check_complete(columns, good)
+        matrix = np.column_stack([np.empty((len(good), 0)), *columns.values()])
+        kept = good
+        if settings.interpolate:
+            # A spike left in a confound would be written into the interpolated data.
+            cleaning.interpolate(matrix, good)
+            kept = np.ones(len(good), bool)
+        band = None
+        if settings.band:
+            tr = known_tr(self.seconds[position])
+            band = settings.band[0] * tr, settings.band[1] * tr
+        fit = cleaning.projection(kept, matrix, settings.detrend, band)
+        if fit.dof < self.min_dof:
+            raise BrainlakeError(
+                f"would have {fit.dof} degrees of freedom left, of {kept.sum():,} frames and with "
+                f"{counted(len(columns), 'confound')}; at least {self.min_dof} must remain. Use a "
+                "wider band, fewer confounds or less censoring"
+            )
+        return fit, good
+
+    @property
+    def _unasked(self) -> list[str]:
+        """So that a pattern such as `*_signal` means stored columns only."""
+        return [] if MEAN_SIGNAL in self.settings.confounds else [MEAN_SIGNAL]
+
+    def _table(self, position: int) -> pd.DataFrame:
+        rows = self.frames[self.settings.drop : self.lengths[position]]
+        if not self.settings.needs_table:
+            return pd.DataFrame(index=rows)
+        stored = self.tables[position]
+        if stored is None:
+            raise BrainlakeError("has no stored confounds")
+        if stored.n_frames != self.recorded[position]:
+            raise BrainlakeError(
+                f"has {self.recorded[position]:,} frames, but {stored.n_frames:,} rows of confounds"
+            )
+        return stored.read().iloc[rows]

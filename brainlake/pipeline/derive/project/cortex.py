@@ -1,0 +1,117 @@
+"""Weights from voxels to a cortical surface, through a scan's own ribbon or the template's."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from brainlake.errors import BrainlakeError, GeometryError
+from brainlake.ingest.finders.companions import Sphere, find_companion, read_surface
+from brainlake.spaces.anatomy import adjacency
+from brainlake.spaces.base import VolumePart
+from brainlake.spaces.mesh import Mesh
+from brainlake.spaces.structures import VertexSpace
+from brainlake.spaces.templates import template_mesh
+from brainlake.spaces.weights.ribbon import enclosing_voxels, ribbon_weights
+from brainlake.spaces.weights.spheres import resampling_weights, rows_to_one, scaled_rows
+from brainlake.store.identifiers import Entities
+
+SIDES = ("left", "right")
+_RINGS_FILLED = 5
+
+
+@dataclass(frozen=True)
+class Ribbon:
+    """One hemisphere's, on one grid."""
+
+    weights: sparse.csr_array  # (its own vertices, voxels)
+    neighbours: sparse.csr_array
+    middle: np.ndarray  # the voxel halfway through the ribbon at each vertex, or ABSENT
+    onward: sparse.csr_array | None  # from its own vertices to the target's
+
+    @classmethod
+    def between(
+        cls, white: Mesh, pial: Mesh, volume: VolumePart, onward: sparse.csr_array | None
+    ) -> Self:
+        whole = VertexSpace.whole({"left": len(white.vertices)}).with_meshes({"left": white})
+        middle = enclosing_voxels((white.vertices + pial.vertices) / 2, volume)
+        return cls(ribbon_weights(white, pial, volume), adjacency(whole) * 1.0, middle, onward)
+
+    @property
+    def voxels(self) -> np.ndarray:
+        """Mark those that lie at least half in the ribbon."""
+        return self.weights.sum(axis=0) >= 3 / 2
+
+    def sampling(self, has_data: np.ndarray, noisy: np.ndarray) -> sparse.csr_array:
+        """(target vertices, voxels). A vertex left without voxels takes its neighbours'."""
+        weights = rows_to_one(self.weights.multiply(has_data & ~noisy).tocsr())
+        # Not beyond the edge of the data, though.
+        fillable = (self.weights @ has_data > 0) | np.append(has_data, False)[self.middle]
+        for _ in range(_RINGS_FILLED):
+            empty = fillable & (weights.sum(axis=1) == 0)
+            if not empty.any():
+                break
+            weights = weights + rows_to_one(scaled_rows(self.neighbours, empty) @ weights)
+        return weights if self.onward is None else self.onward @ weights
+
+
+@dataclass(frozen=True)
+class OwnSurfaces:
+    """The files of one hemisphere of one scan."""
+
+    white: Path
+    pial: Path
+    sphere: Sphere | None
+
+    @classmethod
+    def find(
+        cls, white: str, pial: str, sphere: str | None, target: Sphere, who: Entities
+    ) -> Self | None:
+        inner, outer = (find_companion(pattern, who, target.side) for pattern in (white, pial))
+        if not (inner and outer):
+            if inner or outer:
+                lacking = pial if inner else white
+                raise BrainlakeError(f"has {inner or outer}, but nothing at {lacking}")
+            return None
+        for path in (inner, outer):
+            if ".gii" not in path.suffixes:
+                raise GeometryError(
+                    f"{path} is no GIFTI file. FreeSurfer's surfaces lie in the participant's own "
+                    "space, but these must be warped to that of the volumes, as under MNINonLinear"
+                )
+        registered = Sphere.find(sphere, who, target.side) if sphere else None
+        if registered:
+            registered.check_in_register(target)
+        return cls(inner.absolute(), outer.absolute(), registered)
+
+    @property
+    def files(self) -> tuple[Path, ...]:
+        return self.white, self.pial, *(self.sphere.files if self.sphere else ())
+
+    def ribbon(self, volume: VolumePart, target: Sphere) -> Ribbon:
+        white, standard = read_surface(self.white, target.side), target.read()
+        pial = read_surface(self.pial, target.side, len(white.vertices))
+        onward = None
+        if self.sphere:
+            middle = Mesh((white.vertices + pial.vertices) / 2, white.triangles)
+            onward = resampling_weights(self.sphere.read(len(white.vertices)), standard, middle)
+        elif len(white.vertices) != len(standard.vertices):
+            raise GeometryError(
+                f"{self.white} has {len(white.vertices):,} vertices, but the target mesh has "
+                f"{len(standard.vertices):,}. Give the registered spheres with --sphere"
+            )
+        return Ribbon.between(white, pial, volume, onward)
+
+
+def template_ribbons(sizes: dict[str, int], volume: VolumePart) -> dict[str, Ribbon]:
+    ribbons = {}
+    for side, size in sizes.items():
+        white, pial = (template_mesh(size, side, shape) for shape in ("white", "pial"))
+        if white is None or pial is None:
+            raise GeometryError(
+                f"has no surfaces of its own, and no template has {size:,} vertices"
+            )
+        ribbons[side] = Ribbon.between(white, pial, volume, None)
+    return ribbons

@@ -1,0 +1,1 @@
+"""Runs tasks on threads or a Dask cluster, within a memory budget, and reports their progress."""

@@ -1,0 +1,1 @@
+"""Writes measures and results as files that other programs open."""

@@ -1,0 +1,195 @@
+"""How the scans of a GLM depend on each other, and which shuffles respect that."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from brainlake.errors import ModelError, listed
+from brainlake.pipeline.analysis.covariates import check_independent
+from brainlake.pipeline.glm.hypotheses import Test
+from brainlake.pipeline.glm.observations import Observations, Outcomes
+from brainlake.pipeline.glm.options import Options
+from brainlake.pipeline.glm.symmetry import Skew, skew_of
+from brainlake.stats.permutation import block_means
+from brainlake.stats.permutation.bootstrap import Bootstrap, Resamples, rests_on_enough_scans
+from brainlake.stats.permutation.exchangeability import Exchangeability, group_codes
+from brainlake.stats.permutation.null import Null
+from brainlake.stats.permutation.shuffles import Shuffles
+
+# Fewer have too few sign flips for a two-sided p of 0.05.
+_FEWEST_TO_FLIP = 6
+_REMEDIES = (
+    " Or model them: --random participant for a mixed model, --paired session for a paired test, "
+    "or --permutations with --blocks participant (an effect within participants) or "
+    "--whole-blocks participant (between them)."
+)
+
+
+@dataclass(frozen=True)
+class Plan:
+    options: Options
+    observations: Observations
+    tests: list[Test]
+    nulls: list[Null]  # one per test, if there are shuffles
+    # Whether scans depend on each other in a way that only the shuffles allow for.
+    only_shuffles_valid: bool
+    blocks: list[str]
+    whole_blocks: list[str]
+    skewed: bool  # whether sign flips were due, and the errors are too skewed for them
+
+    @property
+    def counts_shuffles(self) -> bool:
+        return self.options.permutation_p or self.only_shuffles_valid
+
+
+def make_plan(
+    observed: Observations,
+    tests: list[Test],
+    options: Options,
+    outcomes: Outcomes,
+    inside: np.ndarray,
+) -> Plan:
+    table, design, errors = observed.table, observed.design, tests[0].hypothesis.errors
+    within, whole = list(options.blocks), list(options.whole_blocks)
+    repeated = "participant" in table and bool(table["participant"].duplicated().any())
+    absorbed = repeated and design.absorbs(group_codes(table, "participant"))
+    declared = [*within, *whole, *([errors.column] if errors and errors.correlated else [])]
+    by_participant = any(_is_participant(table, column) for column in declared)
+    if not absorbed and not by_participant:
+        check_independent(table, _REMEDIES)
+    if not options.permutations:
+        return Plan(options, observed, tests, [], False, within, whole, False)
+
+    shuffle, groups = _shuffle(tests, table, options, repeated), tests[0].hypothesis.groups
+    if absorbed and not by_participant:
+        # Three scans are not exchangeable where each participant has a trend of their own.
+        counts = table["participant"].value_counts()
+        several = counts.max() > 2 and len(counts) >= _FEWEST_TO_FLIP
+        if several and options.shuffle == "auto" and not within + whole:
+            shuffle = "flip"
+        (whole if shuffle == "flip" else within).append("participant")
+    skew = skew_of(tests, outcomes, inside) if shuffle == "flip" else Skew()
+    free_to_choose = options.shuffle == "auto" and not within + whole
+    if skew.strong_in_most and free_to_choose and groups is not None and not _too_thin(tests):
+        shuffle = "bootstrap"
+    if shuffle == "bootstrap":
+        nulls = _bootstraps(tests, options, within + whole)
+    else:
+        flips, blocks = shuffle == "flip", Exchangeability.of(table, within, whole)
+        if flips:
+            _check_flips(table, blocks, within, whole)
+        else:
+            _check_permutations(tests, design.matrix, blocks, within, whole)
+        rows = design.matrix if groups is None else np.column_stack([design.matrix, groups])
+        shuffles = Shuffles.of(rows, flips, options.permutations, options.seed, blocks)
+        fixed = [] if flips else [column for column in within if column not in whole]
+        nulls = [_null(test, shuffles, table, fixed, options) for test in tests]
+    clustered = [c for c in (*within, *whole) if table[c].duplicated().any()]
+    dependent = not all(design.absorbs(group_codes(table, c)) for c in clustered)
+    # A block's own mean makes up for one correlation, and three scans may have several.
+    dependent |= shuffle == "flip" and any(table[c].value_counts().max() > 2 for c in whole)
+    return Plan(options, observed, tests, nulls, dependent, within, whole, skew.somewhere)
+
+
+def _shuffle(tests: list[Test], table: pd.DataFrame, options: Options, repeated: bool) -> str:
+    # Permuting leaves the mean as it is.
+    means = [test.name for test in tests if not test.hypothesis.model.centred]
+    if means and options.shuffle == "permute":
+        raise ModelError(
+            f"Testing {means[0]} includes the mean, which no permutation changes. Leave out "
+            "--shuffle permute."
+        )
+    if options.shuffle != "auto":
+        return options.shuffle
+    if means:
+        return "flip"
+    groups = tests[0].hypothesis.groups
+    if groups is None or options.blocks or (repeated and not options.whole_blocks):
+        return "permute"
+    # Scans of unequal variance are not exchangeable.
+    mixed = Exchangeability.of(table, (), options.whole_blocks).can_change(groups)
+    return "flip" if mixed else "permute"
+
+
+def _too_thin(tests: list[Test]) -> list[str]:
+    return [test.name for test in tests if not rests_on_enough_scans(test.hypothesis.model)]
+
+
+def _bootstraps(tests: list[Test], options: Options, blocks: list[str]) -> list[Null]:
+    if blocks:
+        raise ModelError(
+            f"--shuffle bootstrap needs independent scans, not blocks of {blocks[0]}. Leave it "
+            "out, or take differences with --paired."
+        )
+    if thin := _too_thin(tests):
+        raise ModelError(
+            f"One scan carries about half of the effect of {thin[0]} or more, as in a level of one "
+            "or two scans, so it cannot be bootstrapped. Leave out --shuffle bootstrap, or merge "
+            "small levels."
+        )
+    first = tests[0].hypothesis
+    groups = np.zeros(len(first.model.basis), np.int64) if first.groups is None else first.groups
+    samples = Resamples.within(groups, options.permutations, options.seed)
+    return [Bootstrap(test.hypothesis, samples, smith=False) for test in tests]
+
+
+def _null(
+    test: Test, shuffles: Shuffles, table: pd.DataFrame, fixed: list[str], options: Options
+) -> Null:
+    """`fixed` are the columns of the blocks that no shuffle moves."""
+    hypothesis, smith = test.hypothesis, options.scheme == "smith"
+    codes = table.groupby(fixed).ngroup().to_numpy() if fixed else None
+    if codes is None or block_means.leak(hypothesis.model, codes) <= block_means.HARMLESS_LEAK:
+        return Null(hypothesis, shuffles, smith)
+    if smith or not hypothesis.uniform:
+        raise ModelError(
+            f"Covariates follow {test.name} within each {fixed[-1]}, whose means the model leaves "
+            f"out, so these shuffles would give too small a p. Add C({fixed[-1]}) to the formula, "
+            f"and take out the terms that are constant within a {fixed[-1]}."
+        )
+    return Null(hypothesis, shuffles, smith, block_means.slopes_within(hypothesis.model, codes))
+
+
+def _is_participant(table: pd.DataFrame, column: str) -> bool:
+    if "participant" not in table:
+        return False
+    pairs = set(zip(table["participant"], table[column], strict=True))
+    return len(pairs) == table["participant"].nunique() == table[column].nunique()
+
+
+def _check_flips(
+    table: pd.DataFrame, blocks: Exchangeability, within: list[str], whole: list[str]
+) -> None:
+    if within and not whole:
+        raise ModelError(
+            f"This test flips signs, which --blocks {within[-1]} does not restrict. Use "
+            f"--whole-blocks {within[-1]} to flip each block as one, or leave it out if the "
+            "scans of a block are independent."
+        )
+    units = pd.Series(blocks.flip_units).groupby(np.asarray(table.get("participant", table.index)))
+    if units.nunique().max() > 1:
+        raise ModelError("A participant's scans must flip together: --whole-blocks participant.")
+    if not blocks.flip_units.any():
+        raise ModelError(f"All scans lie in one block of {whole[0]}, so nothing can be flipped.")
+
+
+def _check_permutations(
+    tests: list[Test],
+    design: np.ndarray,
+    blocks: Exchangeability,
+    within: list[str],
+    whole: list[str],
+) -> None:
+    for test in tests:
+        if not blocks.can_change(design @ test.weights.T):
+            remedy = (
+                f"For an effect between blocks, use --whole-blocks {within[-1]} instead."
+                if within and not whole
+                else "Whole blocks swap only with others of their size. For an effect within "
+                "blocks use --blocks, or else try --shuffle flip."
+            )
+            raise ModelError(
+                f"No shuffle that the blocks ({listed(dict.fromkeys(within + whole))}) allow "
+                f"changes {test.name}, so it cannot be tested. {remedy}"
+            )

@@ -1,0 +1,1 @@
+"""The jobs that bring files into a store: by pattern, by folder, or simulated for the demo."""

@@ -1,0 +1,1 @@
+"""Describes a statistical map by its clusters and by the atlas regions that they cover."""

@@ -1,0 +1,1 @@
+"""Sparse weights that smooth values within a space, or carry them to another."""

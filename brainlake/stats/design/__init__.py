@@ -1,0 +1,1 @@
+"""Turns a formula and a table of covariates into a design matrix and its contrasts."""

@@ -1,0 +1,93 @@
+"""The rearrangements of a permutation test, in batches that any task can make for itself."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from brainlake.stats.permutation.exchangeability import Exchangeability
+
+# Part of what a seed means: changing it changes every p-value.
+BATCH = 128
+MAX_PERMUTATIONS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Shuffles:
+    """Permutations or sign flips of the rows of a design."""
+
+    labels: np.ndarray  # equal for equal rows of the design
+    flips: bool
+    count: int
+    exhaustive: bool
+    seed: int
+    blocks: Exchangeability
+
+    @classmethod
+    def of(
+        cls,
+        design: np.ndarray,
+        flips: bool,
+        budget: int,
+        seed: int,
+        blocks: Exchangeability | None = None,
+    ) -> Self:
+        """Every distinct shuffle if there are at most `budget`, else that many at random."""
+        blocks = blocks or Exchangeability.free(len(design))
+        labels = np.unique(design, axis=0, return_inverse=True)[1].ravel()
+        n_units = int(blocks.flip_units.max()) + 1
+        distinct = 2 ** min(n_units, 64) if flips else blocks.count(labels, budget)
+        return cls(labels, flips, min(distinct, budget), distinct <= budget, seed, blocks)
+
+    @property
+    def kind(self) -> str:
+        return "sign flips" if self.flips else "permutations"
+
+    @property
+    def n_batches(self) -> int:
+        return -(-self.count // BATCH)
+
+    def span(self, batch: int) -> slice:
+        return slice(batch * BATCH, min((batch + 1) * BATCH, self.count))
+
+    def apply(self, batch: int, rows: np.ndarray) -> np.ndarray:
+        """Shuffle (k, subjects) rows of a design into (k, shuffles, subjects)."""
+        return self.moved(self.draw(batch), rows)
+
+    def moved(self, drawn: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """As `apply`, for some of what `draw` gave."""
+        if self.flips:
+            return rows[:, None, :] * drawn.astype(rows.dtype)
+        return np.take(rows, drawn, axis=1)
+
+    def random(self, batch: int) -> np.random.Generator:
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(batch,)))
+
+    def draw(self, batch: int) -> np.ndarray:
+        """(shuffles, subjects): signs, or the row that each place takes."""
+        span, random = self.span(batch), self.random(batch)
+        size = span.stop - span.start
+        if not self.flips:
+            return self._all_orders[span] if self.exhaustive else self.blocks.draw(random, size)
+        units = self.blocks.flip_units
+        if self.exhaustive:
+            flipped = np.arange(span.start, span.stop)[:, None] >> np.arange(units.max() + 1) & 1
+        else:
+            flipped = random.integers(2, size=(size, units.max() + 1))
+        return np.take(1 - 2 * flipped.astype(np.int8), units, axis=1)
+
+    def drawn(self, span: slice) -> np.ndarray:
+        """As `draw`, for any run of shuffles."""
+        first, skipped = divmod(span.start, BATCH)
+        parts = [self.draw(batch) for batch in range(first, -(-span.stop // BATCH))]
+        whole = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return whole[skipped : skipped + span.stop - span.start]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is cached, so that equal shuffles pickle alike."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @cached_property
+    def _all_orders(self) -> np.ndarray:
+        return self.blocks.all_orders(self.labels)

@@ -1,0 +1,81 @@
+"""BrainSync alignment of a group: each member in turn is synced to the sum of the others."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from brainlake.stats.sync.rotation import procrustes
+from brainlake.stats.sync.series import column_products, cross_product
+
+# Fills (blocks, rank, width) with a member's blocks from a given one on.
+Reader = Callable[[int, int, np.ndarray], None]
+# The built-in `map`, or that of a pool of threads.
+Mapper = Callable[..., Iterable]
+# Fixed, so that the number of threads does not change the order of a sum.
+_BLOCKS_PER_STRIPE = 4
+
+
+@dataclass(frozen=True)
+class Alignment:
+    total: np.ndarray  # (blocks, rank, width): the sum of the synced members
+    rotations: np.ndarray  # (members, rank, rank)
+    grams: np.ndarray  # each member's cross-product with itself
+
+    @classmethod
+    def to_member(
+        cls, reference: int, n_members: int, shape: tuple[int, ...], read: Reader, mapper: Mapper
+    ) -> Self:
+        """Sync every member to one of them."""
+        square = n_members, shape[1], shape[1]
+        state = cls(np.zeros(shape, np.float32), np.zeros(square), np.empty(square))
+        target, scan = np.empty(shape, np.float32), np.empty(shape, np.float32)
+        read(reference, 0, target)
+        for member in range(n_members):
+            cross = _read_and_cross(member, scan, target, read, mapper)
+            state.grams[member] = sum(
+                mapper(lambda stripe: cross_product(scan[stripe], scan[stripe]), _stripes(scan))
+            )
+            rotation = np.eye(shape[1]) if member == reference else procrustes(cross)[0]
+            state._turn(member, scan, rotation, mapper)
+        return state
+
+    def swept(self, read: Reader, mapper: Mapper) -> "Alignment":
+        state = Alignment(self.total.copy(), self.rotations.copy(), self.grams)
+        scan = np.empty_like(state.total)
+        for member, gram in enumerate(state.grams):
+            cross = _read_and_cross(member, scan, state.total, read, mapper)
+            rotation = procrustes(cross - state.rotations[member] @ gram)[0]
+            state._turn(member, scan, rotation, mapper)
+        return state
+
+    @property
+    def cost(self) -> float:
+        """The summed squared distance of the synced members from their mean."""
+        of_sum = sum(column_products(block, block).sum() for block in self.total)
+        return max(float(np.einsum("mii->", self.grams) - of_sum / len(self.grams)), 0.0)
+
+    def _turn(self, member: int, scan: np.ndarray, rotation: np.ndarray, mapper: Mapper) -> None:
+        change = (rotation - self.rotations[member]).astype(np.float32)
+        self.rotations[member] = rotation
+
+        def add(stripe: slice) -> None:
+            self.total[stripe] += change @ scan[stripe]
+
+        list(mapper(add, _stripes(scan)))
+
+
+def _stripes(blocks: np.ndarray) -> list[slice]:
+    starts = range(0, len(blocks), _BLOCKS_PER_STRIPE)
+    return [slice(start, start + _BLOCKS_PER_STRIPE) for start in starts]
+
+
+def _read_and_cross(
+    member: int, scan: np.ndarray, target: np.ndarray, read: Reader, mapper: Mapper
+) -> np.ndarray:
+    def one(stripe: slice) -> np.ndarray:
+        read(member, stripe.start, scan[stripe])
+        return cross_product(target[stripe], scan[stripe])
+
+    return np.asarray(sum(mapper(one, _stripes(scan))))

@@ -1,0 +1,1 @@
+"""Zarr groups, arrays and shards as files, and the locks and commits that keep them whole."""

@@ -1,0 +1,37 @@
+"""Room for the temporary files of a job, where the workers of a cluster can reach them."""
+
+import shutil
+import tempfile
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from brainlake.errors import StoreError
+from brainlake.store import layout
+from brainlake.store.access import is_writable as is_writable
+from brainlake.store.disk.commit import drafting
+
+
+@contextmanager
+def scratch_folder(root: Path | None) -> Iterator[Path]:
+    """Inside the store if it can be written to, else in the system's temporary folder."""
+    if root is None or not is_writable(root / layout.WORK):
+        with tempfile.TemporaryDirectory(prefix="brainlake-") as folder:
+            yield Path(folder)
+        return
+    # A draft that is never published: after a kill, the next writer removes it like any other.
+    group = f"scratch/{uuid.uuid4().hex}"
+    try:
+        with drafting(root, group) as draft:
+            yield draft.folder
+    finally:
+        shutil.rmtree(layout.work_folder(root, group), ignore_errors=True)
+
+
+def check_room(folder: Path, size: int, what: str, remedy: str) -> None:
+    if size > (free := shutil.disk_usage(folder).free):
+        raise StoreError(
+            f"{what} need {size / 1e9:,.1f} GB, but the disk of {folder} has {free / 1e9:,.1f} GB "
+            f"free. Free some, or {remedy}."
+        )

@@ -1,0 +1,1 @@
+"""The QC metrics that brainlake computes, and the ratings that people give."""

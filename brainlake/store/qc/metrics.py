@@ -1,0 +1,48 @@
+"""Computed QC metrics with their group maps, and the study's own rules."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import xarray as xr
+
+from brainlake.store import layout
+from brainlake.store.disk.commit import drafting
+from brainlake.store.disk.groups import publish_dataset, read_dataset, read_group
+from brainlake.store.measures.reading import StoredMeasure
+
+RULES = "qc/rules"
+
+
+def scores_group(measure: str) -> str:
+    return f"qc/scores.{measure}"
+
+
+def save_scores(measure: StoredMeasure, scores: xr.Dataset) -> None:
+    with drafting(measure.root, scores_group(measure.name)) as draft:
+        publish_dataset(draft, scores.assign_attrs(lineage=measure.attrs["lineage"]))
+
+
+def load_scores(measure: StoredMeasure) -> xr.Dataset | None:
+    """None also if the measure was rebuilt since, perhaps on other locations."""
+    if not layout.has_group(measure.root, scores_group(measure.name)):
+        return None
+    scores = read_dataset(measure.root, scores_group(measure.name))
+    return scores if scores.attrs["lineage"] == measure.attrs["lineage"] else None
+
+
+@dataclass(frozen=True)
+class RuleSet:
+    own: tuple[str, ...] = ()
+    defaults: bool = True
+
+
+def save_rules(root: Path, rules: RuleSet) -> None:
+    with drafting(root, RULES) as draft:
+        draft.publish({"rules": list(rules.own), "defaults": rules.defaults})
+
+
+def load_rules(root: Path) -> RuleSet:
+    if not layout.has_group(root, RULES):
+        return RuleSet()
+    attrs = read_group(root, RULES, lambda group: group.attrs)
+    return RuleSet(tuple(attrs["rules"]), attrs["defaults"])
