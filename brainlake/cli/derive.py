@@ -57,7 +57,7 @@ class Job:
 
     def check_beside(self, name: str, method: str) -> None:
         """A second output, whose name follows from --name."""
-        from brainlake.pipeline.analysis.derived_names import check_derived_name
+        from brainlake.pipeline.analysis.saving import check_derived_name
 
         source = self.args.measure
         check_derived_name(self.study.path, name, source, method, False, named_by_user=False)
@@ -73,7 +73,7 @@ class Job:
 
 @contextmanager
 def job(args: options.Args) -> Iterator[Job]:
-    from brainlake.pipeline.analysis.derived_names import check_derived_name
+    from brainlake.pipeline.analysis.saving import check_derived_name
     from brainlake.pipeline.study import Study
 
     study = Study(args.store)

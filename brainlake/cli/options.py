@@ -123,3 +123,40 @@ def add_table_options(parser: argparse.ArgumentParser) -> None:
         help="further cell values that mean missing, such as -9999",
     )
     parser.add_argument("--skip-bad", action="store_true", help="go on without odd files or rows")
+
+
+def add_blocks(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
+        "--blocks",
+        metavar="COL",
+        action="append",
+        default=[],
+        help="shuffle only within these blocks, such as site; repeat it to nest blocks",
+    )
+    parser.add_argument(
+        "--whole-blocks",
+        metavar="COL",
+        action="append",
+        default=[],
+        help="move these blocks as wholes, such as family; repeat it to nest blocks",
+    )
+
+
+def add_spheres(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("resampling between meshes")
+    group.add_argument(
+        "--sphere",
+        metavar="PATTERN",
+        help="the scans' registered spheres: 'fs/{subject}/surf/{hemi}.sphere.reg'",
+    )
+    group.add_argument(
+        "--to-sphere",
+        metavar="PATTERN",
+        help="the mesh to resample to: fsaverage5, fs_LR, or its spheres, with {hemi} "
+        "(default: fsaverage5 for surface data, fs_LR for volumes)",
+    )
+    group.add_argument(
+        "--area-surface",
+        metavar="PATTERN",
+        help="anatomical surfaces with the vertices of --sphere, to weight them by true area",
+    )

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from pathlib import Path
@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from brainlake.errors import BrainlakeError, FormatError
+from brainlake.errors import BrainlakeError, FormatError, unknown_name
 from brainlake.formats.image import Image, ReadOptions
 from brainlake.formats.registry import files_of, open_image
 from brainlake.spaces.base import Space
-from brainlake.spaces.regions import RegionSpace
+from brainlake.spaces.regions import EdgeSpace, RegionSpace
 from brainlake.spaces.structures import VertexSpace
-from brainlake.store.identifiers import Entities
+from brainlake.store.identifiers import Entities, match_keys, participant_key
 
 _SHARING = threading.Lock()
 
@@ -153,3 +153,78 @@ def _side_by_side(spaces: Sequence[Any]) -> Space:
 @lru_cache(maxsize=4)
 def _whole(sizes: tuple[tuple[str, int], ...]) -> VertexSpace:
     return VertexSpace.whole(dict(sizes))
+
+
+def adjusted(scan: Scan, change: Callable[[Image], Image]) -> Scan:
+    """`change` runs in a task, so it must pickle."""
+    return replace(scan, open=partial(_open, scan.open, change))
+
+
+def _open(plain: Callable[[], Image], change: Callable[[Image], Image]) -> Image:
+    return change(plain())
+
+
+def part_of(image: Image, space: Space, positions: np.ndarray) -> Image:
+    return replace(image, space=space, read=lambda: (piece[:, positions] for piece in image.read()))
+
+
+class RegionNames:
+    """A look-up table. Unnamed regions take its names in order, and others by their numbers."""
+
+    def __init__(self, labels: Mapping[int, str]) -> None:
+        names = list(labels.values())
+        self.labels = {
+            str(k): n if names.count(n) == 1 else f"{n} ({k})" for k, n in labels.items()
+        }
+        self.digest = hashlib.sha256(repr(self.labels).encode()).hexdigest()[:16]
+
+    def applied_to(self, scan: Scan) -> Scan:
+        return replace(adjusted(scan, self._rename), recipe=f"{scan.recipe} labels {self.digest}")
+
+    def _rename(self, image: Image) -> Image:
+        regions = image.space.regions if isinstance(image.space, EdgeSpace) else image.space
+        if not isinstance(regions, RegionSpace):
+            raise FormatError(f"holds {regions.plural}, but --labels names regions")
+        names = [self.labels.get(name, name) for name in regions.names]
+        if regions.numbered:
+            names = list(self.labels.values())
+            if len(names) != regions.size:
+                names = [name for key, name in self.labels.items() if key != "0"]
+            if len(names) != regions.size:
+                raise FormatError(f"has {regions.size} regions, but its labels name {len(names)}")
+        named = RegionSpace(tuple(names))
+        return replace(image, space=EdgeSpace(named) if regions is not image.space else named)
+
+
+Texts = str | Collection[str]
+
+
+def as_texts(given: Texts) -> list[str]:
+    """In Python, people also give numbers: ``na_values=-9999``."""
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    return [str(text) for text in (given if several else [given])]
+
+
+def chosen_participants(
+    labels: Collection[str], present: Iterable[Entities], must_exist: bool = True
+) -> set[str]:
+    """The keys of those present whom the labels name, with or without `sub-`."""
+    keys = {who.key[0] for who in present}
+    pairs = match_keys(map(participant_key, labels), keys)
+    for label in labels:
+        if must_exist and participant_key(label) not in pairs:
+            raise BrainlakeError(unknown_name("participant", participant_key(label), sorted(keys)))
+    return set(pairs.values())
+
+
+def only(found: Found, keys: Collection[str]) -> Found:
+    def wanted(who: Entities | None) -> bool:
+        return who is None or who.key[0] in keys
+
+    return replace(
+        found,
+        scans=[scan for scan in found.scans if wanted(scan.entities)],
+        others=[scan for scan in found.scans if not wanted(scan.entities)],
+        odd={name: why for name, why in found.odd.items() if wanted(found.whose.get(name))},
+        summaries=[summary for summary in found.summaries if wanted(summary[0])],
+    )

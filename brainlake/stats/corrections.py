@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from brainlake.errors import ModelError, unknown_name
+
 
 def benjamini_hochberg(p: np.ndarray) -> np.ndarray:
     flat = p.ravel()
@@ -29,3 +31,45 @@ def five_percent_threshold(null: np.ndarray, exhaustive: bool) -> float | None:
     """Above this, `permutation_p` is at most 0.05. None if there are too few shuffles for that."""
     allowed = len(null) // 20 if exhaustive else (len(null) + 1) // 20 - 1
     return float(np.sort(null)[-1 - allowed]) if allowed >= int(exhaustive) else None
+
+
+METHODS = ("fdr", "BH", "BY", "holm", "hochberg", "hommel", "bonferroni", "none")
+# Hommel's procedure takes time in the square of the number of tests.
+MOST_FOR_HOMMEL = 30_000
+
+
+def adjust(p: np.ndarray, method: str) -> np.ndarray:
+    if method not in METHODS:
+        raise ModelError(unknown_name("correction", method, METHODS))
+    n = np.count_nonzero(~np.isnan(p))
+    if method in ("fdr", "BH"):
+        return benjamini_hochberg(p)
+    if method == "BY":
+        return np.minimum(benjamini_hochberg(p) * (1 / np.arange(1, n + 1)).sum(), 1)
+    order = np.argsort(p)[:n]
+    rising = p[order]
+    if method == "bonferroni":
+        rising = n * rising
+    elif method == "holm":
+        rising = np.maximum.accumulate(np.arange(n, 0, -1) * rising)
+    elif method == "hochberg":
+        rising = np.minimum.accumulate(np.arange(1, n + 1) * rising[::-1])[::-1]
+    elif method == "hommel":
+        rising = _hommel(rising)
+    adjusted = np.full(p.shape, np.nan)
+    adjusted[order] = np.minimum(rising, 1)
+    return adjusted
+
+
+def _hommel(rising: np.ndarray) -> np.ndarray:
+    """The largest Simes p of any set of tests that holds each one."""
+    n = len(rising)
+    if n > MOST_FOR_HOMMEL:
+        raise ModelError(
+            f"Hommel's correction takes up to {MOST_FOR_HOMMEL:,} tests, not {n:,}. Use hochberg."
+        )
+    adjusted = rising.copy()
+    for size in range(2, n + 1):
+        simes = (size * rising[-size:] / np.arange(1, size + 1)).min()
+        np.maximum(adjusted, np.minimum(size * rising, simes), out=adjusted)
+    return adjusted

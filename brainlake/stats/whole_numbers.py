@@ -1,6 +1,6 @@
 """The check of every option that counts something."""
 
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 from brainlake.errors import ModelError
@@ -13,3 +13,11 @@ def whole_number(flag: str, value: Any, lowest: int, highest: int) -> int:
             f"--{flag} must be a whole number from {lowest:,} to {highest:,}, not {value!r}."
         )
     return int(float(value))
+
+
+MAX_SEED = 2**32 - 1  # scikit-learn takes no more
+
+
+def check_seed(seed: int) -> None:
+    if not (isinstance(seed, Integral) and 0 <= int(seed) <= MAX_SEED):
+        raise ModelError(f"--seed must be a whole number from 0 to {MAX_SEED:,}, not {seed!r}.")

@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from brainlake.errors import DamagedStoreError, StoreError
-from brainlake.store import remote
+from brainlake.store import access
 from brainlake.store.access import check_writable
-from brainlake.store.remote import is_remote as is_remote
+from brainlake.store.access import is_remote as is_remote
 
 FORMAT = 1
 METADATA = "zarr.json"
@@ -91,7 +91,7 @@ def check_store(root: Path) -> None:
 
 def check_own_format(root: Path) -> None:
     if is_remote(root):
-        remote.check_reachable(root)
+        access.check_reachable(root)
     if is_vacant(root):
         hint = _store_nearby(root) or "STORE comes first in a command; `ingest` creates one."
         raise StoreError(f"There is no store at {root}. {hint}")
@@ -213,7 +213,7 @@ def as_root(store: str | os.PathLike[str]) -> Path:
         )
     text = os.fspath(store) if isinstance(store, os.PathLike) else str(store)
     if "://" in text:
-        return remote.remote_root(text)
+        return access.remote_root(text)
     if not text:
         raise StoreError("The store's path is empty. Give its folder, such as study.zarr.")
     # Unlike Path's methods, these raise nothing for an unknown ~user or a loop of links.

@@ -15,8 +15,7 @@ import xarray as xr
 
 import brainlake
 from brainlake.errors import BrainlakeError, BrainlakeWarning, listed
-from brainlake.store.measures.lineage import ancestry
-from brainlake.store.measures.reading import open_measure
+from brainlake.store.measures.reading import ancestry, open_measure
 from brainlake.store.participants import Join, join
 from brainlake.store.qc.ratings import failed_scans, verdicts
 from brainlake.store.selection.lazy import direct_reader

@@ -8,8 +8,8 @@ import brainlake
 from brainlake.errors import BrainlakeError, BrainlakeWarning
 from brainlake.formats.grayordinates import standard_grayordinates
 from brainlake.formats.registry import open_image
+from brainlake.pipeline.derive.project.cortex import noisy_voxels
 from brainlake.pipeline.derive.project.job import project
-from brainlake.pipeline.derive.project.noisy_voxels import noisy_voxels
 from brainlake.pipeline.derive.project.structures import Subcortex
 from brainlake.spaces.grid import Grid
 from brainlake.spaces.mesh import Mesh

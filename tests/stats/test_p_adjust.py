@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from statsmodels.stats.multitest import multipletests
 
-from brainlake.stats.p_adjust import adjust
+from brainlake.stats.corrections import adjust
 
 PEERS = {"BH": "fdr_bh", "BY": "fdr_by", "hochberg": "simes-hochberg"}
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 import brainlake
 from brainlake.errors import BrainlakeWarning
-from brainlake.ingest.loading.alignment import Aligner
+from brainlake.ingest.loading.loader import Aligner
 from brainlake.pipeline.execution.progress import listening
 from brainlake.pipeline.execution.runner import Runner
 from brainlake.store.disk.commit import drafting

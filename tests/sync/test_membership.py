@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from brainlake.pipeline.analysis.cautions import membership_notes
-from brainlake.pipeline.analysis.covariates import covariate_table
 from brainlake.pipeline.analysis.derivation import (
     Derivation,
     derived_measure,
     scan_checksums,
     scan_loader,
 )
+from brainlake.pipeline.analysis.scans import covariate_table
 from brainlake.stats.design.formula import parse_formula
 from brainlake.stats.design.matrix import build_design
 from brainlake.store.spaces import space_of

@@ -3,12 +3,12 @@
 import csv
 import io
 import re
+import zipfile
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
-from brainlake.errors import FormatError
-from brainlake.formats.text import spreadsheets
+from brainlake.errors import FormatError, listed
 from brainlake.formats.text.decoding import MAX_TEXT_BYTES, decode, read_bounded
 
 MAX_CELLS = 100_000_000
@@ -34,8 +34,8 @@ def read_cells(path: Path, encoding: str | None = None) -> Cells:
 def cells_of(raw: bytes, encoding: str | None = None) -> Cells:
     notes: tuple[str, ...] = ()
     delimiter = None
-    if raw.startswith(spreadsheets.MAGIC):
-        numbered = list(enumerate(spreadsheets.spreadsheet_rows(raw, MAX_TEXT_BYTES, MAX_CELLS), 1))
+    if raw.startswith(MAGIC):
+        numbered = list(enumerate(spreadsheet_rows(raw, MAX_TEXT_BYTES, MAX_CELLS), 1))
     else:
         text, notes = decode(raw, encoding)
         text, delimiter = _find_delimiter(_FENCE.sub("", text) if "```" in text else text)
@@ -93,3 +93,44 @@ def _split(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
     if text.count('"') % 2 and any("\n" in cell for cell in rows[-1][1][-1:]):
         raise FormatError("opens a quotation mark that is never closed")
     return rows
+
+
+MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_CELL = re.compile(rb"""<(?:\w+:)?c\s[^<>]{0,200}?\br=["']([A-Z]{1,7})(\d{1,10})["']""")
+
+
+def spreadsheet_rows(raw: bytes, max_bytes: int, max_cells: int) -> list[list[str]]:
+    from python_calamine import CalamineWorkbook
+
+    if raw.startswith(MAGIC[0]):
+        _check_extent(raw, max_bytes, max_cells)
+    book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
+    sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
+    filled = {name: sheet for name, sheet in sheets.items() if sheet.height}
+    if len(filled) > 1:
+        raise FormatError(f"has several sheets ({listed(filled)}). Save the one you mean alone")
+    rows = [row for sheet in filled.values() for row in sheet.to_python(skip_empty_area=False)]
+    return [[_cell_text(cell) for cell in row] for row in rows]
+
+
+def _check_extent(raw: bytes, max_bytes: int, max_cells: int) -> None:
+    """A sheet is loaded as a full rectangle, so one far-off cell could take all memory."""
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        if sum(member.file_size for member in archive.infolist()) > max_bytes:
+            raise FormatError(f"unpacks past the limit for tables, {max_bytes // 2**20} MiB")
+        for name in filter(lambda name: "worksheets/" in name, archive.namelist()):
+            last_column, height = (0, b""), 0
+            for cell in _CELL.finditer(archive.read(name)):
+                last_column = max(last_column, (len(cell[1]), cell[1]))
+                height = max(height, int(cell[2]))
+            letters = last_column[1]
+            width = sum((letter - 64) * 26**n for n, letter in enumerate(reversed(letters)))
+            if width * height > max_cells:
+                raise FormatError(
+                    f"reaches to column {letters.decode()} and row {height:,}, past the limit of "
+                    f"{max_cells:,} cells. Delete the stray cells"
+                )
+
+
+def _cell_text(cell: object) -> str:
+    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)

@@ -11,9 +11,8 @@ from pathlib import Path
 from brainlake.errors import FormatError
 from brainlake.formats.image import Image
 from brainlake.formats.side_files.sidecars import repetition_time
-from brainlake.ingest.adjusted import adjusted
 from brainlake.ingest.listing.bids import BidsFile, parse
-from brainlake.ingest.scans import Scan
+from brainlake.ingest.scans import Scan, adjusted
 
 _DIFFERENT = "Some headers state another TR than their JSON sidecars. The sidecars' was used."
 

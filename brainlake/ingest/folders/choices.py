@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 
 from brainlake.errors import BrainlakeError, unknown_name
-from brainlake.ingest.choosing import chosen_participants, only
 from brainlake.ingest.folders.gathering import NOT_CHOSEN, Contents, everyone
+from brainlake.ingest.scans import chosen_participants, only
 from brainlake.store.identifiers import Entities, participant_key
 
 

@@ -6,10 +6,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from brainlake.formats.image import ReadOptions
-from brainlake.ingest.adjusted import RegionNames
 from brainlake.ingest.attachments import Attachment
 from brainlake.ingest.listing.tree import Tree
-from brainlake.ingest.scans import Scan, file_scan, hemispheres_scan
+from brainlake.ingest.scans import RegionNames, Scan, file_scan, hemispheres_scan
 from brainlake.store.identifiers import Entities
 
 NATIVE = "in each participant's own space, so they cannot be compared by location"

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from brainlake.errors import BrainlakeError
 from brainlake.formats.faults import check_present, explained
-from brainlake.ingest.adjusted import RegionNames
+from brainlake.ingest.scans import RegionNames
 from brainlake.store.identifiers import Entities, entities_of
 
 T = TypeVar("T")

@@ -2,8 +2,9 @@
 
 import re
 import shlex
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 from brainlake.errors import FormatError, counted, listed
 from brainlake.formats.text.numbers import is_missing, to_number
@@ -113,3 +114,29 @@ def _find_id_column(table: Table) -> str:
         f"{table.path} has no column called participant_id, and rows are never matched by their "
         f"order. Name the column of IDs with --id-column. Its columns are: {listed(table.columns)}."
     )
+
+
+_NAME = re.compile(r"(sub-[^_]+)_sessions\.tsv")
+
+
+def with_session_files_joined(tables: Sequence[Table]) -> list[Table]:
+    """They become one table, so that each column gets one type."""
+    others, joined = [], []
+    for table in tables:
+        if (match := _NAME.fullmatch(table.path.name)) and not table.find(ID_COLUMNS):
+            ids = {ID_COLUMNS[0]: [match[1]] * len(table.lines)}
+            joined.append(replace(table, columns=ids | table.columns))
+        else:
+            others.append(table)
+    return others + ([_stacked(joined)] if len(joined) > 1 else joined)
+
+
+def _stacked(tables: list[Table]) -> Table:
+    columns = {
+        name: [cell for t in tables for cell in t.columns.get(name, [""] * len(t.lines))]
+        for name in dict.fromkeys(name for table in tables for name in table.columns)
+    }
+    lines = [line for table in tables for line in table.lines]
+    notes = tuple(dict.fromkeys(note for table in tables for note in table.notes))
+    decimal_comma = any(table.decimal_comma for table in tables)
+    return Table(Path("sub-*_sessions.tsv"), columns, lines, decimal_comma, notes)

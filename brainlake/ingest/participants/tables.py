@@ -11,12 +11,11 @@ import pandas as pd
 from brainlake.errors import BrainlakeError, DamagedStoreError, counted, listed
 from brainlake.formats.paths import PathLike, Paths, as_paths
 from brainlake.formats.text.tables import Table, read_table
-from brainlake.ingest.choosing import Texts, as_texts
 from brainlake.ingest.participants.columns import as_text, notes_on_codes, table_of, typed_column
-from brainlake.ingest.participants.keyed_rows import key_rows
+from brainlake.ingest.participants.keyed_rows import key_rows, with_session_files_joined
 from brainlake.ingest.participants.matching import better_id_column, near_misses, stored_scans
-from brainlake.ingest.participants.session_files import with_session_files_joined
 from brainlake.ingest.report import odd_files_error
+from brainlake.ingest.scans import Texts, as_texts
 from brainlake.store import layout
 from brainlake.store.disk.commit import drafting, expect_write
 from brainlake.store.identifiers import Entities, match_keys, participant_key

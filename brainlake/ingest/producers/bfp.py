@@ -10,7 +10,6 @@ import pandas as pd
 from brainlake.formats.grayordinates import standard_grayordinates
 from brainlake.formats.image import Image
 from brainlake.formats.side_files.confounds import read_motion, read_trace, with_displacement
-from brainlake.ingest.adjusted import adjusted, part_of
 from brainlake.ingest.attachments import confounds
 from brainlake.ingest.listing.descriptions import (
     NATIVE,
@@ -21,6 +20,7 @@ from brainlake.ingest.listing.descriptions import (
     scan_of,
 )
 from brainlake.ingest.listing.tree import Tree, owner_of
+from brainlake.ingest.scans import adjusted, part_of
 from brainlake.spaces.templates import fs_lr_cortex
 from brainlake.store.identifiers import Entities, entities_of
 

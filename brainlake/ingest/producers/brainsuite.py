@@ -11,7 +11,6 @@ from brainlake.formats.image import Image, held
 from brainlake.formats.side_files.label_names import read_label_names
 from brainlake.formats.text.decoding import first_letters
 from brainlake.formats.text.tables import parse_table
-from brainlake.ingest.adjusted import RegionNames
 from brainlake.ingest.attachments import metrics
 from brainlake.ingest.listing.descriptions import (
     LABELS,
@@ -27,7 +26,7 @@ from brainlake.ingest.listing.descriptions import (
 )
 from brainlake.ingest.listing.tree import Tree, owner_of
 from brainlake.ingest.producers import brainsuite_dashboard
-from brainlake.ingest.scans import Scan
+from brainlake.ingest.scans import RegionNames, Scan
 from brainlake.spaces.regions import RegionSpace
 
 TITLE = "BrainSuite"

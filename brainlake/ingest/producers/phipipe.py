@@ -14,7 +14,6 @@ from brainlake.formats.registry import open_image
 from brainlake.formats.side_files.confounds import FD, read_motion, read_trace, with_displacement
 from brainlake.formats.text.decoding import read_text
 from brainlake.formats.text.numbers import to_number
-from brainlake.ingest.adjusted import RegionNames, adjusted, part_of
 from brainlake.ingest.attachments import confounds, metrics, picture
 from brainlake.ingest.listing.descriptions import (
     NATIVE,
@@ -26,6 +25,7 @@ from brainlake.ingest.listing.descriptions import (
 )
 from brainlake.ingest.listing.tree import Tree, owner_of
 from brainlake.ingest.participants.summaries import summary_name
+from brainlake.ingest.scans import RegionNames, adjusted, part_of
 from brainlake.spaces.regions import RegionSpace
 from brainlake.store.identifiers import Entities
 

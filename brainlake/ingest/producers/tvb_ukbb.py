@@ -13,7 +13,6 @@ from brainlake.formats.arrays.tvb_zip import zip_contents
 from brainlake.formats.image import Image, held
 from brainlake.formats.side_files.label_names import read_label_names
 from brainlake.formats.text.tables import parse_table
-from brainlake.ingest.adjusted import RegionNames, adjusted
 from brainlake.ingest.attachments import metrics, picture
 from brainlake.ingest.listing.descriptions import (
     NATIVE,
@@ -25,7 +24,7 @@ from brainlake.ingest.listing.descriptions import (
     scan_of,
 )
 from brainlake.ingest.listing.tree import Tree, owner_of
-from brainlake.ingest.scans import Scan
+from brainlake.ingest.scans import RegionNames, Scan, adjusted
 from brainlake.spaces.regions import RegionSpace
 from brainlake.store.identifiers import Entities, entities_of
 

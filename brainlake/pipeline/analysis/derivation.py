@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import threading
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -14,13 +15,12 @@ import numpy as np
 import xarray as xr
 
 from brainlake.errors import BrainlakeError
-from brainlake.pipeline.analysis.bands import BandLoader
 from brainlake.pipeline.analysis.blocks import BlockSource
 from brainlake.spaces.base import Space
 from brainlake.spaces.coordinates import as_coords, location_coords
 from brainlake.store.disk.groups import as_attrs
 from brainlake.store.identifiers import Entities
-from brainlake.store.measures.reading import ENTITY_COLUMNS, SERIES_COLUMNS
+from brainlake.store.measures.reading import ENTITY_COLUMNS, SERIES_COLUMNS, ScanReader
 from brainlake.store.selection.lazy import direct_reader
 from brainlake.store.spaces import space_of
 
@@ -181,3 +181,23 @@ def loading_bytes(data: xr.DataArray) -> int:
 
 def _unpadded(source: BlockSource, lengths: np.ndarray, position: int) -> np.ndarray:
     return source.read_scan(position)[: lengths[position]]
+
+
+# A band is written by threads that end with it, and so let go of what they read.
+_LAST = threading.local()
+
+
+@dataclass(frozen=True)
+class BandLoader:
+    """From a position to that scan's map. Quick for positions in order."""
+
+    reader: ScanReader
+
+    def __call__(self, position: int) -> np.ndarray:
+        loader, start, band = getattr(_LAST, "band", (None, 0, ()))
+        if loader is not self or not start <= position < start + len(band):
+            height = self.reader.chunk_shape[0]
+            start = position - position % height
+            band = self.reader[start : start + height, :]
+            _LAST.band = self, start, band
+        return band[position - start].copy()

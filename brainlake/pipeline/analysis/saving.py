@@ -1,6 +1,7 @@
 """Stores a measure that was computed rather than read from files."""
 
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from brainlake.errors import BrainlakeError, StoreError
+from brainlake.errors import BrainlakeError, StoreError, counted, listed, warn
 from brainlake.ingest.report import IngestReport
 from brainlake.pipeline.analysis.blocks import ordered
 from brainlake.pipeline.analysis.derivation import (
@@ -19,13 +20,7 @@ from brainlake.pipeline.analysis.derivation import (
     scan_lengths,
     scan_loader,
 )
-from brainlake.pipeline.analysis.saving_notes import (
-    failure,
-    figure_notes,
-    leftover_notes,
-    remark_notes,
-    warn_of_memory,
-)
+from brainlake.pipeline.execution.memory import INTERPRETER_BYTES
 from brainlake.pipeline.execution.runner import Runner
 from brainlake.store import layout
 from brainlake.store.attachments.items import entities_in
@@ -204,3 +199,97 @@ def _load(
 ) -> Loaded:
     values = compute(position)
     return Loaded(np.atleast_2d(values), checksum, remark(values) if remark else None)
+
+
+def check_derived_name(
+    root: Path, name: str, source: str, method: str, overwrite: bool, named_by_user: bool = True
+) -> None:
+    """A measure may continue one that the same method made, and never replaces its source.
+
+    `overwrite` counts only for a name that the user gave, not for one that follows from it.
+    """
+    check_measure_name(root, name)
+    if name == source:
+        raise StoreError(
+            f"{name!r} would replace the measure that it is made from. Choose another name."
+        )
+    taken = None if overwrite and named_by_user else find_measure(root, name)
+    if taken is None:
+        return
+    history = taken.metadata.get("attributes", {}).get("history") or [{}]
+    if history[-1].get("method") == method:
+        return
+    if named_by_user:
+        raise StoreError(
+            f"There is already a measure {name!r}, made in another way. Choose another name, or "
+            "replace it with --overwrite."
+        )
+    raise StoreError(
+        f"The {method} would be stored as {name!r}, which is another measure. Choose another name."
+    )
+
+
+def failure(reasons: dict[str, str], any_good: bool) -> BrainlakeError:
+    lines = "".join(
+        f"\n  {listed(labels, 5)}: {reason.rstrip('.')}."
+        for reason, labels in _by_text(list(reasons), list(reasons.values())).items()
+    )
+    remedy = "Leave them out with --where, or go on without them with --skip-bad. " * any_good
+    return BrainlakeError(
+        f"{counted(len(reasons), 'scan')} cannot be computed:{lines}\n{remedy}Nothing was written."
+    )
+
+
+def warn_of_memory(derivation: Derivation, runner: Runner) -> None:
+    """A scan is computed whole, so the budget has a floor."""
+    result_bytes = (
+        4 * derivation.space.size * (1 if derivation.n_frames is None else max(derivation.n_frames))
+    )
+    needed = derivation.task_bytes + result_bytes
+    if needed > runner.spare_bytes():
+        warn(
+            f"One scan needs about {(needed + INTERPRETER_BYTES) / 1e9:.1f} GB, which is more "
+            f"than the {runner.memory / 1e9:.1f} GB of --memory. They are computed one at a time."
+        )
+
+
+def figure_notes(labels: Sequence[str], figures: Sequence[dict[str, float]]) -> list[str]:
+    notes = []
+    for name in dict.fromkeys(name for own in figures for name in own):
+        values = np.array([own.get(name, np.nan) for own in figures])
+        low, high = (int(find(values)) for find in (np.nanargmin, np.nanargmax))
+        text = f"{values[low]:,g}"
+        if values[low] < values[high]:
+            text += f" ({labels[low]}) to {values[high]:,g} ({labels[high]})"
+            text += f", median {np.nanmedian(values):,g}"
+        notes.append(f"{name}: {text}.")
+    return notes
+
+
+def remark_notes(labels: Sequence[str], remarks: Sequence[str | None]) -> list[str]:
+    return [
+        f"{text} in {counted(len(scans), 'scan')}: {listed(scans)}."
+        for text, scans in _by_text(labels, remarks).items()
+    ]
+
+
+def leftover_notes(
+    base: StoredMeasure, used: Collection[int | None], removed: Collection[int | None]
+) -> list[str]:
+    labels, notes = list(enumerate(base.scans["subject"])), []
+    if gone := [label for row, label in labels if row in removed]:
+        notes.append(f"Removed from {base.name}, because their inputs changed: {listed(gone)}.")
+    if others := [label for row, label in labels if row not in used]:
+        notes.append(
+            f"{base.name} also keeps {counted(len(others), 'scan')} from earlier, not among "
+            f"today's inputs: {listed(others)}. --overwrite starts afresh."
+        )
+    return notes
+
+
+def _by_text(labels: Sequence[str], texts: Sequence[str | None]) -> dict[str, list[str]]:
+    grouped = defaultdict(list)
+    for label, text in zip(labels, texts, strict=True):
+        if text:
+            grouped[text].append(label)
+    return grouped

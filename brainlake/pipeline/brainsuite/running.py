@@ -9,7 +9,7 @@ import xarray as xr
 
 from brainlake.errors import BrainlakeError
 from brainlake.pipeline.analysis.derivation import combined_checksum
-from brainlake.pipeline.analysis.derived_names import check_derived_name
+from brainlake.pipeline.analysis.saving import check_derived_name
 from brainlake.pipeline.brainsuite.analysis import Analysis
 from brainlake.pipeline.brainsuite.cohort import find_measure_like
 from brainlake.pipeline.brainsuite.functional import Functional

@@ -19,7 +19,7 @@ from brainlake.pipeline.brainsuite.cohort import quoted
 from brainlake.pipeline.brainsuite.spec import Block
 from brainlake.pipeline.glm.job import glm
 from brainlake.pipeline.study import Study
-from brainlake.stats import p_adjust
+from brainlake.stats import corrections
 from brainlake.stats.design.matrix import level_text
 from brainlake.store.spaces import space_of
 
@@ -39,7 +39,7 @@ class Structural(Analysis):
         self.kind = block.choice("measure", ("sba", "tbm", "dba", "roi"))
         self.test = block.choice("test", ("anova", "lm", "corr", "ttest"))
         self.exclude = self.table.column(block, "exclude_col")
-        self.method = block.choice("mult_comp", p_adjust.METHODS, "fdr")
+        self.method = block.choice("mult_comp", corrections.METHODS, "fdr")
         self.correction = "p_fdr" if self.method in ("fdr", "BH") else f"p_{self.method.lower()}"
         by_shuffling = block.choice("pvalue", ("parametric", "perm"), "parametric") == "perm"
         self.permutations = block.count("niter", 1) if by_shuffling else 0
@@ -113,7 +113,7 @@ class Structural(Analysis):
             result["r"] = result["t"] / np.sqrt(result["t"] ** 2 + result.attrs["dof"])
         if self.correction != "p_fdr":
             result[self.correction] = result["p"].copy(
-                data=p_adjust.adjust(result["p"].values, self.method)
+                data=corrections.adjust(result["p"].values, self.method)
             )
         if any(
             data[name].to_series().nunique() > 2 and data[name].dtype == object

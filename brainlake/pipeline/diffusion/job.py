@@ -7,7 +7,6 @@ from importlib.util import find_spec
 
 from brainlake.errors import BrainlakeError, FormatError, listed, missing_extra
 from brainlake.formats.paths import PathLike, as_path, as_paths
-from brainlake.ingest.choosing import chosen_participants, only
 from brainlake.ingest.finders.companions import find_companion
 from brainlake.ingest.finders.diffusion_scans import (
     Companions,
@@ -16,6 +15,7 @@ from brainlake.ingest.finders.diffusion_scans import (
     with_companions,
 )
 from brainlake.ingest.report import IngestReport, odd_files_error
+from brainlake.ingest.scans import chosen_participants, only
 from brainlake.pipeline.diffusion.settings import (
     MNI152,
     Settings,
@@ -28,8 +28,7 @@ from brainlake.pipeline.diffusion.settings import (
 from brainlake.pipeline.execution.runner import Runner
 from brainlake.pipeline.maps.atlases import find_atlas
 from brainlake.spaces.regions import EdgeSpace
-from brainlake.stats.seeds import check_seed
-from brainlake.stats.whole_numbers import whole_number
+from brainlake.stats.whole_numbers import check_seed, whole_number
 from brainlake.store import layout
 from brainlake.store.disk.commit import expect_write_unless_dry
 from brainlake.store.jobs.checkpoints import active_checkpoints, checkpointing

@@ -12,7 +12,7 @@ import numpy as np
 from brainlake.errors import BrainlakeError, StoreError, listed
 from brainlake.formats.registry import files_of, open_image
 from brainlake.ingest.finders.diffusion_scans import DiffusionScan
-from brainlake.ingest.loading.changes import as_first_seen, compare
+from brainlake.ingest.loading.plans import as_first_seen, compare
 from brainlake.ingest.report import IngestReport, odd_files_error
 from brainlake.ingest.scans import Scan
 from brainlake.pipeline.diffusion.one_scan import compute_features

@@ -31,8 +31,7 @@ from brainlake.stats.evaluation.pls import (
     work_bytes,
 )
 from brainlake.stats.permutation.shuffles import Shuffles
-from brainlake.stats.seeds import check_seed
-from brainlake.stats.whole_numbers import whole_number
+from brainlake.stats.whole_numbers import check_seed, whole_number
 
 MAX_OUTCOMES = 100
 _FEWEST, _SMALL_CLASS = 5, 5

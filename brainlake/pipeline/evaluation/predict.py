@@ -26,7 +26,7 @@ from brainlake.stats.evaluation.prediction import (
     fit_fold,
     uses_gram,
 )
-from brainlake.stats.seeds import check_seed
+from brainlake.stats.whole_numbers import check_seed
 
 MAX_GRID = 100
 _FEWEST = 10

@@ -18,7 +18,7 @@ from brainlake.stats.corrections import benjamini_hochberg
 from brainlake.stats.evaluation.bootstrap import Weighted, draw_counts, percentile_interval
 from brainlake.stats.evaluation.icc import FORMS, distance_sums, icc_maps, weighted_icc
 from brainlake.stats.evaluation.power import sample_size
-from brainlake.stats.seeds import check_seed
+from brainlake.stats.whole_numbers import check_seed
 
 MODERATE, GOOD = 0.5, 0.75
 _FEWEST = 3

@@ -17,7 +17,7 @@ from brainlake.spaces.coordinates import location_coords
 from brainlake.stats.corrections import benjamini_hochberg
 from brainlake.stats.evaluation.bootstrap import draw_counts
 from brainlake.stats.evaluation.validity import Validity, weighted_r2
-from brainlake.stats.seeds import check_seed
+from brainlake.stats.whole_numbers import check_seed
 
 R_LEVELS, D_LEVELS = (0.1, 0.3), (0.2, 0.6)
 # Each correlation's variable, and that of its p.

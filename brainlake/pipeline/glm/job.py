@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from brainlake.errors import warn
 from brainlake.pipeline.analysis.blocks import block_source, ordered
-from brainlake.pipeline.analysis.covariates import covariate_table
 from brainlake.pipeline.analysis.masks import Mask, resolve_mask
 from brainlake.pipeline.analysis.records import result_record
+from brainlake.pipeline.analysis.scans import covariate_table
 from brainlake.pipeline.execution.runner import Runner
 from brainlake.pipeline.glm.corrected import add_p_values
 from brainlake.pipeline.glm.description import describe, notes_on

@@ -13,8 +13,7 @@ from brainlake.errors import ModelError, listed
 from brainlake.stats.models.hypothesis import ERROR_MODELS
 from brainlake.stats.permutation.shuffles import MAX_PERMUTATIONS
 from brainlake.stats.permutation.tail import FEWEST_SHUFFLES
-from brainlake.stats.seeds import check_seed
-from brainlake.stats.whole_numbers import whole_number
+from brainlake.stats.whole_numbers import check_seed, whole_number
 
 MAX_TESTS = 100
 Names = str | Sequence[str] | None

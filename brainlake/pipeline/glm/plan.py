@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from brainlake.errors import ModelError, listed
-from brainlake.pipeline.analysis.covariates import check_independent
+from brainlake.pipeline.analysis.scans import check_independent
 from brainlake.pipeline.glm.hypotheses import Test
 from brainlake.pipeline.glm.observations import Observations, Outcomes
 from brainlake.pipeline.glm.options import Options

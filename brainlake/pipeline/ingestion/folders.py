@@ -9,9 +9,7 @@ from typing import Any
 from brainlake.errors import BrainlakeError, GeometryError, listed
 from brainlake.formats.paths import PathLike, Paths, as_path, as_paths
 from brainlake.formats.side_files.label_names import read_label_names
-from brainlake.ingest.adjusted import RegionNames
 from brainlake.ingest.attachments import NOUNS, Attachment, load_attachments
-from brainlake.ingest.choosing import Texts, as_texts
 from brainlake.ingest.finders.manifests import read_ids
 from brainlake.ingest.folders.choices import Choices, narrow
 from brainlake.ingest.folders.covariates import add_folder_table, store_metric_covariates
@@ -21,7 +19,7 @@ from brainlake.ingest.listing.tree import list_tree
 from brainlake.ingest.loading.loader import check_measure, load_measure
 from brainlake.ingest.loading.plans import LoadOptions, Plan
 from brainlake.ingest.report import IngestReport, OddFilesError, odd_files_error
-from brainlake.ingest.scans import Found
+from brainlake.ingest.scans import Found, RegionNames, Texts, as_texts
 from brainlake.pipeline.execution.runner import Runner
 from brainlake.pipeline.ingestion.scans import check_shared_options
 from brainlake.spaces.voxels import VoxelSpace

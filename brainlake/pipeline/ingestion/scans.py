@@ -15,9 +15,7 @@ from brainlake.formats.paths import PathLike, Paths, as_path, as_paths
 from brainlake.formats.registry import READERS, read_mesh
 from brainlake.formats.side_files.label_names import read_label_names
 from brainlake.formats.text.tables import read_table
-from brainlake.ingest.adjusted import RegionNames
 from brainlake.ingest.attachments import Attachment, load_attachments
-from brainlake.ingest.choosing import Texts, as_texts, chosen_participants, only
 from brainlake.ingest.finders import manifests
 from brainlake.ingest.finders.confound_files import find_confound_files
 from brainlake.ingest.finders.native_meshes import onto_standard_mesh
@@ -27,7 +25,7 @@ from brainlake.ingest.loading.loader import check_measure, load_measure
 from brainlake.ingest.loading.plans import LoadOptions
 from brainlake.ingest.participants.summaries import store_summaries
 from brainlake.ingest.report import IngestReport, odd_files_error
-from brainlake.ingest.scans import Found
+from brainlake.ingest.scans import Found, RegionNames, Texts, as_texts, chosen_participants, only
 from brainlake.pipeline.execution.runner import Runner
 from brainlake.store.attachments.confounds import CONFOUNDS
 from brainlake.store.layout import as_root

@@ -7,8 +7,8 @@ from pathlib import Path
 from brainlake.errors import BrainlakeError, FormatError, listed, unknown_name, warn
 from brainlake.formats.text.numbers import is_missing
 from brainlake.formats.text.tables import read_table
-from brainlake.ingest.choosing import chosen_participants
 from brainlake.ingest.participants.keyed_rows import key_rows
+from brainlake.ingest.scans import chosen_participants
 from brainlake.pipeline.prep.apps import as_words
 from brainlake.store.identifiers import Entities, match_keys, participant_key
 

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from brainlake.errors import ModelError, listed
-from brainlake.pipeline.analysis.covariates import covariate_table
+from brainlake.pipeline.analysis.scans import covariate_table
 from brainlake.stats.design.formula import INTERCEPT, ParsedFormula, parse_formula
 from brainlake.stats.design.matrix import Design, build_design, level_text
 from brainlake.stats.permutation.exchangeability import Exchangeability

@@ -18,10 +18,9 @@ from brainlake.pipeline.sync.pair_model import METHODS, Columns, PairModel
 from brainlake.pipeline.sync.pair_tasks import distance_matrix
 from brainlake.spaces.coordinates import location_coords
 from brainlake.stats.corrections import five_percent_threshold
-from brainlake.stats.seeds import check_seed
 from brainlake.stats.sync.pair_list import all_pairs_count
 from brainlake.stats.sync.pair_test import PairFit, PairTest
-from brainlake.stats.whole_numbers import whole_number
+from brainlake.stats.whole_numbers import check_seed, whole_number
 from brainlake.store.pairs import CHUNK_WIDTH, PairReader, StoredPairs
 
 _WIDEST_BLOCK = 4096

@@ -13,7 +13,7 @@ import pandas as pd
 from brainlake.store import layout
 from brainlake.store.attachments.items import Item, Kind, entities_in, list_items, read_values
 from brainlake.store.identifiers import Entities
-from brainlake.store.measures.lineage import ancestry
+from brainlake.store.measures.reading import ancestry
 
 CONFOUNDS = Kind("qc/confounds", "f8", ("columns", "checksum"))
 

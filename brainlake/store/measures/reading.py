@@ -196,3 +196,15 @@ def open_measure(root: Path, name: str, locations: bool = False) -> StoredMeasur
 def find_measure(root: Path, name: str) -> StoredMeasure | None:
     exists = layout.has_group(root, f"{layout.MEASURES}/{name}")
     return open_measure(root, name, locations=True) if exists else None
+
+
+def ancestry(root: Path, name: str) -> dict[str, dict[str, Any] | None]:
+    """The attributes of a measure, of its source and so on; None for one that has been deleted."""
+    found: dict[str, dict[str, Any] | None] = {}
+    while name and name not in found:
+        group = f"{layout.MEASURES}/{name}"
+        if not layout.has_group(root, group):
+            return found | {name: None}
+        attrs = read_group(root, group, lambda g: g.arrays).get(name, {}).get("attributes", {})
+        found[name], name = attrs, attrs.get("derived_from")
+    return found

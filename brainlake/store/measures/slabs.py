@@ -1,7 +1,9 @@
 """Writing a measure's values: only the bands of subjects that change, each by one task."""
 
+import os
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -12,12 +14,36 @@ import numpy as np
 from brainlake.errors import BrainlakeError, StoreError, counted, warn
 from brainlake.store import layout
 from brainlake.store.disk import arrays
-from brainlake.store.disk.commit import Draft
+from brainlake.store.disk.commit import Draft, flush
 from brainlake.store.disk.shards import ShardedArray
-from brainlake.store.jobs.checkpoints import active_checkpoints, content_key
+from brainlake.store.jobs.checkpoints import Checkpoints, active_checkpoints, content_key
 from brainlake.store.jobs.tasks import TaskRunner, thread_pool
-from brainlake.store.measures.band_checkpoints import keep_band, restore_band
 from brainlake.store.measures.reading import ScanReader, StoredMeasure, values_checksum
+
+
+def keep_band(
+    checkpoints: Checkpoints, key: str, folder: Path, files: Sequence[str], outcome: Any
+) -> None:
+    """Hard links cost no space. Where there are none, nothing is kept."""
+    with suppress(OSError):
+        checkpoints.folder.mkdir(parents=True, exist_ok=True)
+        for number, name in enumerate(files):
+            flush(folder / name)
+            kept = checkpoints.folder / f"{key}-{number}"
+            kept.unlink(missing_ok=True)
+            os.link(folder / name, kept)
+        checkpoints.save(key, outcome)
+
+
+def restore_band(checkpoints: Checkpoints, key: str, folder: Path, files: Sequence[str]) -> Any:
+    """Put a kept band's files in place and return its outcome, or None."""
+    if saved := checkpoints.load(key):
+        with suppress(OSError):
+            for number, name in enumerate(files):
+                (folder / name).parent.mkdir(parents=True, exist_ok=True)
+                os.link(checkpoints.folder / f"{key}-{number}", folder / name)
+            return saved[0]
+    return None
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,7 @@ from brainlake.store import layout
 from brainlake.store.disk.commit import drafting, version_of
 from brainlake.store.disk.groups import Group, publish_dataset, read_group
 from brainlake.store.identifiers import participant_key
-from brainlake.store.measures.lineage import ancestry
-from brainlake.store.measures.reading import StoredMeasure
+from brainlake.store.measures.reading import StoredMeasure, ancestry
 
 RATINGS = "qc/ratings"
 # Worst first: where raters differ, the earliest of these holds.

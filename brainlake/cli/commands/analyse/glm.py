@@ -1,7 +1,7 @@
 import argparse
 
 from brainlake.cli import options
-from brainlake.cli.block_options import add_blocks
+from brainlake.cli.options import add_blocks
 
 
 def register(commands: options.Commands) -> None:

@@ -1,7 +1,7 @@
 import argparse
 from typing import Any
 
-from brainlake.cli import block_options, derive, evaluation, options
+from brainlake.cli import derive, evaluation, options
 from brainlake.errors import BrainlakeError
 
 
@@ -95,7 +95,7 @@ def _add_pairwise(steps: options.Commands) -> argparse.ArgumentParser:
         help="correlate distances with differences (default), or regress them, with all pairs",
     )
     options.add_shuffles(parser, default=5000)
-    block_options.add_blocks(parser)
+    options.add_blocks(parser)
     options.add_mask(parser)
     return parser
 

@@ -1,7 +1,7 @@
 from typing import Any
 
 from brainlake.cli import options
-from brainlake.cli.spheres import add_spheres
+from brainlake.cli.options import add_spheres
 from brainlake.errors import BrainlakeError, counted
 
 _FOR_BOTH = (

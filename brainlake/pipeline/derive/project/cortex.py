@@ -10,12 +10,15 @@ from scipy import sparse
 from brainlake.errors import BrainlakeError, GeometryError
 from brainlake.ingest.finders.companions import Sphere, find_companion, read_surface
 from brainlake.spaces.anatomy import adjacency
-from brainlake.spaces.base import VolumePart
+from brainlake.spaces.base import Space, VolumePart
 from brainlake.spaces.mesh import Mesh
 from brainlake.spaces.structures import VertexSpace
 from brainlake.spaces.templates import template_mesh
+from brainlake.spaces.weights.gaussians import GaussianSums
 from brainlake.spaces.weights.ribbon import enclosing_voxels, ribbon_weights
 from brainlake.spaces.weights.spheres import resampling_weights, rows_to_one, scaled_rows
+from brainlake.stats.signal.means import weighted_means
+from brainlake.stats.signal.missing import centred, uncensored
 from brainlake.store.identifiers import Entities
 
 SIDES = ("left", "right")
@@ -115,3 +118,30 @@ def template_ribbons(sizes: dict[str, int], volume: VolumePart) -> dict[str, Rib
             )
         ribbons[side] = Ribbon.between(white, pial, volume, None)
     return ribbons
+
+
+_NEIGHBOURHOOD_SIGMA_MM = 5.0
+_DEVIATIONS = 0.5
+_TILE = 2048
+
+
+def noisy_voxels(series: np.ndarray, space: Space, ribbon: np.ndarray) -> np.ndarray:
+    """HCP's rule: a coefficient of variation, relative to that of the `ribbon` voxels nearby,
+    that is over half a standard deviation above the ribbon's mean."""
+    frames = uncensored(series, 2)
+    tiles = (frames[:, start : start + _TILE] for start in range(0, space.size, _TILE))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        spread = np.concatenate([centred(tile).std(axis=0) for tile in tiles])
+        mean = frames.mean(axis=0)
+        reference = ribbon & (spread > 0)
+        if reference.sum() < 2:
+            return np.zeros(space.size, bool)
+        # Series that were centred have no mean to divide by.
+        has_baseline = np.median(mean[reference] / spread[reference]) > 1
+        variation = np.where(mean > 0, spread / mean, np.inf) if has_baseline else spread
+        reference &= np.isfinite(variation)
+        nearby = weighted_means(
+            GaussianSums.of(space, 0, _NEIGHBOURHOOD_SIGMA_MM), variation[None], reference
+        )[0]
+        relative = variation / nearby
+    return relative > relative[reference].mean() + _DEVIATIONS * relative[reference].std()

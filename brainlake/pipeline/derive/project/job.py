@@ -22,8 +22,13 @@ from brainlake.pipeline.derive.per_scan import (
     per_scan,
     usable_locations,
 )
-from brainlake.pipeline.derive.project.cortex import SIDES, OwnSurfaces, Ribbon, template_ribbons
-from brainlake.pipeline.derive.project.noisy_voxels import noisy_voxels
+from brainlake.pipeline.derive.project.cortex import (
+    SIDES,
+    OwnSurfaces,
+    Ribbon,
+    noisy_voxels,
+    template_ribbons,
+)
 from brainlake.pipeline.derive.project.resample import resample, stamps
 from brainlake.pipeline.derive.project.structures import Subcortex
 from brainlake.spaces.mesh import Mesh

@@ -1,5 +1,5 @@
 from brainlake.cli import derive, options
-from brainlake.cli.spheres import add_spheres
+from brainlake.cli.options import add_spheres
 
 
 def register(methods: options.Commands) -> None:
