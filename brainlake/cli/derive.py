@@ -49,7 +49,7 @@ def add_across(parser: argparse.ArgumentParser) -> None:
 
 
 @dataclass(frozen=True)
-class Job:
+class DeriveCommand:
     args: options.Args
     study: "Study"
     data: "xr.DataArray"  # the scans of MEASURE that --where keeps
@@ -72,7 +72,7 @@ class Job:
 
 
 @contextmanager
-def job(args: options.Args) -> Iterator[Job]:
+def job(args: options.Args) -> Iterator[DeriveCommand]:
     from brainlake.pipeline.analysis.saving import check_derived_name
     from brainlake.pipeline.study import Study
 
@@ -80,4 +80,4 @@ def job(args: options.Args) -> Iterator[Job]:
     data = study.measure(args.measure, where=args.where)
     check_derived_name(study.path, args.name, args.measure, args.derivation, args.overwrite)
     with options.resources(args) as resources:
-        yield Job(args, study, data, resources)
+        yield DeriveCommand(args, study, data, resources)

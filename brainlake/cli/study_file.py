@@ -34,7 +34,7 @@ _NOT_KEYS = (
 
 
 @dataclass(frozen=True)
-class Step:
+class StudyStep:
     command: list[str]
     arguments: list[str]  # after the store
     name: str | None
@@ -49,7 +49,9 @@ class Step:
         return [*self.command, *self.arguments, *(f"{f.st_size}:{f.st_mtime_ns}" for f in files)]
 
 
-def read_steps(content: dict[str, Any], file: Path, parser: argparse.ArgumentParser) -> list[Step]:
+def read_steps(
+    content: dict[str, Any], file: Path, parser: argparse.ArgumentParser
+) -> list[StudyStep]:
     for section in content.keys() - SECTIONS.keys():
         raise FormatError(f"{file}: {unknown_name('section', section, ['BrainSuite', *SECTIONS])}")
     steps = []
@@ -77,7 +79,7 @@ def _as_keys(entry: Any, section: str) -> dict[str, Any]:
     return {key.replace("-", "_"): value for key, value in entry.items()}
 
 
-def _step(keys: dict[str, Any], default: str, parser: argparse.ArgumentParser) -> Step:
+def _step(keys: dict[str, Any], default: str, parser: argparse.ArgumentParser) -> StudyStep:
     command = str(keys.pop("command", default) or f"derive {keys.pop('method', '')}").split()
     for word in command:
         choices = {n: p for n, p in _subcommands(parser).items() if n not in _NOT_STEPS}
@@ -103,7 +105,7 @@ def _step(keys: dict[str, Any], default: str, parser: argparse.ArgumentParser) -
     parser.error = _refuse  # type: ignore[method-assign]
     parsed = parser.parse_args(["STORE", *map(_not_a_flag, positional), *flags])
     name = parsed.name if "name" in keys else None
-    return Step(command, positional + flags, name, frozenset(actions))
+    return StudyStep(command, positional + flags, name, frozenset(actions))
 
 
 def _not_a_flag(word: str) -> str:
@@ -156,7 +158,7 @@ def _flag(action: argparse.Action, value: Any) -> Iterator[str]:
 
 def run_steps(
     store: str,
-    steps: list[Step],
+    steps: list[StudyStep],
     overwrite: bool,
     resources: dict[str, Any],
     main: Callable[[list[str]], int],

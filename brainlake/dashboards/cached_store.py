@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import pandas as pd
 import xarray as xr
 
-from brainlake.dashboards.results.conventions import conventional, conventional_attrs
+from brainlake.dashboards.results.conventions import conventional_attrs, without_misleading_names
 from brainlake.dashboards.views.anatomy import Anatomy
 from brainlake.dashboards.views.parcels import anatomy_of
 from brainlake.pipeline.qc.assessment import Assessment, assess
@@ -23,7 +23,7 @@ from brainlake.store.disk.groups import read_group
 from brainlake.store.measures.reading import StoredMeasure, open_measure
 from brainlake.store.participants import read_participants
 from brainlake.store.provenance import Present
-from brainlake.store.qc.metrics import RULES, load_scores, scores_group
+from brainlake.store.qc.metrics import RULES, load_metrics, metrics_group
 from brainlake.store.qc.ratings import RATINGS, Rating, histories, standing
 from brainlake.store.results import load_result, result_group
 from brainlake.store.selection.scans import scan_table
@@ -34,7 +34,7 @@ _KEPT = {"result": 3, "anatomy": 6, "scan": 8, "view": 6}
 _KEPT_OTHERWISE = 200
 
 
-class Library:
+class CachedStore:
     def __init__(self, root: Path) -> None:
         self.root = root
         self._shelves: dict[str, OrderedDict[Hashable, tuple[Any, Any]]] = {}
@@ -92,12 +92,12 @@ class Library:
         return self.cached("scans", name, groups, lambda: scan_table(measure, self.participants()))
 
     def scores(self, name: str) -> xr.Dataset | None:
-        measure, groups = self.measure(name), [measure_of(name), scores_group(name)]
-        return self.cached("scores", name, groups, lambda: load_scores(measure))
+        measure, groups = self.measure(name), [measure_of(name), metrics_group(name)]
+        return self.cached("scores", name, groups, lambda: load_metrics(measure))
 
     def assessment(self, name: str) -> Assessment:
         measure = self.measure(name)
-        groups = [measure_of(name), scores_group(name), layout.PARTICIPANTS, RULES, METRICS.group]
+        groups = [measure_of(name), metrics_group(name), layout.PARTICIPANTS, RULES, METRICS.group]
         return self.cached(
             "assessment", name, groups, lambda: assess(measure, self.scans(name), self.scores(name))
         )
@@ -132,7 +132,7 @@ class Library:
     def result(self, name: str) -> xr.Dataset:
         groups = [result_group(self.root, name)]
         return self.cached(
-            "result", name, groups, lambda: conventional(load_result(self.root, name))
+            "result", name, groups, lambda: without_misleading_names(load_result(self.root, name))
         )
 
     def result_attrs(self, name: str) -> dict[str, Any]:

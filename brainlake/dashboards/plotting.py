@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from brainlake.dashboards.cached_store import Library
+from brainlake.dashboards.cached_store import CachedStore
 from brainlake.dashboards.figures.maps import map_figure
 from brainlake.dashboards.figures.models import points_figure
 from brainlake.dashboards.figures.qc import Grouping, carpet_figure, metrics_figure
@@ -15,7 +15,7 @@ from brainlake.dashboards.qc import listing
 from brainlake.dashboards.qc.scan import row_of, scan_pictures, side_remark
 from brainlake.dashboards.results import description
 from brainlake.dashboards.results.adjusted import SubjectValues
-from brainlake.dashboards.results.conventions import conventional
+from brainlake.dashboards.results.conventions import without_misleading_names
 from brainlake.dashboards.results.maps import VIEW, ResultMap, choose_map
 from brainlake.dashboards.views.anatomy import Anatomy
 from brainlake.dashboards.views.colours import Layer, Scale
@@ -68,21 +68,21 @@ def plot(
         return map_figure(anatomy.whole(layer, view.get("surface", "")), layer, name or "")
     if isinstance(source, xr.Dataset):
         check_options(view, VIEW)
-        shown = choose_map(conventional(source), view)
+        shown = choose_map(without_misleading_names(source), view)
         return _map_figure(anatomy_of(space_of(source), store_of(source)), shown, name or "", view)
-    library = Library(Study(source).path)
+    store = CachedStore(Study(source).path)
     parent, _, name = str(name).rpartition("/")
-    if name in library.results and parent != layout.MEASURES and "subject" not in view:
+    if name in store.results and parent != layout.MEASURES and "subject" not in view:
         check_options(view, (*VIEW, "show"))
-        return result_figure(library, name, view)
-    if name not in library.measures:
+        return result_figure(store, name, view)
+    if name not in store.measures:
         raise BrainlakeError(
-            unknown_name("result or measure", name, library.results + library.measures)
+            unknown_name("result or measure", name, store.results + store.measures)
         )
     check_options(view, _SCAN_OPTIONS if "subject" in view else ("by", "subject"))
     if "subject" in view:
-        return scan_figure(library, name, view["subject"], view)
-    return quality_figure(library, name, view.get("by"))
+        return scan_figure(store, name, view["subject"], view)
+    return quality_figure(store, name, view.get("by"))
 
 
 def check_options(view: Mapping[str, Any], known: tuple[str, ...]) -> None:
@@ -113,29 +113,29 @@ def _map_figure(anatomy: Anatomy, shown: ResultMap, title: str, view: Mapping[st
     return map_figure(around, shown.layer, title, " ".join([shown.summary, *doubts]))
 
 
-def result_figure(library: Library, name: str, view: Mapping[str, Any]) -> Figure:
-    result, show = library.result(name), view.get("show", "map")
+def result_figure(store: CachedStore, name: str, view: Mapping[str, Any]) -> Figure:
+    result, show = store.result(name), view.get("show", "map")
     if show not in ("map", "subjects"):
-        others = {title.lower(): f for title, f in description.figures(library, result).items()}
+        others = {title.lower(): f for title, f in description.figures(store, result).items()}
         if show.lower() not in others:
             raise BrainlakeError(unknown_name("figure", show, ["map", "subjects", *others]))
         return others[show.lower()]
     shown = choose_map(result, view)
-    anatomy = library.anatomy(space_of(result))
+    anatomy = store.anatomy(space_of(result))
     if show == "map":
         return _map_figure(
-            anatomy, shown, f"{name} (stale)" if library.why_stale(name) else name, view
+            anatomy, shown, f"{name} (stale)" if store.why_stale(name) else name, view
         )
     position = chosen_position(anatomy, shown, view.get("at"))
-    points = SubjectValues(library, result.attrs, anatomy.space, shown.test).at(position)
+    points = SubjectValues(store, result.attrs, anatomy.space, shown.test).at(position)
     return points_figure(points, anatomy.space.label(position))
 
 
-def scan_figure(library: Library, name: str, subject: str, view: Mapping[str, Any]) -> Figure:
-    measure = library.measure(name)
+def scan_figure(store: CachedStore, name: str, subject: str, view: Mapping[str, Any]) -> Figure:
+    measure = store.measure(name)
     row = row_of(measure, str(subject))
-    scan, show = scan_pictures(library, name, row), view.get("show", "values")
-    anatomy, outline = library.anatomy(measure.space), view.get("outline", "")
+    scan, show = scan_pictures(store, name, row), view.get("show", "values")
+    anatomy, outline = store.anatomy(measure.space), view.get("outline", "")
     if show not in _SCAN_FIGURES:
         raise BrainlakeError(unknown_name("figure", show, _SCAN_FIGURES))
     if outline and outline not in anatomy.outlines:
@@ -150,8 +150,8 @@ def scan_figure(library: Library, name: str, subject: str, view: Mapping[str, An
     return map_figure(whole, layer, title, side_remark(measure))
 
 
-def quality_figure(library: Library, name: str, by: str | None = None) -> Figure:
-    found = library.assessment(name)
+def quality_figure(store: CachedStore, name: str, by: str | None = None) -> Figure:
+    found = store.assessment(name)
     if not len(found.metrics.columns):
         raise BrainlakeError(f"{name} has no QC metrics yet. Run `brainlake qc` first.")
     columns = listing.grouping_columns(found.scans)

@@ -9,7 +9,7 @@ from markupsafe import Markup
 
 import brainlake
 from brainlake.dashboards import markup
-from brainlake.dashboards.cached_store import Library
+from brainlake.dashboards.cached_store import CachedStore
 from brainlake.dashboards.figures.style import MEDIA_TYPES, figure_bytes
 from brainlake.dashboards.markup import tag
 from brainlake.dashboards.plotting import (
@@ -50,7 +50,7 @@ def report(
     view
         Options that choose a result's map, as in `plot`.
     """
-    library, path = Library(Study(store).path), as_path(out)
+    cached, path = CachedStore(Study(store).path), as_path(out)
     form = path.suffix.lower().removeprefix(".")
     check_options(view, VIEW)
     if (result and subject) or (view and not result):
@@ -58,13 +58,13 @@ def report(
     if form in MEDIA_TYPES and not result:
         raise BrainlakeError(
             f"A QC report must end in .html. For a map, name a result: "
-            f"{listed(library.results) or 'there is none yet'}."
+            f"{listed(cached.results) or 'there is none yet'}."
         )
     if form not in ("html", "htm", *MEDIA_TYPES):
         raise BrainlakeError(
             f"--out must end in .html, or for a result's map in .png, .svg or .pdf: {path}"
         )
-    if library.root in path.resolve().parents:
+    if cached.root in path.resolve().parents:
         raise BrainlakeError(f"{path} lies inside the store. Write it elsewhere.")
     if not is_writable(path.parent):
         raise BrainlakeError(
@@ -73,24 +73,24 @@ def report(
     if path.exists() and not overwrite:
         raise BrainlakeError(f"{path} exists. Choose another name, or add --overwrite.")
     if result and form in MEDIA_TYPES:
-        content = figure_bytes(result_figure(library, result, view), form, 300)
+        content = figure_bytes(result_figure(cached, result, view), form, 300)
     else:
-        content = report_html(library, result, subject, view).encode(errors="replace")
+        content = report_html(cached, result, subject, view).encode(errors="replace")
     write_together(path.parent, lambda aside: (aside / path.name).write_bytes(content), overwrite)
     return path
 
 
 def report_html(
-    library: Library, result: str | None, subject: str | None, view: Mapping[str, Any]
+    cached: CachedStore, result: str | None, subject: str | None, view: Mapping[str, Any]
 ) -> str:
     if result:
-        title, body = result, result_report(library, result, view)
+        title, body = result, result_report(cached, result, view)
     elif subject:
-        title, body = f"QC of {subject}", subject_report(library, subject)
+        title, body = f"QC of {subject}", subject_report(cached, subject)
     else:
-        title, body = "Quality control", study_report(library)
+        title, body = "Quality control", study_report(cached)
     now = f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC"
-    made = f"{library.root.name}, {now}, brainlake {brainlake.__version__}"
+    made = f"{cached.root.name}, {now}, brainlake {brainlake.__version__}"
     head = [
         tag("meta", charset="utf-8"),
         tag("meta", name="viewport", content="width=device-width"),

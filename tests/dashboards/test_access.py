@@ -11,7 +11,7 @@ from playwright.sync_api import expect
 from brainlake.dashboards.app import server as server_module
 from brainlake.dashboards.app.files import FILES
 from brainlake.dashboards.app.pages.subject import SubjectPage
-from brainlake.dashboards.cached_store import Library
+from brainlake.dashboards.cached_store import CachedStore
 from brainlake.errors import BrainlakeError
 from tests.support.browser import Visitor, plotted, serving
 
@@ -123,7 +123,7 @@ def test_pages_work_behind_the_prefix_and_offer_no_rating(server, visit):
 
 
 def test_read_only_holds_on_the_server_too(study):
-    page = SubjectPage(Library(study), {"measure": "gm", "subject": "sub-001"}, read_only=True)
+    page = SubjectPage(CachedStore(study), {"measure": "gm", "subject": "sub-001"}, read_only=True)
     page.rater = "one"
     with pytest.raises(BrainlakeError, match="read-only"):
         page.on_rate({"action": "rate", "verdict": "fail"})

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 import brainlake
-from brainlake.dashboards.cached_store import Library
+from brainlake.dashboards.cached_store import CachedStore
 from brainlake.dashboards.figures.style import figure_bytes
 from brainlake.dashboards.plotting import plot
 from brainlake.dashboards.results import description
@@ -107,7 +107,7 @@ def test_only_what_passes_is_coloured_and_listed(small_study):
 def test_adjusted_values_are_statsmodels_partial_residuals(small_study):
     study = brainlake.open(small_study)
     fit, data = study.result("roi_age"), study.measure("roi")
-    points = SubjectValues(Library(study.path), fit.attrs, space_of(fit), "age").at(4).table
+    points = SubjectValues(CachedStore(study.path), fit.attrs, space_of(fit), "age").at(4).table
     table = pd.DataFrame({"y": data[:, 4].astype(float), "age": data.age, "site": data.site})
     model = smf.ols("y ~ age + site", table).fit()
     partial = model.resid + model.params["age"] * table["age"]
@@ -120,7 +120,7 @@ def test_a_paired_result_shows_both_scans_of_each(store):
     values = np.random.default_rng(0).normal(size=(10, 3))
     store_scans(store, "m", list(values), entities=visits)
     fit = brainlake.glm(brainlake.open(store).measure("m"), "1", paired="session")
-    points = SubjectValues(Library(store), fit.attrs, space_of(fit), "1").at(2)
+    points = SubjectValues(CachedStore(store), fit.attrs, space_of(fit), "1").at(2)
     assert points.levels == ["1", "2"]
     assert_allclose(points.table["y"], values[:, 2], 1e-6)
 

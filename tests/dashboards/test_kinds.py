@@ -11,7 +11,7 @@ import brainlake
 from brainlake.dashboards import kinds
 from brainlake.dashboards.app.pages.overview import OverviewPage
 from brainlake.dashboards.app.pages.results import ResultsPage
-from brainlake.dashboards.cached_store import Library
+from brainlake.dashboards.cached_store import CachedStore
 from brainlake.dashboards.markup import joined
 from brainlake.dashboards.reports import report_html
 from brainlake.dashboards.results.conventions import conventional_attrs
@@ -37,16 +37,16 @@ def tables(result):
 
 
 def page_of(store, **settings):
-    page = ResultsPage(Library(store), settings, read_only=True)
+    page = ResultsPage(CachedStore(store), settings, read_only=True)
     page.on_ready({"rater": ""})
     return page
 
 
 def shown(store, name):
     """Its page and its report. The overview, which lists it, must work too."""
-    assert f">{name}</a>" in joined(OverviewPage(Library(store), {}, True).render().values())
+    assert f">{name}</a>" in joined(OverviewPage(CachedStore(store), {}, True).render().values())
     page = joined(page_of(store, result=name).render().values())
-    return str(page), report_html(Library(store), name, None, {})
+    return str(page), report_html(CachedStore(store), name, None, {})
 
 
 def test_a_new_kind_is_one_file(study, tmp_path, monkeypatch):

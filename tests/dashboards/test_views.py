@@ -8,13 +8,13 @@ from nilearn.plotting import find_xyz_cut_coords
 from numpy.testing import assert_allclose
 
 import brainlake
-from brainlake.dashboards.cached_store import Library
+from brainlake.dashboards.cached_store import CachedStore
 from brainlake.dashboards.plotting import chosen_position
 from brainlake.dashboards.results.clusters import findings
 from brainlake.dashboards.results.maps import choose_map
 from brainlake.dashboards.views.anatomy import Anatomy
 from brainlake.dashboards.views.colours import Layer, Scale, paint
-from brainlake.dashboards.views.parcels import Parcels, anatomy_of
+from brainlake.dashboards.views.parcels import DrawnParcels, anatomy_of
 from brainlake.errors import BrainlakeError
 from brainlake.spaces.atlases import Atlas, built_in_atlas
 from brainlake.spaces.mesh import Mesh
@@ -47,8 +47,8 @@ def test_regions_of_a_built_in_atlas_are_drawn_where_they_lie():
 def test_a_freesurfer_table_finds_its_annotation_and_no_other(store):
     table = RegionSpace(tuple(f"{s}_{n}_thickness" for n in ("G&S_a", "b") for s in ("rh", "lh")))
     store_scans(store, "m", [np.ones(4)], table)
-    library = Library(store)
-    assert not isinstance(library.anatomy(table), Parcels)
+    library = CachedStore(store)
+    assert not isinstance(library.anatomy(table), DrawnParcels)
     ahead = [template_mesh(FSAVERAGE5, side).vertices[:, 1] > 0 for side in ("left", "right")]
     labels = np.full((2, 40_962), [[3], [6]], np.int32)
     labels[:, :FSAVERAGE5] = np.where(ahead, 1, 2) + np.array([[0], [3]])
@@ -61,15 +61,15 @@ def test_a_freesurfer_table_finds_its_annotation_and_no_other(store):
     assert "atlas parts" in anatomy.remark
     assert [middle(view, n)[0] > 0.5 for n in range(4)] == [True, False, True, False]
     for other in (table.names[:3], (*table.names, "lh_c_thickness")):
-        assert not isinstance(anatomy_of(RegionSpace(other), store), Parcels)
+        assert not isinstance(anatomy_of(RegionSpace(other), store), DrawnParcels)
 
 
 def test_slices_pass_through_the_chosen_region_but_numbers_prove_nothing(study):
-    space = Library(study).measure("gm").space
+    space = CachedStore(study).measure("gm").space
     labels = 1 + (space.grid.ijk(space.index)[2] > 2).astype(np.int32)
     for name, names in (("named", ("low", "high")), ("numbered", ("ROI_1", "ROI_2"))):
         save_atlas(study, Atlas(name, space, labels, names), [], False)
-    assert not isinstance(anatomy_of(RegionSpace(("ROI_1", "ROI_2")), study), Parcels)
+    assert not isinstance(anatomy_of(RegionSpace(("ROI_1", "ROI_2")), study), DrawnParcels)
     anatomy = anatomy_of(regions := RegionSpace(("high", "low")), study)
     for position in (0, 1):
         view = anatomy.around(zeros(regions), position)
@@ -90,7 +90,7 @@ def test_a_mesh_of_ones_own_is_the_one_drawn(store):
     study = brainlake.open(store)
     study.save("fit", brainlake.glm(study.measure("m"), "1"))
     shown = choose_map(fit := study.result("fit"), {"threshold": 30})
-    anatomy = Library(store).anatomy(space_of(fit))
+    anatomy = CachedStore(store).anatomy(space_of(fit))
     view = anatomy.around(shown.layer, shown.peak, "flat")
     assert not anatomy.shapes and [c.text for c in view.captions] == ["left lateral", "left medial"]
     assert view.panels[0].height / view.panels[0].width == pytest.approx(0.4, abs=0.02)
@@ -103,7 +103,7 @@ def test_a_mesh_of_ones_own_is_the_one_drawn(store):
 
 
 def test_the_peak_and_its_side_are_where_nilearn_finds_them(demo_store, tmp_path):
-    library = Library(demo_store)
+    library = CachedStore(demo_store)
     shown = choose_map(fit := library.result("fa_group"), {"threshold": 12.9})
     brainlake.export(demo_store, "fa_group", tmp_path)
     image = nib.load(tmp_path / "fa_group_t.nii.gz")

@@ -9,7 +9,7 @@ import xarray as xr
 
 from brainlake.cli.console import say
 from brainlake.errors import counted, listed
-from brainlake.pipeline.glm.result import one_test
+from brainlake.pipeline.analysis.records import one_test
 from brainlake.spaces.base import Space
 from brainlake.spaces.coordinates import SPACES, from_coords, location_dim
 

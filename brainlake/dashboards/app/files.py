@@ -14,7 +14,7 @@ from tornado.ioloop import IOLoop
 from tornado.web import RequestHandler
 
 from brainlake.dashboards import reports
-from brainlake.dashboards.cached_store import Library
+from brainlake.dashboards.cached_store import CachedStore
 from brainlake.dashboards.figures.style import MEDIA_TYPES, figure_bytes
 from brainlake.dashboards.markup import address
 from brainlake.dashboards.plotting import result_figure, scan_figure
@@ -41,29 +41,29 @@ class Query(dict[str, str]):
         raise BrainlakeError(f"The address lacks {name}=...")
 
 
-def _figure(library: Library, query: Query) -> File:
+def _figure(store: CachedStore, query: Query) -> File:
     form = query.get("format", "png")
     if form not in MEDIA_TYPES:
         raise BrainlakeError(unknown_name("format", form, MEDIA_TYPES))
     if "result" in query:
         name = query["result"]
-        figure = result_figure(library, name, query)
+        figure = result_figure(store, name, query)
     else:
         name = f"{query['subject']}_{query['measure']}"
-        figure = scan_figure(library, query["measure"], query["subject"], query)
+        figure = scan_figure(store, query["measure"], query["subject"], query)
     return f"{name}.{form}", MEDIA_TYPES[form], figure_bytes(figure, form, dpi=300)
 
 
-def _report(library: Library, query: Query) -> File:
+def _report(store: CachedStore, query: Query) -> File:
     name, subject = query.get("result"), query.get("subject")
-    html = reports.report_html(library, name, subject, query)
+    html = reports.report_html(store, name, subject, query)
     return f"{name or subject or 'qc'}.html", "text/html; charset=utf-8", html.encode()
 
 
-def _maps(library: Library, query: Query) -> File:
+def _maps(store: CachedStore, query: Query) -> File:
     name, archive = query["result"], io.BytesIO()
     with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(archive, "w") as packed:
-        write_result(library.result(name), Path(folder), name)
+        write_result(store.result(name), Path(folder), name)
         for path in sorted(Path(folder).iterdir()):
             packed.write(path, path.name)
     return f"{name}.zip", "application/zip", archive.getvalue()
@@ -81,26 +81,26 @@ def _table(name: str, table: pd.DataFrame) -> File:
     )
 
 
-def _findings(library: Library, query: Query) -> File:
-    result = library.result(query["result"])
+def _findings(store: CachedStore, query: Query) -> File:
+    result = store.result(query["result"])
     table = findings(choose_map(result, query), space_of(result)).table()
     return _table(f"{query['result']}_table.tsv", table.drop(columns="position"))
 
 
-def _metrics(library: Library, query: Query) -> File:
+def _metrics(store: CachedStore, query: Query) -> File:
     name = query["measure"]
-    return _table(f"{name}_qc.tsv", library.assessment(name).table(library.verdicts(name)))
+    return _table(f"{name}_qc.tsv", store.assessment(name).table(store.verdicts(name)))
 
 
-def _exclusions(library: Library, query: Query) -> File:
-    return _written(exclusions.FILE_NAME, lambda p: exclusions.export_exclusions(library.root, p))
+def _exclusions(store: CachedStore, query: Query) -> File:
+    return _written(exclusions.FILE_NAME, lambda p: exclusions.export_exclusions(store.root, p))
 
 
-def _thumbnail(library: Library, query: Query) -> File:
+def _thumbnail(store: CachedStore, query: Query) -> File:
     return (
         "",
         "image/png",
-        thumbnail(library, query["measure"], query["subject"], query.get("view", "")),
+        thumbnail(store, query["measure"], query["subject"], query.get("view", "")),
     )
 
 
@@ -108,18 +108,18 @@ def picture_address(record: Any) -> str:
     return address("image/pipeline", **{key: record[key] for key in _PICTURE_KEYS})
 
 
-def _picture(library: Library, query: Query) -> File:
-    pictures = library.pictures()
+def _picture(store: CachedStore, query: Query) -> File:
+    pictures = store.pictures()
     for column in _PICTURE_KEYS:
         pictures = pictures[pictures[column] == query.get(column, "")]
     if not len(pictures):
         raise BrainlakeError("There is no such picture.")
     record = pictures.iloc[0]
-    return "", record["media_type"], read_picture(library.root, record)
+    return "", record["media_type"], read_picture(store.root, record)
 
 
 # People keep and script the addresses of downloads. Those of images serve the pages alone.
-FILES: dict[str, Callable[[Library, Query], File]] = {
+FILES: dict[str, Callable[[CachedStore, Query], File]] = {
     "download/report": _report,
     "download/figure": _figure,
     "download/maps": _maps,
@@ -132,8 +132,8 @@ FILES: dict[str, Callable[[Library, Query], File]] = {
 
 
 class FileHandler(RequestHandler):
-    def initialize(self, library: Library) -> None:
-        self.library = library
+    def initialize(self, store: CachedStore) -> None:
+        self.store = store
 
     async def get(self, kind: str) -> None:
         names = self.request.query_arguments
@@ -141,7 +141,7 @@ class FileHandler(RequestHandler):
         self.set_header("Content-Security-Policy", _POLICY)
         self.set_header("Cache-Control", "private, no-cache")
         try:
-            making = IOLoop.current().run_in_executor(_WORKERS, FILES[kind], self.library, query)
+            making = IOLoop.current().run_in_executor(_WORKERS, FILES[kind], self.store, query)
             name, media_type, content = await making
         except (BrainlakeError, OSError) as error:
             self.set_status(404 if isinstance(error, BrainlakeError) else 500)

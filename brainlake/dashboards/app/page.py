@@ -7,7 +7,7 @@ from typing import Any, ClassVar, TypeVar
 import panel as pn
 from markupsafe import Markup
 
-from brainlake.dashboards.cached_store import Library
+from brainlake.dashboards.cached_store import CachedStore
 from brainlake.dashboards.markup import address, empty
 from brainlake.errors import BrainlakeError
 
@@ -28,8 +28,8 @@ class Page(ABC):
     # The settings that its address may hold. People keep addresses, so these are for good.
     parameters: ClassVar[tuple[str, ...]] = ()
 
-    def __init__(self, library: Library, settings: dict[str, str], read_only: bool) -> None:
-        self.library, self.settings, self.read_only = library, settings, read_only
+    def __init__(self, store: CachedStore, settings: dict[str, str], read_only: bool) -> None:
+        self.store, self.settings, self.read_only = store, settings, read_only
         self.plot = pn.Row(sizing_mode="stretch_width", margin=0)
         self.rater = ""
         # Plots are drawn only after the rest is on screen.
@@ -48,7 +48,7 @@ class Page(ABC):
 
     def watched(self) -> Hashable:
         """The page is rendered again when this changes."""
-        return self.library.state()
+        return self.store.state()
 
     def tip(self, picture: str, x: float, y: float) -> str:
         return ""
@@ -62,12 +62,12 @@ class Page(ABC):
         return self.settings.get(name) or default
 
     def no_scans(self) -> NothingToShow:
-        command = f"brainlake ingest {self.library.root.name} DIR"
+        command = f"brainlake ingest {self.store.root.name} DIR"
         return NothingToShow("No scans yet", "They appear here as they are stored.", command)
 
     def chosen_measure(self) -> str:
         if not self.get("measure"):
-            if not (names := self.library.measures):
+            if not (names := self.store.measures):
                 raise self.no_scans()
             self.settings["measure"] = names[0]
         return self.settings["measure"]

@@ -27,8 +27,8 @@ from brainlake.dashboards.app.pages.group import GroupPage
 from brainlake.dashboards.app.pages.overview import OverviewPage
 from brainlake.dashboards.app.pages.results import ResultsPage
 from brainlake.dashboards.app.pages.subject import SubjectPage
-from brainlake.dashboards.app.shell import NAVIGATION, Shell
-from brainlake.dashboards.cached_store import Library
+from brainlake.dashboards.app.shell import NAVIGATION, PageShell
+from brainlake.dashboards.cached_store import CachedStore
 from brainlake.dashboards.markup import static_text
 from brainlake.dashboards.results.clusters import findings
 from brainlake.dashboards.results.maps import choose_map, mapped_dim
@@ -70,9 +70,9 @@ def serve(
     bokeh_settings.resources.set_value("server")
     asyncio.set_event_loop(loop := asyncio.new_event_loop())
     loop.set_exception_handler(_unless_closed)
-    library, on_interrupt = Library(root), signal.getsignal(signal.SIGINT)
+    store, on_interrupt = CachedStore(root), signal.getsignal(signal.SIGINT)
     read_only = read_only or not is_writable(root)
-    server = _listen(library, read_only, port, host, prefix)
+    server = _listen(store, read_only, port, host, prefix)
     # Bokeh's own hook for logins leaves static files and further routes open, and it has no
     # public name for its Tornado application.
     application, gate = server._tornado, Gate(prefix, origins)
@@ -86,7 +86,7 @@ def serve(
         socket.gethostname() if host in ("0.0.0.0", "::") else f"[{host}]" if ":" in host else host
     )
     server.start()
-    threading.Thread(target=_warm_up, args=[library], daemon=True).start()
+    threading.Thread(target=_warm_up, args=[store], daemon=True).start()
     # Ctrl-C is how serving ends. Some releases of Panel stop the loop on it, and others raise.
     with suppress(KeyboardInterrupt):
         announce(f"http://{name}:{server.port}{prefix}/?token={gate.token}", read_only)
@@ -102,9 +102,9 @@ def _unless_closed(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> 
         loop.default_exception_handler(context)
 
 
-def _listen(library: Library, read_only: bool, port: int | None, host: str, prefix: str) -> Any:
-    def opener(page: type[Page]) -> Callable[[], Shell]:
-        def open_page() -> Shell:
+def _listen(store: CachedStore, read_only: bool, port: int | None, host: str, prefix: str) -> Any:
+    def opener(page: type[Page]) -> Callable[[], PageShell]:
+        def open_page() -> PageShell:
             document = cast(Any, pn.state.curdoc)
             document.template = static_text("page.html")
             # Panel's own icon is not served under a prefix.
@@ -114,7 +114,7 @@ def _listen(library: Library, read_only: bool, port: int | None, host: str, pref
             document.template_variables["dist_url"] = LOCAL_DIST
             given = pn.state.session_args.items()
             settings = {k: v[-1].decode(errors="replace") for k, v in given if k in page.parameters}
-            return Shell(page(library, settings, read_only))
+            return PageShell(page(store, settings, read_only))
 
         return open_page
 
@@ -132,28 +132,28 @@ def _listen(library: Library, read_only: bool, port: int | None, host: str, pref
             include_cookies=[],
             location=False,
             loop=IOLoop.current(),
-            extra_patterns=[(f"/({'|'.join(FILES)})", FileHandler, {"library": library})],
+            extra_patterns=[(f"/({'|'.join(FILES)})", FileHandler, {"store": store})],
         )
     except OSError as error:
         if port is None and error.errno == errno.EADDRINUSE:
-            return _listen(library, read_only, 0, host, prefix)
+            return _listen(store, read_only, 0, host, prefix)
         raise BrainlakeError(
             f"Cannot listen on {host}, port {port or DEFAULT_PORT}: {error.strerror}. "
             "Choose another --port or --host."
         ) from None
 
 
-def _warm_up(library: Library) -> None:
+def _warm_up(store: CachedStore) -> None:
     """Read templates and draw views while the user is still finding the browser."""
     with suppress(BrainlakeError, OSError):
-        for name in library.measures:
-            library.assessment(name)
-        for name in library.measures[:4]:
-            space = library.measure(name).space
+        for name in store.measures:
+            store.assessment(name)
+        for name in store.measures[:4]:
+            space = store.measure(name).space
             if space.surfaces() or space.volume():
-                library.anatomy(space).prepare()
+                store.anatomy(space).prepare()
     with suppress(BrainlakeError, OSError):
-        for name in library.results[:1]:
+        for name in store.results[:1]:
             # Finding clusters loads a compiled kernel.
-            if mapped_dim(result := library.result(name)):
+            if mapped_dim(result := store.result(name)):
                 findings(choose_map(result, {}), space_of(result))

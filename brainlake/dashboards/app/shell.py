@@ -15,7 +15,7 @@ from brainlake.errors import BrainlakeError
 NAVIGATION = {"": "Overview", "qc": "Group QC", "subject": "Subject", "results": "Results"}
 
 
-class Shell(JSComponent):
+class PageShell(JSComponent):
     skeleton = param.String()
     slots = param.Dict()
     address = param.String()
@@ -93,8 +93,8 @@ def _navigation(page: Page) -> Markup:
         target = address(route, measure=page.get("measure") if route in ("qc", "subject") else "")
         return tag("a", title, href=target, aria_current="page" if route == page.route else None)
 
-    store = tag("span.push", page.library.root.name, " (read-only)" * page.read_only)
-    return joined(tag("b", "brainlake"), (link(*entry) for entry in NAVIGATION.items()), store)
+    name = tag("span.push", page.store.root.name, " (read-only)" * page.read_only)
+    return joined(tag("b", "brainlake"), (link(*entry) for entry in NAVIGATION.items()), name)
 
 
 def _frame(page: Page) -> Markup:

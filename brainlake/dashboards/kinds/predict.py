@@ -9,7 +9,8 @@ from brainlake.dashboards.figures import evaluation
 from brainlake.dashboards.figures.style import ACCENT, INK, new_figure, plain
 from brainlake.dashboards.results.description import describe_sample
 from brainlake.errors import listed
-from brainlake.pipeline.evaluation.wording import MODEL_NAMES, TUNED, locations_used, number
+from brainlake.pipeline.evaluation.wording import MODEL_NAMES, locations_used, number
+from brainlake.stats.evaluation.prediction import TUNED
 
 HEADLINE = "prediction of {target} from {measure}"
 STATISTIC = "weight"

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup
 
-from brainlake.dashboards.cached_store import Library
+from brainlake.dashboards.cached_store import CachedStore
 from brainlake.dashboards.markup import card, data_address, figure_image, joined, notice, tag
 from brainlake.dashboards.plotting import (
     quality_figure,
@@ -21,32 +21,32 @@ from brainlake.store.qc.metrics import load_rules
 _WORST_LISTED, _WORST_PICTURED = 10, 6
 
 
-def study_report(library: Library) -> Markup:
-    if not library.measures:
-        raise BrainlakeError(f"{library.root} has no scans to report on yet.")
-    completeness, rules = study_sections.Completeness.of(library), load_rules(library.root)
+def study_report(store: CachedStore) -> Markup:
+    if not store.measures:
+        raise BrainlakeError(f"{store.root} has no scans to report on yet.")
+    completeness, rules = study_sections.Completeness.of(store), load_rules(store.root)
     applied = [
         "PhiPipe's limits for motion and quality",
         "unusual scans",
         "empty regions",
     ] * rules.defaults
     return joined(
-        study_sections.tiles(library, completeness),
+        study_sections.tiles(store, completeness),
         completeness.html(),
-        study_sections.stages_card(library.stages()),
-        study_sections.measures_card(library),
-        study_sections.demographics(library.participants()),
+        study_sections.stages_card(store.stages()),
+        study_sections.measures_card(store),
+        study_sections.demographics(store.participants()),
         notice(
             f"Rules that flag scans: {listed([*applied, *rules.own], 50) or 'none'}. "
             "Only scans rated as failed leave analyses."
         ),
-        (_measure(library, name) for name in library.measures),
+        (_measure(store, name) for name in store.measures),
     )
 
 
-def _measure(library: Library, name: str) -> Markup:
-    found, verdicts = library.assessment(name), library.verdicts(name)
-    labels, view = found.scans["subject"].tolist(), next(iter(views_of(library, name)))
+def _measure(store: CachedStore, name: str) -> Markup:
+    found, verdicts = store.assessment(name), store.verdicts(name)
+    labels, view = found.scans["subject"].tolist(), next(iter(views_of(store, name)))
     rows = [
         row
         for place, row in enumerate(found.worst_first)
@@ -61,7 +61,7 @@ def _measure(library: Library, name: str) -> Markup:
             tag("b", labels[row]),
             tag(
                 "img",
-                src=data_address(thumbnail(library, name, labels[row], view), "image/png"),
+                src=data_address(thumbnail(store, name, labels[row], view), "image/png"),
                 alt="",
             ),
         )
@@ -72,7 +72,7 @@ def _measure(library: Library, name: str) -> Markup:
         name,
         found.unscored > 0 and notice(unscored, "warn"),
         not found.metrics.empty
-        and tag("div.wide", figure_image(quality_figure(library, name), name)),
+        and tag("div.wide", figure_image(quality_figure(store, name), name)),
         tag("h3", "Flagged, doubted and worst scans"),
         listing.scan_list(
             found, verdicts, np.array(rows), listing.table_metrics(found, [], 3), site
@@ -81,36 +81,36 @@ def _measure(library: Library, name: str) -> Markup:
     )
 
 
-def subject_report(library: Library, subject: str) -> Markup:
-    who = find_participants(library.root, [subject])[subject]
+def subject_report(store: CachedStore, subject: str) -> Markup:
+    who = find_participants(store.root, [subject])[subject]
     parts = []
-    for name in library.measures:
-        scans = library.measure(name).scans
+    for name in store.measures:
+        scans = store.measure(name).scans
         own = scans["participant"].map(participant_key) == participant_key(who.participant)
         for row in map(
             int, np.flatnonzero(own & ((scans["session"] == who.session) | (not who.session)))
         ):
             label, checksum = scans[["subject", "values_checksum"]].iloc[row]
             history = subject_sections.history_list(
-                library.histories(name).get(label, []), name, checksum
+                store.histories(name).get(label, []), name, checksum
             )
             facts = [
-                subject_sections.metrics_card(library, name, row),
-                subject_sections.covariates_card(library, name, row),
+                subject_sections.metrics_card(store, name, row),
+                subject_sections.covariates_card(store, name, row),
             ]
             parts += [
                 tag(
                     "h1",
                     f"{name}: {label} ",
-                    listing.verdict_badge(library.verdicts(name).get(label)),
+                    listing.verdict_badge(store.verdicts(name).get(label)),
                 ),
-                subject_sections.drawn_scan(library, name, row).html,
+                subject_sections.drawn_scan(store, name, row).html,
                 tag("div.columns", facts),
                 history and card("Ratings", history),
             ]
 
     def source(record: dict[str, Any]) -> str:
-        return data_address(read_picture(library.root, record), record["media_type"])
+        return data_address(read_picture(store.root, record), record["media_type"])
 
-    pictures = pipeline_pictures(library, who.participant, who.session)
+    pictures = pipeline_pictures(store, who.participant, who.session)
     return joined(parts, subject_sections.pictures_card(pictures, source))

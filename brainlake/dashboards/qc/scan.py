@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from brainlake.dashboards.cached_store import Library, measure_of
+from brainlake.dashboards.cached_store import CachedStore, measure_of
 from brainlake.dashboards.figures.qc import Carpet
 from brainlake.dashboards.views.colours import Layer, Scale, paint, png_bytes
 from brainlake.errors import BrainlakeError, unknown_name
@@ -19,7 +19,7 @@ from brainlake.store.attachments.items import entities_in
 from brainlake.store.attachments.pictures import PICTURES
 from brainlake.store.identifiers import match_keys, participant_key
 from brainlake.store.measures.reading import StoredMeasure
-from brainlake.store.qc.metrics import scores_group
+from brainlake.store.qc.metrics import metrics_group
 
 _CARPET_ROWS = 1200
 _Z_LIMIT = 5.0
@@ -51,13 +51,13 @@ def side_remark(measure: StoredMeasure) -> str:
     return "The files state no orientation, so left and right are a guess." if guessed else ""
 
 
-def scan_pictures(library: Library, name: str, row: int) -> ScanPictures:
-    groups = [measure_of(name), scores_group(name), CONFOUNDS.group]
-    return library.cached("scan", (name, row), groups, lambda: _read(library, name, row))
+def scan_pictures(store: CachedStore, name: str, row: int) -> ScanPictures:
+    groups = [measure_of(name), metrics_group(name), CONFOUNDS.group]
+    return store.cached("scan", (name, row), groups, lambda: _read(store, name, row))
 
 
-def _read(library: Library, name: str, row: int) -> ScanPictures:
-    measure, scores = library.measure(name), library.scores(name)
+def _read(store: CachedStore, name: str, row: int) -> ScanPictures:
+    measure, scores = store.measure(name), store.scores(name)
     units = measure.metadata.get("attributes", {}).get("units")
     label, carpet, connectivity = f"{name} ({units})" if units else name, None, None
     if measure.is_series:
@@ -81,7 +81,7 @@ def _read(library: Library, name: str, row: int) -> ScanPictures:
         # One scale for every scan, so that one on another scale stands out.
         return Scale.fitting(np.concatenate([centre - spread, centre + spread]), label, trim=1)
 
-    scale = library.cached("scale", name, [scores_group(name)], group_scale)
+    scale = store.cached("scale", name, [metrics_group(name)], group_scale)
     z = Scale(-_Z_LIMIT, _Z_LIMIT, "RdBu_r", "robust z")
     difference = Layer(deviation(values, centre, spread), z)
     return ScanPictures(Layer(values, scale), difference, carpet, connectivity)
@@ -109,35 +109,35 @@ def _read_series(measure: StoredMeasure, row: int) -> tuple[SeriesSummary, Carpe
     return summary, Carpet(rows, summary.dvars, fd, float(scan["tr"].iloc[0]), measure.space.plural)
 
 
-def views_of(library: Library, name: str) -> dict[str, str]:
+def views_of(store: CachedStore, name: str) -> dict[str, str]:
     """What a gallery can show of each scan, with titles."""
-    measure = library.measure(name)
+    measure = store.measure(name)
     views = {"carpet": "carpet plot"} if measure.is_series else {}
     views["values"] = "values"
-    if library.scores(name) is not None:
+    if store.scores(name) is not None:
         views["difference"] = "difference from the group"
     if measure.space.volume() and not measure.space.surfaces():
-        views |= {o: f"values with {o} outline" for o in library.anatomy(measure.space).outlines}
+        views |= {o: f"values with {o} outline" for o in store.anatomy(measure.space).outlines}
     return views
 
 
-def thumbnail(library: Library, name: str, subject: str, view: str) -> bytes:
-    measure = library.measure(name)
-    pictures = scan_pictures(library, name, row_of(measure, subject))
+def thumbnail(store: CachedStore, name: str, subject: str, view: str) -> bytes:
+    measure = store.measure(name)
+    pictures = scan_pictures(store, name, row_of(measure, subject))
     if view == "carpet" and pictures.carpet:
         return png_bytes(pictures.carpet.thumbnail())
     layer = pictures.difference if view == "difference" and pictures.difference else pictures.values
-    anatomy = library.anatomy(measure.space)
+    anatomy = store.anatomy(measure.space)
     return png_bytes(paint(anatomy.thumbnail(view if view in anatomy.outlines else ""), layer))
 
 
-def pipeline_pictures(library: Library, participant: str, session: str = "") -> pd.DataFrame:
+def pipeline_pictures(store: CachedStore, participant: str, session: str = "") -> pd.DataFrame:
     """The producer's own pictures of a participant, but not those of other sessions."""
-    pictures = library.pictures()
+    pictures = store.pictures()
 
     def index() -> dict[Any, Any]:
         return pictures.groupby(pictures["participant"].map(participant_key)).indices
 
-    rows = library.cached("pictured", "", [PICTURES.group], index)
+    rows = store.cached("pictured", "", [PICTURES.group], index)
     own = pictures.iloc[rows.get(participant_key(participant), [])]
     return own[own["session"].isin(["", session])] if session else own

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from brainlake.dashboards.cached_store import Library
+from brainlake.dashboards.cached_store import CachedStore
 from brainlake.dashboards.figures.qc import MOST_LEVELS
 from brainlake.dashboards.markup import address, card, cell_text, data_address, joined, table, tag
 from brainlake.dashboards.results.adjusted import level_names
@@ -32,11 +32,11 @@ class Completeness:
     states: dict[str, np.ndarray]  # per measure, each participant's place in STATES
 
     @classmethod
-    def of(cls, library: Library) -> "Completeness":
+    def of(cls, store: CachedStore) -> "Completeness":
         names: dict[str, str] = {}
         worst: dict[str, dict[str, int]] = {}
-        for measure in library.measures:
-            found, verdicts = library.assessment(measure), library.verdicts(measure)
+        for measure in store.measures:
+            found, verdicts = store.assessment(measure), store.verdicts(measure)
             own = worst[measure] = {}
             scans = found.scans[["subject", "participant"]].to_numpy()
             for (label, participant), flags in zip(scans, found.reasons, strict=True):
@@ -44,7 +44,7 @@ class Completeness:
                 names.setdefault(key, participant)
                 state = _BY_VERDICT[held[0].verdict] if held else 3 if flags else 1
                 own[key] = max(own.get(key, 0), state)
-        people = library.participants().index.get_level_values("participant")
+        people = store.participants().index.get_level_values("participant")
         listed = {participant_key(participant): participant for participant in people.tolist()}
         matched = match_keys(listed, names)
         names |= {key: participant for key, participant in listed.items() if key not in matched}
@@ -88,9 +88,9 @@ class Completeness:
         )
 
 
-def tiles(library: Library, completeness: Completeness) -> Markup:
-    found = [library.assessment(name) for name in library.measures]
-    held = [ratings for name in library.measures for ratings in library.verdicts(name).values()]
+def tiles(store: CachedStore, completeness: Completeness) -> Markup:
+    found = [store.assessment(name) for name in store.measures]
+    held = [ratings for name in store.measures for ratings in store.verdicts(name).values()]
     counts = {
         "participants": len(completeness.participants),
         "measures": len(found),
@@ -202,13 +202,13 @@ def stages_card(stages: pd.DataFrame) -> Markup:
     )
 
 
-def measures_card(library: Library, link: bool = False) -> Markup:
+def measures_card(store: CachedStore, link: bool = False) -> Markup:
     rows = []
-    for name in library.measures:
+    for name in store.measures:
         measure, found, held = (
-            library.measure(name),
-            library.assessment(name),
-            library.verdicts(name),
+            store.measure(name),
+            store.assessment(name),
+            store.verdicts(name),
         )
         scored = found.unscored < len(found.scans)
         rows.append(

@@ -9,7 +9,7 @@ import pandas as pd
 from markupsafe import Markup
 
 from brainlake.dashboards import markup
-from brainlake.dashboards.cached_store import Library, measure_of
+from brainlake.dashboards.cached_store import CachedStore, measure_of
 from brainlake.dashboards.figures.qc import carpet_figure
 from brainlake.dashboards.markup import badge, card, cell_text, joined, notice, tag
 from brainlake.dashboards.qc.listing import metric_names
@@ -18,7 +18,7 @@ from brainlake.dashboards.views.colours import Layer
 from brainlake.dashboards.views.view import View
 from brainlake.spaces.base import Space
 from brainlake.store.attachments.confounds import CONFOUNDS
-from brainlake.store.qc.metrics import scores_group
+from brainlake.store.qc.metrics import metrics_group
 from brainlake.store.qc.ratings import Rating
 
 
@@ -29,15 +29,15 @@ class DrawnScan:
 
 
 def drawn_scan(
-    library: Library, name: str, row: int, surface: str = "", outline: str = ""
+    store: CachedStore, name: str, row: int, surface: str = "", outline: str = ""
 ) -> DrawnScan:
-    groups = [measure_of(name), scores_group(name), CONFOUNDS.group]
+    groups = [measure_of(name), metrics_group(name), CONFOUNDS.group]
     key = name, row, surface, outline
-    return library.cached("view", key, groups, lambda: _draw(library, *key))
+    return store.cached("view", key, groups, lambda: _draw(store, *key))
 
 
-def _draw(library: Library, name: str, row: int, surface: str, outline: str) -> DrawnScan:
-    space, scan = library.measure(name).space, scan_pictures(library, name, row)
+def _draw(store: CachedStore, name: str, row: int, surface: str, outline: str) -> DrawnScan:
+    space, scan = store.measure(name).space, scan_pictures(store, name, row)
     layers: dict[str, tuple[Space, Layer]] = {}
     if scan.connectivity:
         layers["Connectivity"] = scan.connectivity
@@ -52,12 +52,12 @@ def _draw(library: Library, name: str, row: int, surface: str, outline: str) -> 
     pictures = {}
     for title, (where, layer) in layers.items():
         # On the difference, a red outline would pass for high values.
-        view = library.anatomy(where).whole(layer, surface, outline if layer is grey else "")
+        view = store.anatomy(where).whole(layer, surface, outline if layer is grey else "")
         pictures[title] = where, view, layer
     cards = [card(t, markup.picture(view, layer, t)) for t, (_, view, layer) in pictures.items()]
     in_columns = space.dim == "edge" or (space.surfaces() and not space.volume())
     carpet = scan.carpet and markup.figure_image(carpet_figure(scan.carpet), "carpet plot", "png")
-    remarks = library.anatomy(space).remark, side_remark(library.measure(name))
+    remarks = store.anatomy(space).remark, side_remark(store.measure(name))
     html = joined(
         carpet and tag("div.wide", card("Carpet plot", carpet)),
         tag("div.columns" if in_columns else "div.stack.fitted", cards),
@@ -67,8 +67,8 @@ def _draw(library: Library, name: str, row: int, surface: str, outline: str) -> 
     return DrawnScan(html, pictures)
 
 
-def metrics_card(library: Library, name: str, row: int) -> Markup:
-    found = library.assessment(name)
+def metrics_card(store: CachedStore, name: str, row: int) -> Markup:
+    found = store.assessment(name)
     values, medians = found.metrics.iloc[row], found.medians
     lines = [
         tag(
@@ -91,10 +91,10 @@ def metrics_card(library: Library, name: str, row: int) -> Markup:
     )
 
 
-def covariates_card(library: Library, name: str, row: int) -> Markup:
-    scan = library.scans(name).iloc[row].drop(["subject", "values_checksum"])
+def covariates_card(store: CachedStore, name: str, row: int) -> Markup:
+    scan = store.scans(name).iloc[row].drop(["subject", "values_checksum"])
     known = {column: value for column, value in scan.items() if not pd.isna(value) and value != ""}
-    source = library.measure(name).scans["source"].iloc[row]
+    source = store.measure(name).scans["source"].iloc[row]
     return card("About", tag("div.scroll", markup.definitions(known)), tag("p.muted", source))
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from brainlake.dashboards.cached_store import Library
+from brainlake.dashboards.cached_store import CachedStore
 from brainlake.dashboards.kinds import addition
 from brainlake.errors import BrainlakeError, ModelError, listed
 from brainlake.spaces.base import ABSENT, Space
@@ -66,21 +66,21 @@ def _paired_by(attrs: Mapping[str, Any]) -> str | None:
     return dict(attrs.get("options") or {}).get("paired")
 
 
-def design_of(library: Library, attrs: Mapping[str, Any]) -> Design | None:
+def design_of(store: CachedStore, attrs: Mapping[str, Any]) -> Design | None:
     """A result's design, built again from today's covariates. None if it cannot be."""
     # A paired test's rows are differences.
     if _paired_by(attrs) or addition(attrs, "IS_REGRESSION") is False:
         return None
     try:
-        scans = _scans_used(library, attrs)
+        scans = _scans_used(store, attrs)
         formula = parse_formula(str(attrs["formula"]), list(scans.columns), attrs["measure"])
         return build_design(formula, scans) if attrs["formula"] else None
     except (BrainlakeError, KeyError):
         return None
 
 
-def _scans_used(library: Library, attrs: Mapping[str, Any]) -> pd.DataFrame:
-    scans = library.scans(str(attrs["measure"])).reset_index(names="_row")
+def _scans_used(store: CachedStore, attrs: Mapping[str, Any]) -> pd.DataFrame:
+    scans = store.scans(str(attrs["measure"])).reset_index(names="_row")
     scans = scans.set_index("subject", drop=False)
     return scans[scans.index.isin(attrs.get("subjects") or scans.index)]
 
@@ -88,16 +88,18 @@ def _scans_used(library: Library, attrs: Mapping[str, Any]) -> pd.DataFrame:
 class SubjectValues:
     """Prepared once for a result and a tested term; `at` then reads one column of the store."""
 
-    def __init__(self, library: Library, attrs: Mapping[str, Any], space: Space, test: str) -> None:
+    def __init__(
+        self, store: CachedStore, attrs: Mapping[str, Any], space: Space, test: str
+    ) -> None:
         name = attrs.get("measure")
-        if name not in library.measures:
+        if name not in store.measures:
             raise BrainlakeError("The subjects' values are not in this store.")
-        measure = library.measure(str(name))
+        measure = store.measure(str(name))
         if measure.is_series:
             raise BrainlakeError(f"{name} is a time series, so a subject has no single value here.")
         same = space.key == measure.space.key
         self._columns = np.arange(space.size) if same else space.positions_in(measure.space)
-        self._design, scans = design_of(library, attrs), _scans_used(library, attrs)
+        self._design, scans = design_of(store, attrs), _scans_used(store, attrs)
         self._scans = scans.iloc[self._design.kept] if self._design else scans
         if not len(self._scans):
             raise BrainlakeError(f"{name} no longer has the scans of this result.")

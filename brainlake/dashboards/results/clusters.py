@@ -18,19 +18,19 @@ _OF_CLUSTERS = ("p_tfce_fwe", "p_cluster_fwe")
 
 
 @dataclass(frozen=True)
-class Findings:
+class PeakTable:
     title: str
     count: int
     # Takes how many rows are wanted, by default all. The column `position` is each one's peak.
     table: Callable[..., pd.DataFrame]
 
 
-def findings(shown: ResultMap, space: Space) -> Findings:
+def findings(shown: ResultMap, space: Space) -> PeakTable:
     if shown.is_thresholded and (space.dim != "edge" or shown.correction in _OF_CLUSTERS):
         # Regions, and vertices without a mesh, have no neighbours.
         with suppress(BrainlakeError):
             clusters = _clusters(shown)
-            return Findings("Clusters", len(clusters), lambda most=None: clusters[:most])
+            return PeakTable("Clusters", len(clusters), lambda most=None: clusters[:most])
     title, listed = f"Strongest {space.plural}", shown.passing
     if space.dim not in ("region", "edge"):
         # The highest of a whole brain's voxels are neighbours, and say nothing.
@@ -39,7 +39,7 @@ def findings(shown: ResultMap, space: Space) -> Findings:
         title, listed = f"{title}, none of which passes", ~np.isnan(shown.layer.values)
     positions = np.flatnonzero(listed)
     positions = positions[np.argsort(-np.abs(shown.layer.values[positions]), kind="stable")]
-    return Findings(title, len(positions), lambda most=None: _rows(shown, space, positions[:most]))
+    return PeakTable(title, len(positions), lambda most=None: _rows(shown, space, positions[:most]))
 
 
 def _clusters(shown: ResultMap) -> pd.DataFrame:

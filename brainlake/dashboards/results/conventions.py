@@ -41,7 +41,7 @@ def _is_usual(name: str, value: Any) -> bool:
     )
 
 
-def conventional(result: xr.Dataset) -> xr.Dataset:
+def without_misleading_names(result: xr.Dataset) -> xr.Dataset:
     """Locations that do not say where they lie become a plain dimension, shown in tables."""
     result = result.drop_attrs(deep=False).assign_attrs(conventional_attrs(result.attrs))
     try:

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from brainlake.dashboards.cached_store import Library
+from brainlake.dashboards.cached_store import CachedStore
 from brainlake.dashboards.figures.models import design_figure, matrix_figure, null_figure
 from brainlake.dashboards.kinds import addition, made_by_kind
 from brainlake.dashboards.results.adjusted import design_of
@@ -118,8 +118,8 @@ def command(attrs: Mapping[str, Any], store: str) -> str | None:
     )
 
 
-def figures(library: Library, result: xr.Dataset) -> dict[str, Figure]:
-    return own_figures(result) | model_figures(library, result.attrs)
+def figures(store: CachedStore, result: xr.Dataset) -> dict[str, Figure]:
+    return own_figures(result) | model_figures(store, result.attrs)
 
 
 def own_figures(result: xr.Dataset) -> dict[str, Figure]:
@@ -132,9 +132,9 @@ def own_figures(result: xr.Dataset) -> dict[str, Figure]:
     }
 
 
-def model_figures(library: Library, attrs: Mapping[str, Any]) -> dict[str, Figure]:
+def model_figures(store: CachedStore, attrs: Mapping[str, Any]) -> dict[str, Figure]:
     found = {}
-    if (design := design_of(library, attrs)) and np.ptp(design.matrix):
+    if (design := design_of(store, attrs)) and np.ptp(design.matrix):
         found["Design"] = design_figure(design, str(attrs.get("test")))
     null = np.asarray(attrs.get("null_max") or [], float)
     if null.ndim == 1 and np.isfinite(null).any():

@@ -6,7 +6,7 @@ from typing import Any
 from markupsafe import Markup
 
 from brainlake.dashboards import markup
-from brainlake.dashboards.cached_store import Library
+from brainlake.dashboards.cached_store import CachedStore
 from brainlake.dashboards.markup import card, figure_image, joined, tag
 from brainlake.dashboards.plotting import (
     chosen_position,
@@ -22,13 +22,13 @@ from brainlake.store.spaces import space_of
 _MOST_ROWS, _MOST_REGIONS = 30, 200
 
 
-def result_report(library: Library, name: str, view: Mapping[str, Any]) -> Markup:
-    result = library.result(name)
-    parts = [sections.warnings_of(result.attrs, library.why_stale(name)), sections.summary(result)]
-    rest = sections.own_findings(result), sections.details(library, name)
+def result_report(store: CachedStore, name: str, view: Mapping[str, Any]) -> Markup:
+    result = store.result(name)
+    parts = [sections.warnings_of(result.attrs, store.why_stale(name)), sections.summary(result)]
+    rest = sections.own_findings(result), sections.details(store, name)
     if not mapped_dim(result):
         return joined(tag("p", headline(result.attrs)), parts, rest)
-    anatomy = library.anatomy(space_of(result))
+    anatomy = store.anatomy(space_of(result))
     every = "contrast" in result.dims and not view.get("contrast")
     for level in [{"contrast": str(c)} for c in result["contrast"].values] if every else [{}]:
         choice = {**view, **level}
@@ -45,7 +45,7 @@ def result_report(library: Library, name: str, view: Mapping[str, Any]) -> Marku
             parts.append(card(found.title, markup.table(rows, total=found.count)))
         try:
             values = figure_image(
-                result_figure(library, name, choice | {"show": "subjects"}), "subjects"
+                result_figure(store, name, choice | {"show": "subjects"}), "subjects"
             )
         except BrainlakeError:
             continue

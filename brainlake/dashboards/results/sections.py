@@ -7,7 +7,7 @@ import xarray as xr
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from brainlake.dashboards.cached_store import Library
+from brainlake.dashboards.cached_store import CachedStore
 from brainlake.dashboards.markup import card, definitions, figure_image, joined, notice, table, tag
 from brainlake.dashboards.results import description
 from brainlake.errors import listed
@@ -40,10 +40,10 @@ def _figures(figures: dict[str, Figure]) -> Markup:
     return tag("div.columns", (card(t, figure_image(figure, t)) for t, figure in figures.items()))
 
 
-def details(library: Library, name: str) -> Markup:
-    result = library.result(name)
+def details(store: CachedStore, name: str) -> Markup:
+    result = store.result(name)
     attrs, subjects = result.attrs, result.attrs.get("subjects") or ()
-    command = description.command(attrs, str(library.root))
+    command = description.command(attrs, str(store.root))
     groups = {f"{len(subjects):,} scans used": subjects}
     for reason, labels in description.dropped_by_reason(attrs).items():
         groups[f"{len(labels):,} left out ({reason})"] = labels
@@ -65,4 +65,4 @@ def details(library: Library, name: str) -> Markup:
         ),
         (facts := description.facts(attrs)) and card("Model", definitions(facts)),
     ]
-    return joined(_figures(description.model_figures(library, attrs)), tag("div.columns", about))
+    return joined(_figures(description.model_figures(store, attrs)), tag("div.columns", about))

@@ -36,7 +36,7 @@ def anatomy_of(space: Space, root: Path | None) -> Anatomy:
             fits = len(measured) == space.size == len(wanted) and set(measured) == set(wanted)
             if fits and (drawable := _drawable(atlas)):
                 positions = np.array([ABSENT, *(wanted.get(key, ABSENT) for key in keys)])
-                return Parcels(space, drawable, positions[drawable.labels])
+                return DrawnParcels(space, drawable, positions[drawable.labels])
     return Anatomy(space)
 
 
@@ -56,7 +56,7 @@ def _drawable(atlas: Atlas) -> Atlas | None:
     return atlas if all(mesh_of(side, part) for side, part in parts.items()) else None
 
 
-class Parcels(Anatomy):
+class DrawnParcels(Anatomy):
     """The atlas's own views, in which each pixel leads to its region."""
 
     def __init__(self, space: RegionSpace, atlas: Atlas, regions: np.ndarray) -> None:

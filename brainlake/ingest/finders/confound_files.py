@@ -9,7 +9,7 @@ from brainlake.formats.image import ReadOptions
 from brainlake.formats.side_files.confounds import read_confounds
 from brainlake.ingest.attachments import Attachment, confounds, read_item
 from brainlake.ingest.finders.pattern import find_by_patterns
-from brainlake.ingest.loading.plans import Plan
+from brainlake.ingest.loading.plans import LoadPlan
 from brainlake.store.attachments.confounds import attached_to
 from brainlake.store.identifiers import Entities
 
@@ -21,7 +21,7 @@ def confounds_file(path: Path, who: Entities) -> Attachment:
 
 
 def find_confound_files(
-    pattern: str, measure: str, plan: Plan
+    pattern: str, measure: str, plan: LoadPlan
 ) -> tuple[list[Attachment], dict[str, str], list[str]]:
     """The files that fit a scan of the batch, the odd ones with reasons, and notes."""
     frames = {

@@ -13,7 +13,13 @@ from brainlake.errors import counted, listed
 from brainlake.formats.faults import explained
 from brainlake.formats.images.volume import NO_ORIENTATION
 from brainlake.ingest.loading.headers import Header
-from brainlake.ingest.loading.plans import MASK_FROM_SCANS, LoadOptions, Plan, plan_load, surveyed
+from brainlake.ingest.loading.plans import (
+    MASK_FROM_SCANS,
+    LoadOptions,
+    LoadPlan,
+    plan_load,
+    surveyed,
+)
 from brainlake.ingest.report import IngestReport
 from brainlake.ingest.scans import Found, Scan
 from brainlake.spaces.base import ABSENT, Space
@@ -29,7 +35,7 @@ _REMEMBERED_SPACES = 4
 
 
 @dataclass(frozen=True)
-class Fit:
+class Placement:
     """How well a scan filled its measure's locations."""
 
     absent: int  # locations of the measure that the scan does not have
@@ -72,7 +78,7 @@ class Aligner:
             outside = int(np.count_nonzero(signal))
             self.space.check_holds(image.space, outside)
         blank = not any((np.abs(part) > 0).any() for part in (values[0, ::64], *values))
-        return Loaded(values, checksum, Fit(len(absent), outside, blank))
+        return Loaded(values, checksum, Placement(len(absent), outside, blank))
 
     def _mask_outside(self, scan: Scan) -> int:
         source, inside = scan.signal()
@@ -91,7 +97,7 @@ class Aligner:
 
 def check_measure(
     root: Path, name: str, found: Found, options: LoadOptions, runner: TaskRunner
-) -> Plan:
+) -> LoadPlan:
     """Check the headers of the scans that were asked for, and write nothing."""
     return plan_load(root, name, replace(found, others=[]), options, runner)
 
@@ -102,7 +108,7 @@ def load_measure(
     found: Found,
     options: LoadOptions,
     runner: TaskRunner,
-    checked: Plan | None = None,
+    checked: LoadPlan | None = None,
 ) -> IngestReport:
     while True:
         plan = checked or check_measure(root, name, found, options, runner)
@@ -138,7 +144,7 @@ def load_measure(
         return _report(name, plan, found.notes + _fit_notes(plan, fits))
 
 
-def _origins(plan: Plan, options: LoadOptions) -> dict[str, str]:
+def _origins(plan: LoadPlan, options: LoadOptions) -> dict[str, str]:
     attrs = {}
     # Viewers and exports will show a side as if it were known.
     if any(NO_ORIENTATION in header.notes for header in plan.headers):
@@ -148,7 +154,7 @@ def _origins(plan: Plan, options: LoadOptions) -> dict[str, str]:
     return attrs
 
 
-def _new_scans(plan: Plan, options: LoadOptions) -> list[NewScan]:
+def _new_scans(plan: LoadPlan, options: LoadOptions) -> list[NewScan]:
     # A first batch settles the space, so none of its wanted signal can lie outside.
     aligner = Aligner(plan.space, count_outside=plan.base is not None)
     return [
@@ -178,7 +184,7 @@ def _load_bytes(header: Header) -> int:
     return 16 * header.space.size * frames + 2**25
 
 
-def _report(name: str, plan: Plan, notes: list[str]) -> IngestReport:
+def _report(name: str, plan: LoadPlan, notes: list[str]) -> IngestReport:
     report = IngestReport(name, plan.space.describe(), skipped=plan.odd, notes=list(notes))
     report.unchanged = plan.changes.unchanged
     before = plan.base or plan.outgrown
@@ -201,7 +207,7 @@ def _report(name: str, plan: Plan, notes: list[str]) -> IngestReport:
     return report
 
 
-def _fit_notes(plan: Plan, fits: list[Fit]) -> list[str]:
+def _fit_notes(plan: LoadPlan, fits: list[Placement]) -> list[str]:
     scans = [
         (scan.entities.label, fit) for scan, fit in zip(plan.changes.to_load, fits, strict=True)
     ]

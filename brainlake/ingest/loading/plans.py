@@ -149,7 +149,7 @@ class LoadOptions:
 
 
 @dataclass
-class Plan:
+class LoadPlan:
     version: tuple[int, int] | None
     base: StoredMeasure | None
     space: Space
@@ -163,7 +163,7 @@ class Plan:
 
 def plan_load(
     root: Path, name: str, found: Found, options: LoadOptions, runner: TaskRunner
-) -> Plan:
+) -> LoadPlan:
     """Reads headers only. Takes no lock, so that other writers wait only while we write."""
     if not layout.is_vacant(root):
         layout.check_store(root)
@@ -216,10 +216,10 @@ def plan_load(
         # Nobody asked for these, so the values go in without them if they do not fit.
         with suppress(BrainlakeError):
             space = with_meshes(space, meshes)
-    return Plan(version, base, space, changes, [header for _, header in good], odd, to_survey)
+    return LoadPlan(version, base, space, changes, [header for _, header in good], odd, to_survey)
 
 
-def surveyed(plan: Plan, runner: TaskRunner) -> Plan:
+def surveyed(plan: LoadPlan, runner: TaskRunner) -> LoadPlan:
     """The plan with only those locations at which the scans, or their masks, have signal."""
     if not plan.to_survey:
         return plan
@@ -239,7 +239,7 @@ def _is_outgrown(base: StoredMeasure, scans: Sequence[Scan], runner: TaskRunner)
     return bool(signal.sum() > signal[base.space.index].sum())
 
 
-def _loses_nothing(base: StoredMeasure, afresh: Plan, tr: float | None) -> bool:
+def _loses_nothing(base: StoredMeasure, afresh: LoadPlan, tr: float | None) -> bool:
     """The store may hold scans from elsewhere, or a TR that was given by hand."""
     pairs = zip(afresh.changes.to_load, afresh.headers, strict=True)
     trs = {scan.entities.key: tr or header.tr or 0 for scan, header in pairs}

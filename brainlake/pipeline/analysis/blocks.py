@@ -74,10 +74,14 @@ class BlockSource:
         ]
 
 
-def ordered(data: xr.DataArray, *, series: bool) -> xr.DataArray:
-    """Check that `data` is a measure of maps or of time series, and put its dims in order."""
+def as_measure(data: xr.DataArray, *, series: bool | None = None) -> xr.DataArray:
+    """Check that `data` is a measure of maps or of time series, and put its dims in order.
+
+    `series` says which of the two is needed. By default either will do.
+    """
     if not isinstance(data, xr.DataArray):
         raise TypeError(f"Expected a DataArray, as study.measure gives, not {type(data).__name__}.")
+    series = "time" in data.dims if series is None else series
     dims = ("subject", *(["time"] if series else []), location_dim(data))
     if set(data.dims) != set(dims):
         needed = "a time series" if series else "one map"
@@ -91,7 +95,7 @@ def ordered(data: xr.DataArray, *, series: bool) -> xr.DataArray:
 
 
 def block_source(data: xr.DataArray, rows: np.ndarray, runner: Runner) -> BlockSource:
-    """`data` must be `ordered`."""
+    """`data` must come from `as_measure`."""
     if reader := direct_reader(data):
         return BlockSource(reader.subset(rows), np.arange(len(rows)), reader.chunk_shape[-1])
     values = data.data

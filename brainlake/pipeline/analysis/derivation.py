@@ -160,9 +160,9 @@ def scan_lengths(data: xr.DataArray) -> np.ndarray:
 
 
 def scan_loader(data: xr.DataArray) -> Callable[[int], np.ndarray]:
-    """From a position to that scan without padding, for tasks. `data` must be `ordered`."""
+    """Return a function, fit for tasks, from a position to that scan without padding."""
     if reader := direct_reader(data):
-        return BandLoader(reader) if reader.ndim == 2 else reader.scan
+        return _MapLoader(reader) if reader.ndim == 2 else reader.scan
     if derivation := derivation_of(data):
         return derivation.compute
     source = BlockSource(data.data, np.arange(data.sizes["subject"]), 1)
@@ -188,7 +188,7 @@ _LAST = threading.local()
 
 
 @dataclass(frozen=True)
-class BandLoader:
+class _MapLoader:
     """From a position to that scan's map. Quick for positions in order."""
 
     reader: ScanReader

@@ -3,8 +3,10 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from brainlake.errors import ModelError, listed, unknown_name
 from brainlake.store.provenance import describe_inputs, left_out_of, versions
 
 
@@ -34,3 +36,20 @@ def result_record(
         "inputs": [found for found in described if found],
         "versions": versions(),
     }
+
+
+def one_test(result: xr.Dataset, name: str | None) -> xr.Dataset:
+    """One test of a result that may hold several, without the variables that it lacks."""
+    if "contrast" not in result.coords:
+        if name not in (None, result.attrs.get("test")):
+            raise ModelError(f"The result has one test, so there is no {name!r} to choose.")
+        return result
+    names = np.atleast_1d(result["contrast"]).tolist()
+    if name is None and len(names) > 1:
+        raise ModelError(f"The result has several tests. Choose with --contrast: {listed(names)}.")
+    if (name := names[0] if name is None else name) not in names:
+        raise ModelError(unknown_name("test", name, names))
+    chosen = result.sel(contrast=name) if "contrast" in result.dims else result
+    lacking = [key for key, values in chosen.items() if values.isnull().all()]
+    meaning = result.attrs.get("meanings", {}).get(name, "")
+    return chosen.drop_vars(["contrast", *lacking]).assign_attrs(test=name, meaning=meaning)

@@ -11,7 +11,7 @@ import xarray as xr
 
 from brainlake.errors import BrainlakeError, StoreError, counted, listed, warn
 from brainlake.ingest.report import IngestReport
-from brainlake.pipeline.analysis.blocks import ordered
+from brainlake.pipeline.analysis.blocks import as_measure
 from brainlake.pipeline.analysis.derivation import (
     Derivation,
     derivation_of,
@@ -49,7 +49,7 @@ def save_measure(
 ) -> IngestReport:
     """Store any measure. One derived the same way before gets only its new or changed scans."""
     check_measure_name(root, name)
-    data = ordered(data, series="time" in data.dims)
+    data = as_measure(data)
     derivation = derivation_of(data) or _as_given(data)
     if store_of(data) not in (None, root):
         data = _without_origin(data)

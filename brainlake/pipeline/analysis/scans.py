@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from brainlake.errors import ModelError, counted, listed, unknown_name, warn
-from brainlake.pipeline.analysis.blocks import BlockSource, block_source, ordered
+from brainlake.pipeline.analysis.blocks import BlockSource, as_measure, block_source
 from brainlake.pipeline.analysis.records import result_record
 from brainlake.pipeline.execution.runner import Runner
 from brainlake.stats.design.formula import parse_formula
@@ -51,7 +51,7 @@ class Scans:
 
     @classmethod
     def of(cls, data: xr.DataArray) -> "Scans":
-        data = ordered(data, series=False)
+        data = as_measure(data, series=False)
         return cls(data, covariate_table(data))
 
     @property

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import sparse
 
 from brainlake.errors import BrainlakeError, warn
-from brainlake.pipeline.analysis.blocks import ordered
+from brainlake.pipeline.analysis.blocks import as_measure
 from brainlake.pipeline.analysis.derivation import scan_lengths, scan_space
 from brainlake.pipeline.derive.per_scan import (
     Shared,
@@ -40,7 +40,7 @@ def alff(
     ``band`` is in Hz. ``fractional`` gives fALFF, the band's share of all amplitudes, for which
     the series must not be band-passed. ``zscore`` standardises each map over its locations.
     """
-    data, edges = ordered(data, series=True), check_band(band)
+    data, edges = as_measure(data, series=True), check_band(band)
     if fractional and was_filtered(data):
         warn(
             "These series were band-passed, so fALFF has little outside the band to compare with. "
@@ -82,7 +82,7 @@ def reho(
     A voxel's neighbourhood has 7, 19 or 27 ``neighbours``, itself included. A vertex's reaches
     ``rings`` edges far. Neither leaves its structure. ``zscore`` standardises each map.
     """
-    data = ordered(data, series=True)
+    data = as_measure(data, series=True)
     if neighbours not in (7, 19, 27) or rings not in range(1, _MOST_RINGS + 1):
         raise BrainlakeError(
             f"--neighbours must be 7, 19 or 27 and --rings from 1 to {_MOST_RINGS}, "

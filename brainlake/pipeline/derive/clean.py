@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from brainlake.errors import BrainlakeError, counted, listed, unknown_name, warn
-from brainlake.pipeline.analysis.blocks import ordered
+from brainlake.pipeline.analysis.blocks import as_measure
 from brainlake.pipeline.analysis.derivation import scan_entities, scan_lengths
 from brainlake.pipeline.derive.per_scan import (
     band_record,
@@ -41,7 +41,7 @@ _EXPANSIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 
 @dataclass(frozen=True)
-class Settings:
+class CleanSettings:
     confounds: tuple[str, ...] = ()
     drop: int = 0
     censor: float | None = None
@@ -60,15 +60,17 @@ class Settings:
 
 
 STRATEGIES = {
-    "phipipe": Settings(
+    "phipipe": CleanSettings(
         (*_FRISTON, *_TISSUES), 5, interpolate=0.5, detrend=2, band=(0.01, 0.1), grand_mean=10_000
     ),
-    "bfp": Settings(
+    "bfp": CleanSettings(
         (*_MOTION, *_TISSUES, GLOBAL_SIGNAL), detrend=2, band=(0.005, 0.1), grand_mean=10_000
     ),
-    "friston24": Settings(_FRISTON, detrend=1),
+    "friston24": CleanSettings(_FRISTON, detrend=1),
     # fMRIPrep finds the components after removing its cosines, so those go with them.
-    "compcor": Settings((*_MOTION, *(f"a_comp_cor_0{n}" for n in range(5)), "cosine*"), detrend=1),
+    "compcor": CleanSettings(
+        (*_MOTION, *(f"a_comp_cor_0{n}" for n in range(5)), "cosine*"), detrend=1
+    ),
 }
 
 
@@ -159,10 +161,10 @@ def clean(
     DataArray
         Lazy time series. Each location keeps its mean.
     """
-    data = ordered(data, series=True)
+    data = as_measure(data, series=True)
     if strategy is not None and strategy not in STRATEGIES:
         raise BrainlakeError(unknown_name("strategy", strategy, STRATEGIES))
-    named = STRATEGIES[strategy] if strategy else Settings()
+    named = STRATEGIES[strategy] if strategy else CleanSettings()
     added = [confounds] if isinstance(confounds, str) else list(confounds)
     columns = [*named.confounds, *added, *[GLOBAL_SIGNAL] * bool(global_signal)]
     if global_signal is False:
@@ -178,7 +180,7 @@ def clean(
             "detrend", named.detrend if detrend is None else detrend, 0, _HIGHEST_DEGREE
         ),
     )
-    if settings == Settings():
+    if settings == CleanSettings():
         raise BrainlakeError(
             "Nothing to clean. Give a --strategy, or any of --confounds, --drop, --censor, "
             "--interpolate, --detrend, --band and --grand-mean."
@@ -212,12 +214,12 @@ def clean(
 
 
 def _overridden(
-    settings: Settings,
+    settings: CleanSettings,
     censor: float | None,
     interpolate: float | None,
     band: Sequence[float] | None,
     grand_mean: float | None,
-) -> Settings:
+) -> CleanSettings:
     if censor is not None and interpolate is not None:
         raise BrainlakeError("Frames are either censored or interpolated. Give one of the two.")
     for name, threshold in (("censor", censor), ("interpolate", interpolate)):
@@ -257,7 +259,7 @@ def _tables(data: xr.DataArray, asked: Sequence[str]) -> list[Confounds | None]:
 
 @dataclass(frozen=True)
 class _Cleaner:
-    settings: Settings
+    settings: CleanSettings
     min_dof: int
     tables: Sequence[Confounds | None]
     frames: np.ndarray  # the row of the confounds for each frame

@@ -11,7 +11,7 @@ from brainlake.errors import BrainlakeError, GeometryError, unknown_name
 from brainlake.formats.faults import naming
 from brainlake.formats.paths import as_paths
 from brainlake.formats.registry import open_image
-from brainlake.pipeline.analysis.blocks import ordered
+from brainlake.pipeline.analysis.blocks import as_measure
 from brainlake.pipeline.analysis.derivation import scan_space
 from brainlake.pipeline.analysis.masks import Mask, resolve_mask
 from brainlake.pipeline.derive.parcellate import Parcels, parcellate
@@ -45,7 +45,7 @@ def connectivity(
     shrinkage
         For "partial": from 0 to 1, towards the identity. By default Ledoit and Wolf's.
     """
-    data = ordered(data, series=True)
+    data = as_measure(data, series=True)
     if kind not in KINDS:
         raise BrainlakeError(unknown_name("kind", kind, KINDS))
     if shrinkage is not None and not (kind == "partial" and 0 <= shrinkage <= 1):
@@ -112,7 +112,7 @@ def seed(
     The seed is one of: a ``region`` or several, of ``atlas`` or of parcellated data; a ``mask``,
     whose values are weights if ``weighted``; the locations within ``radius`` mm of a ``point``.
     """
-    data = ordered(data, series=True)
+    data = as_measure(data, series=True)
     names = [str(name) for name in np.atleast_1d(np.array(region, object))]
     if bool(names) + (mask is not None) + (point is not None) != 1:
         raise BrainlakeError("Give the seed in one way: --region, --mask or --point.")

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from brainlake.errors import BrainlakeError
-from brainlake.pipeline.analysis.blocks import ordered
+from brainlake.pipeline.analysis.blocks import as_measure
 from brainlake.pipeline.derive.per_scan import per_scan
 from brainlake.stats.signal.gpdf import gpdf_filter
 from brainlake.stats.signal.gpdf_kernel import FEWEST_SAMPLES
@@ -21,7 +21,7 @@ def gpdf(data: xr.DataArray, *, alpha: float = 1e-3, samples: int | None = None)
     independent frames; by default each scan's temporal rank plus one. The lazy result is
     centred, and NaN at locations that do not vary.
     """
-    data = ordered(data, series=True)
+    data = as_measure(data, series=True)
     if not 0 < alpha < 0.5:
         raise BrainlakeError(f"--alpha must be above 0 and below 0.5, not {alpha}.")
     most = data.sizes["time"]

@@ -9,8 +9,9 @@ import xarray as xr
 from scipy import sparse
 
 from brainlake.errors import BrainlakeError, GeometryError, counted, listed, warn
+from brainlake.pipeline.analysis.blocks import as_measure
 from brainlake.pipeline.analysis.derivation import scan_space
-from brainlake.pipeline.derive.per_scan import as_measure, digest, per_scan, usable_locations
+from brainlake.pipeline.derive.per_scan import digest, per_scan, usable_locations
 from brainlake.pipeline.maps.atlases import AtlasSource, find_atlas
 from brainlake.spaces.anatomy import extents
 from brainlake.spaces.atlases import Atlas

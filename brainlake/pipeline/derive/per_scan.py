@@ -12,7 +12,6 @@ import numpy as np
 import xarray as xr
 
 from brainlake.errors import BrainlakeError
-from brainlake.pipeline.analysis.blocks import ordered
 from brainlake.pipeline.analysis.derivation import (
     Derivation,
     combined_checksum,
@@ -33,11 +32,6 @@ Check = Callable[[int], dict[str, float]]
 Built = TypeVar("Built")
 
 
-def as_measure(data: xr.DataArray) -> xr.DataArray:
-    """For methods that take maps and time series alike."""
-    return ordered(data, series="time" in getattr(data, "dims", ()))
-
-
 def per_scan(
     data: xr.DataArray,
     method: str,
@@ -54,7 +48,7 @@ def per_scan(
     copies: float = 3,
     work_bytes: int = 0,
 ) -> xr.DataArray:
-    """`data` must be `ordered`. The space, lengths and units stay unless others are given.
+    """`data` comes from `as_measure`. The space, lengths and units stay unless others are given.
 
     `depends_on` stands for what else each scan is made from. A task holds `copies` of its
     input, the input included, and `work_bytes` more.

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from brainlake.errors import BrainlakeError, listed, unknown_name
-from brainlake.pipeline.analysis.blocks import ordered
+from brainlake.pipeline.analysis.blocks import as_measure
 from brainlake.pipeline.analysis.derivation import (
     Derivation,
     combined_checksum,
@@ -24,7 +24,7 @@ from brainlake.pipeline.analysis.derivation import (
     scan_loader,
     scan_space,
 )
-from brainlake.pipeline.derive.per_scan import as_measure, frame_seconds
+from brainlake.pipeline.derive.per_scan import frame_seconds
 from brainlake.stats.signal.missing import centred, holding_data, uncensored, varying
 from brainlake.store.identifiers import Entities
 from brainlake.store.measures.reading import ENTITY_COLUMNS
@@ -50,7 +50,7 @@ def join(
     Sessions and tasks are kept apart unless ``across`` names them. ``standardize`` also scales
     each location of each run to a standard deviation of 1.
     """
-    return _merged(ordered(data, series=True), "join", across, {"standardize": standardize})
+    return _merged(as_measure(data, series=True), "join", across, {"standardize": standardize})
 
 
 def _merged(

@@ -6,15 +6,10 @@ import numpy as np
 import xarray as xr
 
 from brainlake.errors import BrainlakeError, GeometryError
+from brainlake.pipeline.analysis.blocks import as_measure
 from brainlake.pipeline.analysis.derivation import scan_space
 from brainlake.pipeline.analysis.masks import Mask, resolve_mask
-from brainlake.pipeline.derive.per_scan import (
-    Shared,
-    as_measure,
-    digest,
-    per_scan,
-    usable_locations,
-)
+from brainlake.pipeline.derive.per_scan import Shared, digest, per_scan, usable_locations
 from brainlake.spaces.anatomy import required_mesh
 from brainlake.spaces.weights.gaussians import FWHM_PER_SIGMA, GaussianSums, OnMesh
 from brainlake.stats.signal.means import weighted_means

@@ -18,7 +18,7 @@ from brainlake.ingest.report import IngestReport, odd_files_error
 from brainlake.ingest.scans import chosen_participants, only
 from brainlake.pipeline.diffusion.settings import (
     MNI152,
-    Settings,
+    DiffusionSettings,
     Tracking,
     check_regions,
     read_parcellation,
@@ -127,7 +127,7 @@ def add_diffusion(
             names = regions_of(sorted(p.absolute() for p in paths if p), table, runner)
         tracking = Tracking(names, None, table, streamlines, float(min_fa), seed)
     grid = read_template(target) if target else None
-    settings = Settings(grid, alignment, None if shell is None else float(shell), tracking)
+    settings = DiffusionSettings(grid, alignment, None if shell is None else float(shell), tracking)
 
     # Not the command's own checkpoints: these also serve a second try with --skip-bad.
     with checkpointing(root, ("dwi", name, sorted(wanted), dry_run)):

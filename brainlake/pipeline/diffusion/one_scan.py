@@ -13,7 +13,7 @@ from brainlake.pipeline.diffusion import pictures
 from brainlake.pipeline.diffusion.reading import Opened, open_scan
 from brainlake.pipeline.diffusion.settings import (
     MAPS,
-    Settings,
+    DiffusionSettings,
     Template,
     Tracking,
     as_volume,
@@ -37,7 +37,7 @@ class Features:
     notes: list[str] = field(default_factory=list)  # each follows the scan's label
 
 
-def compute_features(scan: DiffusionScan, settings: Settings, tracked: bool) -> Features:
+def compute_features(scan: DiffusionScan, settings: DiffusionSettings, tracked: bool) -> Features:
     # DIPY announces a later change of the harmonics' basis, which we never store.
     warnings.filterwarnings("ignore", "The legacy descoteaux07", PendingDeprecationWarning)
     opened, found = open_scan(scan, settings.shell), Features()

@@ -10,7 +10,7 @@ from brainlake.formats.image import Image
 from brainlake.formats.side_files.gradients import read_gradients
 from brainlake.formats.side_files.transforms import check_transform
 from brainlake.ingest.finders.diffusion_scans import DiffusionScan
-from brainlake.pipeline.diffusion.settings import Settings, open_volume
+from brainlake.pipeline.diffusion.settings import DiffusionSettings, open_volume
 from brainlake.spaces.grid import Grid
 from brainlake.stats.diffusion.shells import (
     UNWEIGHTED_BELOW,
@@ -72,7 +72,7 @@ def open_scan(scan: DiffusionScan, shell: float | None) -> Opened:
     return Opened(scan, image, grid, b, *shells)
 
 
-def needed_bytes(settings: Settings, scan: DiffusionScan) -> int | str:
+def needed_bytes(settings: DiffusionSettings, scan: DiffusionScan) -> int | str:
     """The memory that a scan's task needs, or why it cannot be done."""
     try:
         opened = open_scan(scan, settings.shell)

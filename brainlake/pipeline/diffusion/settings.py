@@ -55,7 +55,7 @@ class Tracking:
 
 
 @dataclass(frozen=True, eq=False)
-class Settings:
+class DiffusionSettings:
     template: Template | None
     alignment: str  # "transform", "syn", "affine" or "none"
     shell: float | None

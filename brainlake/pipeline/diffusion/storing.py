@@ -18,7 +18,7 @@ from brainlake.ingest.scans import Scan
 from brainlake.pipeline.diffusion.one_scan import compute_features
 from brainlake.pipeline.diffusion.pictures import CAPTIONS
 from brainlake.pipeline.diffusion.reading import needed_bytes
-from brainlake.pipeline.diffusion.settings import EDGES, MAPS, Settings
+from brainlake.pipeline.diffusion.settings import EDGES, MAPS, DiffusionSettings
 from brainlake.pipeline.execution.runner import Runner
 from brainlake.spaces.base import Space
 from brainlake.store import layout
@@ -66,7 +66,7 @@ class _Task:
 class Batch:
     root: Path
     prefix: str
-    settings: Settings
+    settings: DiffusionSettings
     kept: Checkpoints  # holds each finished scan until all are committed
     runner: Runner
     overwrite: bool
@@ -211,7 +211,7 @@ def _task(scan: DiffusionScan, position: int, measures: Sequence[_Measure]) -> _
     return _Task(scan, inputs, stamps, str(content_key(how, stamps)))
 
 
-def _compute(settings: Settings, kept: Checkpoints, task: _Task) -> str | None:
+def _compute(settings: DiffusionSettings, kept: Checkpoints, task: _Task) -> str | None:
     """Returns why the scan cannot be done. Its outcome is kept, unless an earlier run did so."""
     if all(kept.load(key) for key in (task.key, *(f"{task.key}-{kind}" for kind in task.inputs))):
         return None

@@ -14,12 +14,12 @@ from brainlake.pipeline.analysis.scans import Scans, text_array
 from brainlake.pipeline.analysis.sweep import sweep
 from brainlake.pipeline.derive.harmonize import site_design
 from brainlake.pipeline.evaluation.folds import nested_folds
-from brainlake.pipeline.evaluation.wording import TUNED
 from brainlake.pipeline.execution.memory import INTERPRETER_BYTES
 from brainlake.pipeline.execution.runner import Runner
 from brainlake.spaces.coordinates import location_coords
 from brainlake.stats.combat import SiteEffects, SiteModel
 from brainlake.stats.evaluation.prediction import (
+    TUNED,
     Fold,
     FoldFit,
     default_grid,

@@ -7,7 +7,7 @@ import xarray as xr
 from brainlake.errors import ModelError, listed, warn
 from brainlake.pipeline.execution.runner import Runner
 from brainlake.pipeline.qc.assessment import assess, assess_stored
-from brainlake.pipeline.qc.metrics import compute_scores
+from brainlake.pipeline.qc.metrics import compute_metrics
 from brainlake.spaces.coordinates import as_coords
 from brainlake.spaces.regions import RegionSpace
 from brainlake.stats.design.formula import parse_formula
@@ -32,7 +32,7 @@ def metrics_of(data: xr.DataArray, runner: Runner) -> xr.DataArray:
     measure = _stored(data)
     found = assess_stored(measure)
     if found.unscored:
-        found = assess(measure, found.scans, compute_scores(measure, runner))
+        found = assess(measure, found.scans, compute_metrics(measure, runner))
     metrics = found.metrics.set_axis(found.scans["subject"]).loc[data["subject"].values]
     gaps = (~np.isfinite(metrics)).sum()
     if len(gaps := gaps[gaps > 0]):

@@ -9,9 +9,9 @@ import xarray as xr
 
 from brainlake.errors import counted, listed
 from brainlake.spaces.coordinates import SPACES, from_coords, location_dim
+from brainlake.stats.evaluation.prediction import TUNED
 
 MODEL_NAMES = {"ridge": "ridge regression", "svr": "linear SVR", "cpm": "CPM"}
-TUNED = {"ridge": "alpha", "svr": "C", "cpm": "p threshold"}
 STABLE_RATIO = 2
 _AVERAGED = {"r": "Pearson r²", "r_partial": "Partial r²", "rho": "Spearman r²", "d": "Cohen's |d|"}
 

@@ -10,7 +10,7 @@ from brainlake.pipeline.glm.plan import Plan
 from brainlake.stats.clusters.graph import Graph
 from brainlake.stats.clusters.scores import Clustering
 from brainlake.stats.corrections import benjamini_hochberg, five_percent_threshold
-from brainlake.stats.permutation.families import Member, family_wise_p, pooled_maxima
+from brainlake.stats.permutation.families import FamilyMember, family_wise_p, pooled_maxima
 
 
 def add_p_values(
@@ -47,7 +47,7 @@ def _add_max_t(plan: Plan, found: list[Findings], variables: list[Maps]) -> dict
     members = []
     for null, findings in zip(plan.nulls, found, strict=True):
         scores = null.to_reach(findings.maps["statistic"], findings.maps["z"])
-        members.append(Member(scores, null.maxima(findings.largest), null.model.rank))
+        members.append(FamilyMember(scores, null.maxima(findings.largest), null.model.rank))
     for maps, p in zip(variables, _family_wise(plan, members), strict=True):
         maps["p_fwe"] = p
     first, *others = pooled_maxima(members).values()
@@ -75,7 +75,7 @@ def _add_tfce(
             where = enhancement.graph.positions
             tfce[where] = enhancement.scores(findings.maps["z"][where], null.hypothesis.signs)
             scores = np.abs(tfce[where]) * (1 - (enhancement.h + 1) * null.z_rounding)
-            members.append(Member(scores, maxima, (null.model.rank, enhancement.graph.unit)))
+            members.append(FamilyMember(scores, maxima, (null.model.rank, enhancement.graph.unit)))
         tfce[~findings.tested] = np.nan
     _add_p("p_tfce_fwe", plan, members, found, graphs, variables)
 
@@ -99,7 +99,7 @@ def _add_clusters(
             every = np.append(every, scores)
             rounding = null.z_rounding if options.cluster_mass else 1e-9
             to_reach = np.append(0, scores)[labels] * (1 - rounding)
-            members.append(Member(to_reach, maxima, (null.model.rank, graph.unit)))
+            members.append(FamilyMember(to_reach, maxima, (null.model.rank, graph.unit)))
         scored.append(every)
     _add_p("p_cluster_fwe", plan, members, found, graphs, variables)
     for findings, maps, scores in zip(found, variables, scored, strict=True):
@@ -112,7 +112,7 @@ def _add_clusters(
 def _add_p(
     name: str,
     plan: Plan,
-    members: list[Member],
+    members: list[FamilyMember],
     found: list[Findings],
     graphs: list[Graph],
     variables: list[Maps],
@@ -126,6 +126,6 @@ def _add_p(
         maps[name][~findings.tested] = np.nan
 
 
-def _family_wise(plan: Plan, members: list[Member]) -> list[np.ndarray]:
+def _family_wise(plan: Plan, members: list[FamilyMember]) -> list[np.ndarray]:
     exhaustive = plan.nulls[0].shuffles.exhaustive
     return family_wise_p(members, exhaustive, plan.options.tail_approximation and not exhaustive)

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from brainlake.errors import warn
-from brainlake.pipeline.analysis.blocks import block_source, ordered
+from brainlake.pipeline.analysis.blocks import as_measure, block_source
 from brainlake.pipeline.analysis.masks import Mask, resolve_mask
 from brainlake.pipeline.analysis.records import result_record
 from brainlake.pipeline.analysis.scans import covariate_table
@@ -115,7 +115,7 @@ def glm(
         hold what is needed to repeat it.
     """
     options = Options.of(locals())
-    data = ordered(with_location_dim(data), series=False)
+    data = as_measure(with_location_dim(data), series=False)
     runner, table = Runner(memory, workers), covariate_table(data)
     if options.spatial:
         check_clusters(space := space_of(data))

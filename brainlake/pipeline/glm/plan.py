@@ -11,9 +11,10 @@ from brainlake.pipeline.glm.hypotheses import Test
 from brainlake.pipeline.glm.observations import Observations, Outcomes
 from brainlake.pipeline.glm.options import Options
 from brainlake.pipeline.glm.symmetry import Skew, skew_of
+from brainlake.stats.design.matrix import group_codes
 from brainlake.stats.permutation import block_means
 from brainlake.stats.permutation.bootstrap import Bootstrap, Resamples, rests_on_enough_scans
-from brainlake.stats.permutation.exchangeability import Exchangeability, group_codes
+from brainlake.stats.permutation.exchangeability import Exchangeability
 from brainlake.stats.permutation.null import Null
 from brainlake.stats.permutation.shuffles import Shuffles
 

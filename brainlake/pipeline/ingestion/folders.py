@@ -17,7 +17,7 @@ from brainlake.ingest.folders.gathering import Contents, gather, left_out_files,
 from brainlake.ingest.folders.naming import stored_names
 from brainlake.ingest.listing.tree import list_tree
 from brainlake.ingest.loading.loader import check_measure, load_measure
-from brainlake.ingest.loading.plans import LoadOptions, Plan
+from brainlake.ingest.loading.plans import LoadOptions, LoadPlan
 from brainlake.ingest.report import IngestReport, OddFilesError, odd_files_error
 from brainlake.ingest.scans import Found, RegionNames, Texts, as_texts
 from brainlake.pipeline.execution.runner import Runner
@@ -130,7 +130,7 @@ def _checked(
     options: LoadOptions,
     runner: Runner,
     report: FolderReport,
-) -> Iterator[tuple[str, Found, LoadOptions, Plan]]:
+) -> Iterator[tuple[str, Found, LoadOptions, LoadPlan]]:
     """Every header of every measure, before anything is written."""
     names = stored_names(root, list(contents.measures), name)
     untimed = []

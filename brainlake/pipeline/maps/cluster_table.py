@@ -9,9 +9,9 @@ import xarray as xr
 
 from brainlake.errors import BrainlakeError, unknown_name
 from brainlake.formats.paths import PathLike
+from brainlake.pipeline.analysis.records import one_test
 from brainlake.pipeline.glm.graphs import check_clusters, graphs_of
 from brainlake.pipeline.glm.options import voxel_neighbours
-from brainlake.pipeline.glm.result import one_test
 from brainlake.pipeline.maps.atlases import AtlasSource, atlas_on, atlases_on
 from brainlake.pipeline.maps.overlap import listed_overlaps
 from brainlake.spaces.anatomy import extents, millimetres

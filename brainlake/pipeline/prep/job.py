@@ -24,7 +24,7 @@ from brainlake.pipeline.execution.memory import memory_budget
 from brainlake.pipeline.execution.runner import Runner
 from brainlake.pipeline.prep.apps import App, Words, as_words, find_container, has_flag, identify
 from brainlake.pipeline.prep.participants import choose, find_participants, read_options
-from brainlake.pipeline.prep.task import Plan, read_receipt, run_participant
+from brainlake.pipeline.prep.task import PrepPlan, read_receipt, run_participant
 from brainlake.store import layout
 from brainlake.store.disk.commit import expect_write
 from brainlake.store.disk.lock import if_unlocked, locked
@@ -96,7 +96,7 @@ def prep(
     chosen = App(name, dialect, container or words, bids, out, work, arguments, cores, limit)
     statuses = status_folder(root) / f"{name}-{hashlib.sha256(bytes(out)).hexdigest()[:8]}"
     run, readers = uuid.uuid4().hex, _readers(then, chosen)
-    plan = Plan(root, chosen, run, statuses, readers, retries, Path.cwd(), bool(runner.client))
+    plan = PrepPlan(root, chosen, run, statuses, readers, retries, Path.cwd(), bool(runner.client))
 
     own = read_options(as_path(options), everyone) if options else {}
     labels = [participant_label] if isinstance(participant_label, str) else participant_label
@@ -160,7 +160,7 @@ def _readers(then: str | Sequence[Words] | None, app: App) -> tuple[tuple[str, .
 
 
 def _select(
-    plan: Plan, items: Sequence[Item], overwrite: bool, has_table: bool, report: PrepReport
+    plan: PrepPlan, items: Sequence[Item], overwrite: bool, has_table: bool, report: PrepReport
 ) -> tuple[list[Item], set[str]]:
     """Who is due, and for whom of those the app has to run."""
     due, afresh, busy, unlike = [], set(), [], []
@@ -201,7 +201,7 @@ def _is_held(root: Path, run: str) -> bool:
 
 
 @contextmanager
-def _alive(plan: Plan) -> Iterator[None]:
+def _alive(plan: PrepPlan) -> Iterator[None]:
     folder, sign = status_folder(plan.root) / plan.run, sign_of_life(plan.root, plan.run)
     try:
         with locked(folder, "This run"):
@@ -221,7 +221,7 @@ def _add_covariates(root: Path, table: Path) -> None:
             warn(f"The covariates were not added. {error}")
 
 
-def _see_through(plan: Plan, due: Sequence[Item], runner: Runner, report: PrepReport) -> None:
+def _see_through(plan: PrepPlan, due: Sequence[Item], runner: Runner, report: PrepReport) -> None:
     """Tasks are awaited in a second thread, so that this one can stop them on Ctrl-C."""
     sign, told = sign_of_life(plan.root, plan.run), set()
 

@@ -32,7 +32,7 @@ class _Stopped(Exception):
 
 
 @dataclass(frozen=True)
-class Plan:
+class PrepPlan:
     root: Path
     app: App
     run: str
@@ -66,7 +66,7 @@ class Plan:
         return [words[0], *ours, str(self.root), *words[1:], *label]
 
 
-def run_participant(plan: Plan, item: tuple[str, tuple[str, ...]]) -> Progress:
+def run_participant(plan: PrepPlan, item: tuple[str, tuple[str, ...]]) -> Progress:
     """May run a second time, when a job ends under it."""
     participant, own = item
     path, log = plan.status(participant), plan.log(participant)
@@ -93,7 +93,7 @@ def run_participant(plan: Plan, item: tuple[str, tuple[str, ...]]) -> Progress:
 
 
 @contextmanager
-def _turn(plan: Plan, path: Path) -> Iterator[int]:
+def _turn(plan: PrepPlan, path: Path) -> Iterator[int]:
     """The app inherits this lock, so one that outlives its worker is not joined by a second."""
     import fcntl
 
@@ -110,14 +110,14 @@ def _turn(plan: Plan, path: Path) -> Iterator[int]:
             fcntl.flock(file, fcntl.LOCK_UN)
 
 
-def _check_wanted(plan: Plan) -> None:
+def _check_wanted(plan: PrepPlan) -> None:
     if not sign_of_life(plan.root, plan.run).exists():
         raise _Stopped
 
 
 @dataclass(frozen=True)
 class _Attempt:
-    plan: Plan
+    plan: PrepPlan
     progress: Progress
     lock: int
 
@@ -215,7 +215,7 @@ def _is_alive(process: psutil.Process) -> bool:
         return False
 
 
-def read_receipt(plan: Plan, participant: str) -> dict[str, list[str]] | None:
+def read_receipt(plan: PrepPlan, participant: str) -> dict[str, list[str]] | None:
     with suppress(OSError, BrainlakeError):
         return layout.read_json(plan.receipt(participant))
     return None

@@ -11,14 +11,14 @@ import xarray as xr
 from brainlake.errors import BrainlakeError
 from brainlake.formats.paths import PathLike
 from brainlake.pipeline.execution.runner import Runner
-from brainlake.pipeline.qc.metrics import update_scores
+from brainlake.pipeline.qc.metrics import update_metrics
 from brainlake.pipeline.qc.rules import apply_rules, oddities, rule_table
 from brainlake.pipeline.study import Study
 from brainlake.store.attachments.items import entities_in
 from brainlake.store.attachments.metrics import metrics_for
 from brainlake.store.measures.reading import StoredMeasure, open_measure
 from brainlake.store.participants import read_participants
-from brainlake.store.qc.metrics import RuleSet, load_rules, load_scores, save_rules
+from brainlake.store.qc.metrics import RuleSet, load_metrics, load_rules, save_rules
 from brainlake.store.qc.ratings import Rating, verdicts
 from brainlake.store.selection.scans import scan_table
 from brainlake.store.selection.where import select_rows
@@ -80,7 +80,7 @@ def assess(measure: StoredMeasure, scans: pd.DataFrame, scores: xr.Dataset | Non
 
 def assess_stored(measure: StoredMeasure) -> Assessment:
     return assess(
-        measure, scan_table(measure, read_participants(measure.root)), load_scores(measure)
+        measure, scan_table(measure, read_participants(measure.root)), load_metrics(measure)
     )
 
 
@@ -119,7 +119,7 @@ def qc(
         raise BrainlakeError(f"{study.path} has no measures yet. `brainlake ingest` adds them.")
     opened = {name: open_measure(study.path, name, locations=True) for name in names}
     for measure in opened.values():
-        update_scores(measure, runner)
+        update_metrics(measure, runner)
     if rule is not None or default_rules is not None:
         kept = load_rules(study.path)
         own = kept.own if rule is None else ((rule,) if isinstance(rule, str) else tuple(rule))

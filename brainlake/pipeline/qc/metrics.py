@@ -20,7 +20,7 @@ from brainlake.store.attachments.confounds import Confounds, find_confounds
 from brainlake.store.attachments.items import entities_in
 from brainlake.store.disk.commit import expect_write
 from brainlake.store.measures.reading import ScanReader, StoredMeasure
-from brainlake.store.qc.metrics import load_scores, save_scores, scores_group
+from brainlake.store.qc.metrics import load_metrics, metrics_group, save_metrics
 
 # The group map of time series comes from this many scans, so that memory does not grow.
 _REFERENCE_SERIES = 64
@@ -53,7 +53,7 @@ def frame_displacement(confounds: Confounds | None) -> np.ndarray | None:
     return confounds.read()["framewise_displacement"].to_numpy()
 
 
-def update_scores(measure: StoredMeasure, runner: Runner) -> None:
+def update_metrics(measure: StoredMeasure, runner: Runner) -> None:
     """Scans are compared with their group, so when one has changed, all are scored again."""
     inputs = [
         __version__,
@@ -62,17 +62,19 @@ def update_scores(measure: StoredMeasure, runner: Runner) -> None:
         [found and found.checksum for found in _confounds_of(measure)],
     ]
     fingerprint = hashlib.sha256(json.dumps(inputs).encode()).hexdigest()[:32]
-    stored = load_scores(measure)
+    stored = load_metrics(measure)
     if stored is None or stored.attrs.get("fingerprint") != fingerprint:
-        expect_write(measure.root, scores_group(measure.name))
-        save_scores(measure, compute_scores(measure, runner).assign_attrs(fingerprint=fingerprint))
+        expect_write(measure.root, metrics_group(measure.name))
+        save_metrics(
+            measure, compute_metrics(measure, runner).assign_attrs(fingerprint=fingerprint)
+        )
 
 
 def _confounds_of(measure: StoredMeasure) -> list[Confounds | None]:
     return find_confounds(measure.root, measure.name, entities_in(measure.scans))
 
 
-def compute_scores(measure: StoredMeasure, runner: Runner) -> xr.Dataset:
+def compute_metrics(measure: StoredMeasure, runner: Runner) -> xr.Dataset:
     reader, space, n = measure.reader(), measure.space, len(measure.scans)
     reference = (_series_reference if measure.is_series else _map_reference)(measure, runner)
     if not isinstance(space, RegionSpace):  # Regions may differ in size or unit.

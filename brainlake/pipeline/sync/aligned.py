@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from brainlake.errors import BrainlakeError, GeometryError, listed, unknown_name, warn
-from brainlake.pipeline.analysis.blocks import ordered
+from brainlake.pipeline.analysis.blocks import as_measure
 from brainlake.pipeline.analysis.derivation import (
     Derivation,
     combined_checksum,
@@ -31,7 +31,7 @@ from brainlake.pipeline.sync.coverage import survey
 from brainlake.spaces.coordinates import as_coords, from_coords
 from brainlake.spaces.regions import RegionSpace
 from brainlake.stats.sync.rotation import synced
-from brainlake.stats.sync.series import blocked, unblocked, usable_frames
+from brainlake.stats.sync.series import as_strips, from_strips, usable_frames
 from brainlake.store.measures.reading import values_checksum
 
 _OF_THE_ORIGINAL = ("n_frames", "tr", "values_checksum")
@@ -78,7 +78,7 @@ def sync(
         return _sync_one(labelled, target, mask, frames, runner).values
     if "subject" not in scans.dims:
         return _sync_one(scans, reference, mask, frames, runner)
-    return _sync_measure(ordered(scans, series=True), reference, mask, frames, runner)
+    return _sync_measure(as_measure(scans, series=True), reference, mask, frames, runner)
 
 
 def _sync_one(
@@ -87,7 +87,7 @@ def _sync_one(
     scalars = [name for name, coord in scan.coords.items() if not coord.dims]
     label = str(scan["subject"].item()) if "subject" in scalars else "the scan"
     one = scan.drop_vars(scalars).compute().expand_dims(subject=[label])
-    result = _sync_measure(ordered(one, series=True), reference, mask, frames, runner)
+    result = _sync_measure(as_measure(one, series=True), reference, mask, frames, runner)
     result = result.isel(subject=0, drop=True).compute(scheduler="synchronous")
     kept = {name: scan[name].variable for name in scalars if name not in _OF_THE_ORIGINAL}
     return result.assign_coords(kept).rename(scan.name)
@@ -125,12 +125,12 @@ def _sync_measure(
         raise BrainlakeError(f"The reference has {len(usable):,} usable frames, not {needed:,}.")
     cohort = gather_cohort(data, np.arange(len(data)), frames, runner, len(usable))
     length = max(cohort.length, len(usable)) if frames == "all" else cohort.length
-    inside = blocked(resolve_mask(mask, data)[0])
+    inside = as_strips(resolve_mask(mask, data)[0])
     own = usable[:length]
-    target = list(Series(lambda: values, own, length).unit_blocks(inside))
-    live, notes = survey(cohort, space, unblocked(inside, space.size), None, runner)
-    for block, flags in zip(target, live, strict=True):
-        block *= flags
+    target = list(Series(lambda: values, own, length).unit_strips(inside))
+    live, notes = survey(cohort, space, from_strips(inside, space.size), None, runner)
+    for strip, flags in zip(target, live, strict=True):
+        strip *= flags
     if cohort.dropped:
         notes.append(f"Dropped for too few usable frames: {listed(cohort.dropped)}.")
     # A scan longer than the reference needs frames past the reference's end.
@@ -171,6 +171,6 @@ class _Synced:
             series.whole(self.live), self.reference, len(series.frames), self.n_reference
         )
         out = np.full((self.rows[-1] + 1, self.n_locations), np.nan, np.float32)
-        out[self.rows] = unblocked(moved, self.n_locations)
-        out[:, ~unblocked(self.live, self.n_locations)] = np.nan
+        out[self.rows] = from_strips(moved, self.n_locations)
+        out[:, ~from_strips(self.live, self.n_locations)] = np.nan
         return out

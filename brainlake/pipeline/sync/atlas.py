@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from brainlake.errors import BrainlakeError, counted, unknown_name, warn
-from brainlake.pipeline.analysis.blocks import ordered
+from brainlake.pipeline.analysis.blocks import as_measure
 from brainlake.pipeline.analysis.derivation import combined_checksum
 from brainlake.pipeline.analysis.masks import Mask, resolve_mask
 from brainlake.pipeline.analysis.records import result_record
@@ -65,7 +65,7 @@ def sync_atlas(
     if method not in METHODS:
         raise BrainlakeError(unknown_name("method", method, METHODS))
     sweeps = whole_number("sweeps", sweeps, 1, _MOST_SWEEPS)
-    data, runner = ordered(data, series=True), Runner(memory, workers)
+    data, runner = as_measure(data, series=True), Runner(memory, workers)
     inside, mask_record = resolve_mask(mask, data)
     cohort = gather_cohort(data, by_label(data), frames, runner)
     _check_size(cohort, runner)
@@ -178,4 +178,4 @@ def _in_frames(
         rotation = state.rotations[member, :, : scan.rank]
         transforms[member] = to_frames @ rotation @ scan.basis(length, width)
     averaging = (to_frames / len(transforms)).astype(np.float32)
-    return [averaging @ block for block in state.total], transforms
+    return [averaging @ strip for strip in state.total], transforms

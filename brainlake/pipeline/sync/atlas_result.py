@@ -18,7 +18,13 @@ from brainlake.pipeline.sync.cohort import FEWEST_FRAMES, Series, Source, scan_s
 from brainlake.spaces.base import ABSENT, Space
 from brainlake.spaces.coordinates import from_coords, location_coords, location_dim
 from brainlake.spaces.regions import RegionSpace
-from brainlake.stats.sync.series import Blocks, blocked, column_products, unblocked, usable_frames
+from brainlake.stats.sync.series import (
+    Strips,
+    as_strips,
+    column_products,
+    from_strips,
+    usable_frames,
+)
 from brainlake.store import layout
 from brainlake.store.disk.groups import read_group
 from brainlake.store.measures.reading import values_checksum
@@ -31,11 +37,13 @@ AtlasLike = xr.Dataset | xr.DataArray | PathLike | Sequence[PathLike]
 _NO_SIGNAL = 1e-6
 
 
-def atlas_dataset(mean: Blocks, like: xr.DataArray) -> xr.Dataset:
+def atlas_dataset(mean: Strips, like: xr.DataArray) -> xr.Dataset:
     dim = location_dim(like)
-    lengths = unblocked([np.sqrt(column_products(block, block)) for block in mean], like.sizes[dim])
+    lengths = from_strips(
+        [np.sqrt(column_products(strip, strip)) for strip in mean], like.sizes[dim]
+    )
     lengths[lengths < _NO_SIGNAL] = np.nan
-    series = unblocked(mean, len(lengths))
+    series = from_strips(mean, len(lengths))
     series /= lengths.astype(np.float32)
     variables = {"agreement": (dim, lengths), "atlas": (("time", dim), series)}
     result = xr.Dataset(variables, location_coords(like), {"kind": KIND})
@@ -93,10 +101,10 @@ def _imported(values: np.ndarray, like: xr.DataArray) -> xr.Dataset:
     # A mean of rotated unit series need not be centred, and centring would remove signal.
     is_mean = np.linalg.norm(values, axis=0).max() <= 1.001
     if is_mean:
-        result = atlas_dataset(blocked(values), like)
+        result = atlas_dataset(as_strips(values), like)
     else:
         series = Series(lambda: values, np.arange(len(values)), len(values))
-        result = atlas_dataset(series.whole(blocked(np.ones(values.shape[1], bool))), like)
+        result = atlas_dataset(series.whole(as_strips(np.ones(values.shape[1], bool))), like)
     used = int(result["agreement"].count())
     if not used:
         raise BrainlakeError("The atlas varies over time at none of the measure's locations.")

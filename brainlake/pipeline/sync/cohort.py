@@ -10,7 +10,7 @@ import xarray as xr
 from brainlake.errors import BrainlakeError, counted, listed
 from brainlake.pipeline.analysis.derivation import scan_lengths, scan_loader
 from brainlake.pipeline.execution.runner import Runner
-from brainlake.stats.sync.series import block_width, unit_block, usable_frames
+from brainlake.stats.sync.series import strip_width, unit_strip, usable_frames
 from brainlake.store.measures.reading import ScanReader
 from brainlake.store.selection.lazy import direct_reader
 
@@ -21,7 +21,7 @@ Source = ScanReader | Callable[[], np.ndarray]
 FEWEST_FRAMES = 3
 # Past this, the frames x frames transforms no longer fit in an ordinary budget.
 MOST_FRAMES = 10_000
-_BLOCKS_PER_READ = 4
+_STRIPS_PER_READ = 4
 
 
 @dataclass(frozen=True)
@@ -32,13 +32,13 @@ class Series:
     frames: np.ndarray
     length: int  # to which the frames are padded, after they are normalised
 
-    def unit_blocks(self, live: np.ndarray) -> Iterator[np.ndarray]:
-        """`live` is (blocks, width). Locations without signal are struck from it on the way."""
+    def unit_strips(self, live: np.ndarray) -> Iterator[np.ndarray]:
+        """`live` is (strips, width). Locations without signal are struck from it on the way."""
         width = live.shape[1]
         pieces: Iterator[np.ndarray]
         if isinstance(self.source, ScanReader):
             # A few chunks at a time, so that values are still in the cache when they are used.
-            step = max(self.source.chunk_shape[-1] // width, _BLOCKS_PER_READ) * width
+            step = max(self.source.chunk_shape[-1] // width, _STRIPS_PER_READ) * width
             rows, starts = slice(0, self.frames[-1] + 1), range(0, self.source.shape[-1], step)
             pieces = (self.source[0, rows, start : start + step] for start in starts)
         else:
@@ -46,11 +46,11 @@ class Series:
         flags = iter(live)
         for piece in pieces:
             for start in range(0, piece.shape[1], width):
-                yield unit_block(piece, self.frames, start, self.length, next(flags))
+                yield unit_strip(piece, self.frames, start, self.length, next(flags))
 
     def whole(self, live: np.ndarray) -> list[np.ndarray]:
-        """All blocks, 0 outside `live`, which is left as it is."""
-        return list(self.unit_blocks(live.copy()))
+        """All strips, 0 outside `live`, which is left as it is."""
+        return list(self.unit_strips(live.copy()))
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Cohort:
 
     @property
     def scan_bytes(self) -> int:
-        return 4 * self.length * max(self.n_locations, block_width(self.n_locations))
+        return 4 * self.length * max(self.n_locations, strip_width(self.n_locations))
 
 
 def check_options(frames: Frames, rank: int | None) -> None:
@@ -118,7 +118,7 @@ def gather_cohort(
     runner: Runner,
     at_most: int | None = None,
 ) -> Cohort:
-    """`data` must be `ordered`. `at_most` bounds the default number of frames."""
+    """`data` must come from `as_measure`. `at_most` bounds the default number of frames."""
     labels = [str(label) for label in data["subject"].values[positions]]
     sources, read_bytes = scan_sources(data, positions), 8 * data[0].size
     usable = runner.map(frames_of, sources, "Counting frames", read_bytes)

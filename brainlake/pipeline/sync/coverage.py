@@ -10,7 +10,7 @@ from brainlake.pipeline.execution.runner import Runner
 from brainlake.pipeline.sync.cohort import Cohort, Series
 from brainlake.spaces.base import Space
 from brainlake.stats.sync.rotation import chance_correlation
-from brainlake.stats.sync.series import ExactBasis, blocked, leading_basis, unblocked
+from brainlake.stats.sync.series import ExactBasis, as_strips, from_strips, leading_basis
 from brainlake.store.measures.reading import ScanReader
 
 # Below this, unrelated noise syncs to a correlation of about 0.2 or more.
@@ -27,7 +27,7 @@ class Coverage:
     ranks: list[int] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.live, self._somewhere = blocked(self.inside), blocked(np.zeros_like(self.inside))
+        self.live, self._somewhere = as_strips(self.inside), as_strips(np.zeros_like(self.inside))
 
     def add(self, label: str, live: np.ndarray, rank: int) -> None:
         self.live &= live
@@ -37,7 +37,7 @@ class Coverage:
 
     @property
     def used(self) -> np.ndarray:
-        return unblocked(self.live, self.space.size)
+        return from_strips(self.live, self.space.size)
 
     def counts(self) -> dict[str, int]:
         used, somewhere = int(self.live.sum()), int(self._somewhere.sum())
@@ -92,14 +92,14 @@ def approximation_notes(rank: int | None, shares: list[float]) -> list[str]:
 def survey(
     cohort: Cohort, space: Space, inside: np.ndarray, rank: int | None, runner: Runner
 ) -> tuple[np.ndarray, list[str]]:
-    """Read every scan for the (blocks, width) locations to use, and for notes to the user."""
+    """Read every scan for the (strips, width) locations to use, and for notes to the user."""
     coverage, shares = Coverage(space, inside), []
 
     def gather(position: int, outcome: tuple[np.ndarray, int, float]) -> None:
         coverage.add(cohort.labels[position], *outcome[:2])
         shares.append(outcome[2])
 
-    job = partial(_survey_scan, blocked(inside), rank)
+    job = partial(_survey_scan, as_strips(inside), rank)
     task_bytes = cohort.task_bytes + (cohort.scan_bytes if rank else 0)
     stored = isinstance(cohort.series[0].source, ScanReader)
     runner.each(job, cohort.series, gather, "Checking scans", task_bytes, resumable=stored)
@@ -112,12 +112,12 @@ def _survey_scan(
 ) -> tuple[np.ndarray, int, float]:
     live = inside.copy()
     if rank:
-        rows, share = leading_basis(list(series.unit_blocks(live)), rank)
+        rows, share = leading_basis(list(series.unit_strips(live)), rank)
         return live, len(rows), share
     # The rank serves only a note here, so the first locations are enough to find it.
     basis, seen = ExactBasis(series.length), 0
-    for block, flags in zip(series.unit_blocks(live), live, strict=True):
+    for strip, flags in zip(series.unit_strips(live), live, strict=True):
         if seen < 2 * series.length:
-            basis.coordinates(block, flags)
+            basis.coordinates(strip, flags)
             seen += flags.sum()
     return live, len(basis.rows), 1.0

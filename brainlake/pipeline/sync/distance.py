@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from brainlake.errors import BrainlakeError, StoreError, counted, listed, unknown_name, warn
-from brainlake.pipeline.analysis.blocks import ordered
+from brainlake.pipeline.analysis.blocks import as_measure
 from brainlake.pipeline.analysis.derivation import (
     Derivation,
     combined_checksum,
@@ -29,12 +29,12 @@ from brainlake.pipeline.sync.cohort import (
 from brainlake.pipeline.sync.coverage import survey
 from brainlake.stats.sync.rotation import geodesic
 from brainlake.stats.sync.series import (
-    Blocks,
-    blocked,
+    Strips,
+    as_strips,
+    from_strips,
     in_own_basis,
     leading_basis,
     to_unit_length,
-    unblocked,
 )
 from brainlake.store.identifiers import participant_key
 from brainlake.store.measures.reading import open_measure, values_checksum
@@ -138,7 +138,7 @@ def sync_distance(
     check_options(frames, rank)
     if members not in MEMBER_RULES:
         raise BrainlakeError(unknown_name("rule for members", members, MEMBER_RULES))
-    data, runner = ordered(data, series=True), Runner(memory, workers)
+    data, runner = as_measure(data, series=True), Runner(memory, workers)
     atlas, space = as_atlas(atlas, data), scan_space(data)
     own, dropped = members_to_leave_out(data, atlas, members == "drop", runner)
     labels = data["subject"].values.astype(str)
@@ -152,9 +152,9 @@ def sync_distance(
     notes += _member_notes(atlas, sum(map(bool, left_out)), dropped)
 
     values = atlas["atlas"].transpose("time", ...).values
-    basis, unit = in_own_basis(blocked(values), live)
+    basis, unit = in_own_basis(as_strips(values), live)
     n_members = atlas.sizes.get("member", 0)
-    lengths = blocked(np.nan_to_num(n_members * atlas["agreement"].values).astype(np.float32))
+    lengths = as_strips(np.nan_to_num(n_members * atlas["agreement"].values).astype(np.float32))
     job = _Distances(cohort.series, left_out, unit, basis, lengths, live, space.size, rank)
     parameters = {"atlas": values_checksum(values), "members": members, "frames": frames}
     shared = combined_checksum(cohort.length, values_checksum(live))
@@ -201,7 +201,7 @@ def _member_notes(atlas: xr.Dataset, n_scored: int, dropped: dict[str, str]) -> 
 class _Distances:
     series: list[Series]
     left_out: list[list[Member]]
-    atlas: np.ndarray  # unit series, as (blocks, rank, width) coordinates in `basis`
+    atlas: np.ndarray  # unit series, as (strips, rank, width) coordinates in `basis`
     basis: np.ndarray
     lengths: np.ndarray  # of the members' summed series
     live: np.ndarray
@@ -209,21 +209,21 @@ class _Distances:
     rank: int | None
 
     def __call__(self, position: int) -> np.ndarray:
-        atlas: Blocks = self.atlas
+        atlas: Strips = self.atlas
         if self.left_out[position]:
             atlas = self._without(self.left_out[position])
         scan = self.series[position].whole(self.live)
         if self.rank:
             rows = leading_basis(scan, self.rank)[0].astype(np.float32)
-            for number, block in enumerate(scan):
-                scan[number] = rows @ block
+            for number, strip in enumerate(scan):
+                scan[number] = rows @ strip
         angles = np.where(self.live, geodesic(scan, atlas, whole=not self.rank), np.nan)
-        return unblocked(angles, self.n_locations)
+        return from_strips(angles, self.n_locations)
 
     def _without(self, members: list[Member]) -> np.ndarray:
         total = self.atlas * self.lengths[:, None]
         for member in members:
             transform = (self.basis @ member.transform).astype(np.float32)
-            for block, own in zip(total, member.series.unit_blocks(self.live.copy()), strict=True):
-                block -= transform @ own
+            for strip, own in zip(total, member.series.unit_strips(self.live.copy()), strict=True):
+                strip -= transform @ own
         return to_unit_length(total)

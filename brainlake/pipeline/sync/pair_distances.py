@@ -13,7 +13,7 @@ from brainlake.errors import BrainlakeError, counted
 from brainlake.pipeline.analysis.derivation import combined_checksum, scan_checksums
 from brainlake.pipeline.execution.runner import Runner
 from brainlake.pipeline.sync.cohort import Frames, by_label, gather_cohort
-from brainlake.pipeline.sync.pair_tasks import PairJob, cut_into_bands
+from brainlake.pipeline.sync.pair_tasks import PairJob, cut_into_batches
 from brainlake.pipeline.sync.reduced import Reduced, reduce_cohort
 from brainlake.spaces.coordinates import from_coords, location_coords
 from brainlake.stats.sync.pair_list import all_pairs_count, choose_pairs
@@ -118,20 +118,20 @@ def _write(
     draft: Draft,
     runner: Runner,
 ) -> np.ndarray:
-    (dim, size), (bands, task_bytes) = locations, cut_into_bands(reduced, pairs, runner)
-    height = len(bands[0].pairs)
+    (dim, size), (batches, task_bytes) = locations, cut_into_batches(reduced, pairs, runner)
+    height = len(batches[0].pairs)
     metadata = stored.create_distances(draft, dim, (len(pairs), size), height)
-    # Among the checkpoints, finished bands outlive a kill. They join the draft at the end.
+    # Among the checkpoints, finished batches outlive a kill. They join the draft at the end.
     checkpoints, name = active_checkpoints(), f"pairs-{fingerprint[:32]}-{height}"
     target = draft.folder / stored.DISTANCE
     folder = checkpoints.folder / name if checkpoints else target
     means, due = np.empty(len(pairs)), []
-    for number, band in enumerate(bands):
-        saved = checkpoints.load(f"{name}-{band.start}") if checkpoints else None
+    for number, batch in enumerate(batches):
+        saved = checkpoints.load(f"{name}-{batch.start}") if checkpoints else None
         if saved and (folder / "c" / str(number)).is_dir():
-            means[band.start : band.start + height] = saved[0]
+            means[batch.start : batch.start + height] = saved[0]
         else:
-            due.append(band)
+            due.append(batch)
 
     def gather(position: int, found: np.ndarray) -> None:
         means[due[position].start : due[position].start + height] = found

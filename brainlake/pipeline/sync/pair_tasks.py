@@ -1,4 +1,4 @@
-"""The distances of many pairs of scans. A task takes a band of pairs through two passes."""
+"""The distances of many pairs of scans. A task takes a batch of pairs through two passes."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,13 +17,15 @@ _MOST_PAIRS = 512
 
 
 @dataclass(frozen=True)
-class Band:
+class PairBatch:
     start: int
     pairs: np.ndarray
 
 
-def cut_into_bands(reduced: Reduced, pairs: np.ndarray, runner: Runner) -> tuple[list[Band], int]:
-    """Bands of equal height that keep all workers busy, and the bytes that one needs."""
+def cut_into_batches(
+    reduced: Reduced, pairs: np.ndarray, runner: Runner
+) -> tuple[list[PairBatch], int]:
+    """Batches of equal height that keep all workers busy, and the bytes that one needs."""
     _, rank, width = reduced.shape
     share = runner.spare_bytes() // runner.threads
     per_pair = 12 * rank**2 + 4 * min(SHARD_WIDTH, reduced.live.size)
@@ -31,11 +33,11 @@ def cut_into_bands(reduced: Reduced, pairs: np.ndarray, runner: Runner) -> tuple
     while True:
         rounds = -(-len(pairs) // (most * runner.workers))
         height = -(-len(pairs) // (rounds * runner.workers))
-        bands = [Band(n, pairs[n : n + height]) for n in range(0, len(pairs), height)]
-        n_scans = max(len(np.unique(band.pairs)) for band in bands)
+        batches = [PairBatch(n, pairs[n : n + height]) for n in range(0, len(pairs), height)]
+        n_scans = max(len(np.unique(batch.pairs)) for batch in batches)
         task_bytes = height * per_pair + 4 * (n_scans + 2) * rank * width + 48 * rank**2
         if task_bytes <= share or height == 1:
-            return bands, task_bytes
+            return batches, task_bytes
         most = max(1, height * 3 // 4)
 
 
@@ -45,25 +47,25 @@ class PairJob:
     n_locations: int
     out: ShardedArray | None = None  # without it, the second pass is spared
 
-    def __call__(self, band: Band) -> np.ndarray:
+    def __call__(self, batch: PairBatch) -> np.ndarray:
         """Each pair's mean distance over the locations."""
-        scans, slots = np.unique(band.pairs, return_inverse=True)
+        scans, slots = np.unique(batch.pairs, return_inverse=True)
         slots, rank = slots.reshape(-1, 2), self.reduced.shape[1]
         crosses = np.zeros((len(slots), rank, rank))
-        for tiles in self._blocks(scans):
+        for tiles in self._strips(scans):
             pair_products.add_crosses(tiles, slots, crosses)
         rotations, matched = np.empty(crosses.shape, np.float32), np.empty(len(slots))
         for pair, cross in enumerate(crosses):
             rotations[pair], matched[pair] = procrustes(cross)
         del crosses, cross
         if self.out:
-            self._write_distances(self.out, band, scans, slots, rotations)
+            self._write_distances(self.out, batch, scans, slots, rotations)
         return np.maximum(2 - 2 * matched / self.reduced.live.sum(), 0)
 
     def _write_distances(
         self,
         out: ShardedArray,
-        band: Band,
+        batch: PairBatch,
         scans: np.ndarray,
         slots: np.ndarray,
         rotations: np.ndarray,
@@ -71,25 +73,25 @@ class PairJob:
         live, width = self.reduced.live.ravel(), self.reduced.shape[2]
         shard = np.empty((len(slots), min(SHARD_WIDTH, len(live))), np.float32)
         values = np.empty((len(slots), width), np.float32)
-        rows = slice(band.start, band.start + len(slots))
-        for block, tiles in enumerate(self._blocks(scans)):
-            pair_products.block_distances(tiles, slots, rotations, values)
-            start, stop = block * width, min((block + 1) * width, self.n_locations)
+        rows = slice(batch.start, batch.start + len(slots))
+        for strip, tiles in enumerate(self._strips(scans)):
+            pair_products.strip_distances(tiles, slots, rotations, values)
+            start, stop = strip * width, min((strip + 1) * width, self.n_locations)
             values[:, ~live[start : start + width]] = np.nan
             offset = start % SHARD_WIDTH
             shard[:, offset : offset + width] = values
             if stop % SHARD_WIDTH == 0 or stop == self.n_locations:
                 out.write([rows, slice(start - offset, stop)], shard[:, : stop - start + offset])
 
-    def _blocks(self, scans: np.ndarray) -> Iterator[np.ndarray]:
-        n_blocks, rank, width = self.reduced.shape
+    def _strips(self, scans: np.ndarray) -> Iterator[np.ndarray]:
+        n_strips, rank, width = self.reduced.shape
         tiles = pair_products.tile_room(len(scans), rank, width)
         room = np.empty((rank, width), np.float32)
-        for block in range(n_blocks):
-            live = self.reduced.live[block]
+        for strip in range(n_strips):
+            live = self.reduced.live[strip]
             everywhere = live.all()
             for slot, position in enumerate(scans):
-                values = self.reduced.scans[position].read(block, room)
+                values = self.reduced.scans[position].read(strip, room)
                 if not everywhere:
                     values *= live
                 pair_products.fill_tiles(values, tiles[slot])
@@ -97,9 +99,9 @@ class PairJob:
 
 
 def mean_distances(reduced: Reduced, pairs: np.ndarray, runner: Runner) -> np.ndarray:
-    bands, task_bytes = cut_into_bands(reduced, pairs, runner)
+    batches, task_bytes = cut_into_batches(reduced, pairs, runner)
     job = PairJob(reduced, reduced.live.size)
-    return np.concatenate(runner.map(job, bands, "Comparing scans", task_bytes))
+    return np.concatenate(runner.map(job, batches, "Comparing scans", task_bytes))
 
 
 def distance_matrix(n_scans: int, pairs: np.ndarray, means: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from brainlake.errors import ModelError, unknown_name, warn
-from brainlake.pipeline.analysis.blocks import ordered
+from brainlake.pipeline.analysis.blocks import as_measure
 from brainlake.pipeline.analysis.masks import Mask, resolve_mask
 from brainlake.pipeline.analysis.records import result_record
 from brainlake.pipeline.execution.runner import Runner
@@ -81,7 +81,7 @@ def sync_pairwise(
         raise ModelError(unknown_name("method", method, METHODS))
     check_seed(seed)
     pairs = None if pairs is None else whole_number("pairs", pairs, 1, MOST_PAIRS)
-    data, runner = ordered(data, series=True), Runner(memory, workers)
+    data, runner = as_measure(data, series=True), Runner(memory, workers)
     inside, mask_record = resolve_mask(mask, data)
     model = None
     if formula is not None:

@@ -18,21 +18,21 @@ from brainlake.pipeline.execution.runner import Runner
 from brainlake.pipeline.sync.cohort import Cohort, Series
 from brainlake.pipeline.sync.coverage import Coverage, approximation_notes
 from brainlake.spaces.base import Space
-from brainlake.stats.sync.series import ExactBasis, blocked, leading_basis
+from brainlake.stats.sync.series import ExactBasis, as_strips, leading_basis
 
 
 @dataclass(frozen=True)
 class ReducedScan:
-    """A file of (rows, width) float32 blocks, followed by the float64 basis."""
+    """A file of (rows, width) float32 strips, followed by the float64 basis."""
 
     path: Path
-    first_rows: np.ndarray  # of each block, and the end of the last
+    first_rows: np.ndarray  # of each strip, and the end of the last
     rank: int
     variance_kept: float
 
-    def read(self, block: int, room: np.ndarray) -> np.ndarray:
-        """One block, in the first rows of `room`. Its further components are 0."""
-        start, stop = self.first_rows[block : block + 2]
+    def read(self, strip: int, room: np.ndarray) -> np.ndarray:
+        """One strip, in the first rows of `room`. Its further components are 0."""
+        start, stop = self.first_rows[strip : strip + 2]
         self._fill(room[: stop - start], start * room[0].nbytes)
         return room[: stop - start]
 
@@ -59,18 +59,18 @@ class ReducedScan:
 @dataclass(frozen=True)
 class Reduced:
     scans: list[ReducedScan]
-    live: np.ndarray  # (blocks, width): the locations that all scans use
+    live: np.ndarray  # (strips, width): the locations that all scans use
 
     @property
     def shape(self) -> tuple[int, int, int]:
         """Of any one scan, with zeros up to the highest rank."""
         return len(self.live), max(scan.rank for scan in self.scans), self.live.shape[1]
 
-    def read(self, position: int, first_block: int, out: np.ndarray) -> None:
-        for block, room in enumerate(out, first_block):
-            room[len(self.scans[position].read(block, room)) :] = 0
-            if not self.live[block].all():
-                room *= self.live[block]
+    def read(self, position: int, first_strip: int, out: np.ndarray) -> None:
+        for strip, room in enumerate(out, first_strip):
+            room[len(self.scans[position].read(strip, room)) :] = 0
+            if not self.live[strip].all():
+                room *= self.live[strip]
 
 
 def reduce_cohort(
@@ -84,7 +84,7 @@ def reduce_cohort(
         coverage.add(cohort.labels[position], live, scans[position].rank)
 
     task_bytes = cohort.task_bytes + (cohort.scan_bytes if rank else 0)
-    job = _Reduction(blocked(inside), rank, folder)
+    job = _Reduction(as_strips(inside), rank, folder)
     runner.each(job, cohort.series, gather, "Normalising scans", task_bytes)
     notes = cohort.notes + coverage.checked_notes()
     shares = [scan.variance_kept for scan in scans.values()]
@@ -107,20 +107,20 @@ class _Reduction:
 
     def __call__(self, series: Series) -> tuple[ReducedScan, np.ndarray]:
         live, share = self.inside.copy(), 1.0
-        blocks: Iterator[np.ndarray] = series.unit_blocks(live)
+        strips: Iterator[np.ndarray] = series.unit_strips(live)
         exact = ExactBasis(series.length)
         if self.rank:
-            held = list(blocks)
+            held = list(strips)
             leading, share = leading_basis(held, self.rank)
-            blocks = map(leading.astype(np.float32).__matmul__, held)
+            strips = map(leading.astype(np.float32).__matmul__, held)
         else:
-            blocks = map(exact.coordinates, blocks, live)
+            strips = map(exact.coordinates, strips, live)
         # A new name each time, because a cluster may run the same task twice.
         path, first_rows = self.folder / uuid.uuid4().hex, [0]
         with path.open("xb") as file:
-            for block in blocks:
-                file.write(block.ravel().data)
-                first_rows.append(first_rows[-1] + len(block))
+            for strip in strips:
+                file.write(strip.ravel().data)
+                first_rows.append(first_rows[-1] + len(strip))
             basis = leading if self.rank else exact.rows
             file.write(basis.tobytes())
         return ReducedScan(path, np.array(first_rows), len(basis), share), live

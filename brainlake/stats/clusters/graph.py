@@ -20,16 +20,16 @@ class Graph:
     table: np.ndarray
     extents: np.ndarray
 
-    def tree(self, heights: np.ndarray, floor: float, weights: np.ndarray) -> "Tree":
+    def tree(self, heights: np.ndarray, floor: float, weights: np.ndarray) -> "ClusterTree":
         """Add the locations above `floor`, the highest first. `floor` must not be negative."""
         keys = _keys(heights, floor)
         keys.sort()
         order = keys.astype(np.uint32)
-        return Tree(order, *_grow(order, self.table, self.unit == "edges", weights))
+        return ClusterTree(order, *_grow(order, self.table, self.unit == "edges", weights))
 
 
 @dataclass(frozen=True)
-class Tree:
+class ClusterTree:
     """One node per location added: the cluster that it then belongs to."""
 
     order: np.ndarray  # the location

@@ -12,7 +12,7 @@ from formulaic import SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Term
 
-from brainlake.errors import ModelError, counted, listed
+from brainlake.errors import ModelError, counted, listed, unknown_name
 from brainlake.stats.design.formula import INTERCEPT, ParsedFormula
 from brainlake.stats.design.missing_codes import likely_missing_codes
 
@@ -218,3 +218,16 @@ def _check_matrix(matrix: np.ndarray, columns: list[str], labels: pd.Index) -> N
         if re.match(r"c[rsc]\(", columns[first]) and "constraints" not in columns[first]:
             remedy = "This spline holds the intercept: give it constraints='center'."
         raise ModelError(f"The design is rank-deficient: {columns[first]} {cause}. {remedy}")
+
+
+def group_codes(table: pd.DataFrame, column: str) -> np.ndarray:
+    """Number a column's values from 0."""
+    if column not in table:
+        raise ModelError(unknown_name("column", column, table.columns))
+    missing = table[column].isna() | table[column].isin([""])
+    if missing.any():
+        raise ModelError(
+            f"{column} is missing for {listed(table.index[missing], 5)}. Fill it in, or leave "
+            "those scans out with --where."
+        )
+    return pd.factorize(table[column], sort=True)[0]

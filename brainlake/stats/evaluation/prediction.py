@@ -179,3 +179,6 @@ def _cpm(blocks: Blocks, fold: Fold, grid: np.ndarray) -> FoldFit:
 def _sets(r: np.ndarray, critical: np.ndarray) -> np.ndarray:
     """(thresholds, 2, features): 1 for those in the positive set, and in the negative one."""
     return (np.array([r, -r]) > critical[:, None, None]).astype(np.float64)
+
+
+TUNED = {"ridge": "alpha", "svr": "C", "cpm": "p threshold"}

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from brainlake.errors import ModelError
-from brainlake.stats.design.matrix import Design
+from brainlake.stats.design.matrix import Design, group_codes
 from brainlake.stats.models.error_model import ErrorModel
 from brainlake.stats.models.least_squares import NOTHING, Fit, Model
 from brainlake.stats.models.subsets import (
@@ -23,7 +23,6 @@ from brainlake.stats.models.subsets import (
     residual_dof,
     solve_last,
 )
-from brainlake.stats.permutation.exchangeability import group_codes
 
 # Of log(1 + lambda).
 _GRID = np.array([0, 0.03, 0.1, 0.25, 0.5, 0.9, 1.4, 2, 3, 4, 6, 9, 13, 18, 24])

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from brainlake.errors import ModelError, listed
-from brainlake.stats.design.matrix import Design, level_text
+from brainlake.stats.design.matrix import Design, group_codes, level_text
 from brainlake.stats.models.error_model import ErrorModel
 from brainlake.stats.models.least_squares import NOTHING, Fit, Model
 from brainlake.stats.models.subsets import (
@@ -22,7 +22,6 @@ from brainlake.stats.models.subsets import (
     residual_dof,
     solve_last,
 )
-from brainlake.stats.permutation.exchangeability import group_codes
 
 
 class VarianceGroups(ErrorModel):

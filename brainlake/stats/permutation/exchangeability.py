@@ -11,7 +11,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from brainlake.errors import ModelError, listed, unknown_name
+from brainlake.errors import ModelError, listed
+from brainlake.stats.design.matrix import group_codes
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,16 +172,3 @@ class Exchangeability:
             found += [np.array(rows) for (members, _), rows in by_size.items() if members > 1]
             blocks = [member for alike in classes for member in alike]
         return found
-
-
-def group_codes(table: pd.DataFrame, column: str) -> np.ndarray:
-    """Number a column's values from 0."""
-    if column not in table:
-        raise ModelError(unknown_name("column", column, table.columns))
-    missing = table[column].isna() | table[column].isin([""])
-    if missing.any():
-        raise ModelError(
-            f"{column} is missing for {listed(table.index[missing], 5)}. Fill it in, or leave "
-            "those scans out with --where."
-        )
-    return pd.factorize(table[column], sort=True)[0]

@@ -10,7 +10,7 @@ from brainlake.stats.permutation.tail import tail_p
 
 
 @dataclass(frozen=True)
-class Member:
+class FamilyMember:
     """A map of the family."""
 
     scores: np.ndarray  # what a null maximum must reach to count; NaN where untested
@@ -18,14 +18,16 @@ class Member:
     unit: Hashable  # equal for scores that can be compared
 
 
-def pooled_maxima(members: Sequence[Member]) -> dict[Hashable, np.ndarray]:
+def pooled_maxima(members: Sequence[FamilyMember]) -> dict[Hashable, np.ndarray]:
     pooled: dict[Hashable, np.ndarray] = {}
     for member in members:
         pooled[member.unit] = np.maximum(pooled.get(member.unit, -np.inf), member.maxima)
     return pooled
 
 
-def family_wise_p(members: Sequence[Member], exhaustive: bool, tail: bool) -> list[np.ndarray]:
+def family_wise_p(
+    members: Sequence[FamilyMember], exhaustive: bool, tail: bool
+) -> list[np.ndarray]:
     """Within a unit by the largest score, and across units by the smallest of those p."""
     nulls = pooled_maxima(members)
     own = [permutation_p(m.scores, nulls[m.unit], exhaustive) for m in members]

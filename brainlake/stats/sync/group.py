@@ -9,17 +9,17 @@ import numpy as np
 from brainlake.stats.sync.rotation import procrustes
 from brainlake.stats.sync.series import column_products, cross_product
 
-# Fills (blocks, rank, width) with a member's blocks from a given one on.
+# Fills (strips, rank, width) with a member's strips from a given one on.
 Reader = Callable[[int, int, np.ndarray], None]
 # The built-in `map`, or that of a pool of threads.
 Mapper = Callable[..., Iterable]
 # Fixed, so that the number of threads does not change the order of a sum.
-_BLOCKS_PER_STRIPE = 4
+_STRIPS_PER_STRIPE = 4
 
 
 @dataclass(frozen=True)
 class Alignment:
-    total: np.ndarray  # (blocks, rank, width): the sum of the synced members
+    total: np.ndarray  # (strips, rank, width): the sum of the synced members
     rotations: np.ndarray  # (members, rank, rank)
     grams: np.ndarray  # each member's cross-product with itself
 
@@ -53,7 +53,7 @@ class Alignment:
     @property
     def cost(self) -> float:
         """The summed squared distance of the synced members from their mean."""
-        of_sum = sum(column_products(block, block).sum() for block in self.total)
+        of_sum = sum(column_products(strip, strip).sum() for strip in self.total)
         return max(float(np.einsum("mii->", self.grams) - of_sum / len(self.grams)), 0.0)
 
     def _turn(self, member: int, scan: np.ndarray, rotation: np.ndarray, mapper: Mapper) -> None:
@@ -66,9 +66,9 @@ class Alignment:
         list(mapper(add, _stripes(scan)))
 
 
-def _stripes(blocks: np.ndarray) -> list[slice]:
-    starts = range(0, len(blocks), _BLOCKS_PER_STRIPE)
-    return [slice(start, start + _BLOCKS_PER_STRIPE) for start in starts]
+def _stripes(strips: np.ndarray) -> list[slice]:
+    starts = range(0, len(strips), _STRIPS_PER_STRIPE)
+    return [slice(start, start + _STRIPS_PER_STRIPE) for start in starts]
 
 
 def _read_and_cross(

@@ -20,7 +20,7 @@ _LARGEST_SMALL_RANK = 112
 
 
 def tile_room(n_scans: int, rank: int, width: int) -> np.ndarray:
-    """Zeros to hold one block of each scan."""
+    """Zeros to hold one strip of each scan."""
     tile = 64 if rank <= _LARGEST_SMALL_RANK else 256
     return _aligned(n_scans * rank * width).reshape(n_scans, width // tile, rank, tile)
 
@@ -33,19 +33,19 @@ def _aligned(size: int) -> np.ndarray:
 
 
 @numba.njit(nogil=True, cache=True)
-def fill_tiles(block: np.ndarray, tiles: np.ndarray) -> None:
-    """Rows past those of the block become 0."""
+def fill_tiles(strip: np.ndarray, tiles: np.ndarray) -> None:
+    """Rows past those of the strip become 0."""
     width = tiles.shape[2]
     for tile in range(len(tiles)):
-        for i in range(len(block)):
-            row, target = block[i, tile * width : (tile + 1) * width], tiles[tile, i]
+        for i in range(len(strip)):
+            row, target = strip[i, tile * width : (tile + 1) * width], tiles[tile, i]
             for j in range(width):
                 target[j] = row[j]
-        tiles[tile, len(block) :] = 0
+        tiles[tile, len(strip) :] = 0
 
 
 def add_crosses(scans: np.ndarray, pairs: np.ndarray, crosses: np.ndarray) -> None:
-    """Add each pair's (second) (first)' over one block to `crosses`."""
+    """Add each pair's (second) (first)' over one strip to `crosses`."""
     _add_crosses(_SGEMM, scans, pairs, crosses)
 
 
@@ -77,10 +77,10 @@ def _add_crosses(sgemm: Any, scans: np.ndarray, pairs: np.ndarray, crosses: np.n
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True)
-def block_distances(
+def strip_distances(
     scans: np.ndarray, pairs: np.ndarray, rotations: np.ndarray, out: np.ndarray
 ) -> None:
-    """2 - 2r at each location of a block, with each pair's first scan turned to its second."""
+    """2 - 2r at each location of a strip, with each pair's first scan turned to its second."""
     _, n_tiles, rank, width = scans.shape
     moved, r = _aligned(rank * width).reshape(rank, width), _aligned(width)
     for pair in range(len(pairs)):

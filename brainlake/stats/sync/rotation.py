@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg
 
-from brainlake.stats.sync.series import Blocks, column_products, cross_product
+from brainlake.stats.sync.series import Strips, column_products, cross_product
 
 
 def procrustes(cross: np.ndarray) -> tuple[np.ndarray, float]:
@@ -16,16 +16,16 @@ def procrustes(cross: np.ndarray) -> tuple[np.ndarray, float]:
     return left @ right, float(strengths.sum())
 
 
-def synced(scan: Blocks, reference: Blocks, n_scan: int, n_reference: int) -> list[np.ndarray]:
+def synced(scan: Strips, reference: Strips, n_scan: int, n_reference: int) -> list[np.ndarray]:
     """`scan` in the time of `reference`. Both are centred over their first n frames."""
     cross = cross_product(reference, scan)
     # The data leave the constant's image open. Pinning it keeps the synced series centred.
     cross[:n_reference, :n_scan] += (1 + np.abs(cross).max()) / len(cross)
     rotation = procrustes(cross)[0].astype(np.float32)
-    return [rotation @ block for block in scan]
+    return [rotation @ strip for strip in scan]
 
 
-def geodesic(scan: Blocks, atlas: Blocks, whole: bool) -> list[np.ndarray]:
+def geodesic(scan: Strips, atlas: Strips, whole: bool) -> list[np.ndarray]:
     """The angle at each location between an atlas's unit series and a scan synced to it.
 
     `whole` says that the scan's series are of unit length, not cut to their leading part.
@@ -33,8 +33,8 @@ def geodesic(scan: Blocks, atlas: Blocks, whole: bool) -> list[np.ndarray]:
     rotation = procrustes(cross_product(scan, atlas))[0].astype(np.float32)
     keeps_lengths = whole and rotation.shape[0] >= rotation.shape[1]
     angles = []
-    for series, block in zip(scan, atlas, strict=True):
-        moved = rotation @ block
+    for series, strip in zip(scan, atlas, strict=True):
+        moved = rotation @ strip
         if keeps_lengths:
             # The chord keeps the digits of a small angle, which its cosine loses.
             moved -= series

@@ -1,6 +1,6 @@
-"""Time series as points on a sphere, in blocks of locations and in their own temporal basis.
+"""Time series as points on a sphere, in strips of locations and in their own temporal basis.
 
-A block is (frames or components, locations) float32. A scan's last block is padded with 0.
+A strip is (frames or components, locations) float32. A scan's last strip is padded with 0.
 """
 
 from collections.abc import Sequence
@@ -10,9 +10,9 @@ import numpy as np
 
 from brainlake.stats.signal.missing import kept_frames
 
-Blocks = np.ndarray | Sequence[np.ndarray]
+Strips = np.ndarray | Sequence[np.ndarray]
 # Fixed, so that sums are taken in the same order whatever the memory and the workers.
-_WIDEST_BLOCK, _BLOCK_MULTIPLE = 1024, 256
+_WIDEST_STRIP, _STRIP_MULTIPLE = 1024, 256
 # The share of a location's variance that the exact path may lose: what float32 can resolve.
 _ROUNDING = 1e-6
 # Fainter directions still shift distances by their root, as a scan of higher rank matches them.
@@ -21,22 +21,22 @@ _FAINTEST, _ABOVE_FLOOR = 1e-10, 30
 _FLAT = 6e-8
 
 
-def block_width(n_locations: int) -> int:
-    return min(_WIDEST_BLOCK, -(-n_locations // _BLOCK_MULTIPLE) * _BLOCK_MULTIPLE)
+def strip_width(n_locations: int) -> int:
+    return min(_WIDEST_STRIP, -(-n_locations // _STRIP_MULTIPLE) * _STRIP_MULTIPLE)
 
 
-def blocked(values: np.ndarray) -> np.ndarray:
-    """(..., locations) as (blocks, ..., width)."""
-    size, width = values.shape[-1], block_width(values.shape[-1])
-    blocks = np.zeros((-(-size // width), *values.shape[:-1], width), values.dtype)
-    for number, block in enumerate(blocks):
+def as_strips(values: np.ndarray) -> np.ndarray:
+    """(..., locations) as (strips, ..., width)."""
+    size, width = values.shape[-1], strip_width(values.shape[-1])
+    strips = np.zeros((-(-size // width), *values.shape[:-1], width), values.dtype)
+    for number, strip in enumerate(strips):
         part = values[..., number * width : (number + 1) * width]
-        block[..., : part.shape[-1]] = part
-    return blocks
+        strip[..., : part.shape[-1]] = part
+    return strips
 
 
-def unblocked(blocks: Blocks, n_locations: int) -> np.ndarray:
-    return np.concatenate(list(blocks), axis=-1)[..., :n_locations]
+def from_strips(strips: Strips, n_locations: int) -> np.ndarray:
+    return np.concatenate(list(strips), axis=-1)[..., :n_locations]
 
 
 def usable_frames(scan: np.ndarray) -> np.ndarray:
@@ -45,7 +45,7 @@ def usable_frames(scan: np.ndarray) -> np.ndarray:
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
-def unit_block(
+def unit_strip(
     scan: np.ndarray, frames: np.ndarray, start: int, length: int, live: np.ndarray
 ) -> np.ndarray:
     """Centre and scale `frames` of the locations from `start` on, and pad them to `length`.
@@ -80,7 +80,7 @@ def unit_block(
 
 @numba.njit(nogil=True, cache=True)
 def column_products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The dot product at each location of a block, summed in float64."""
+    """The dot product at each location of a strip, summed in float64."""
     total = np.zeros(first.shape[1])
     for i in range(len(first)):
         a, b = first[i], second[i]
@@ -89,7 +89,7 @@ def column_products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return total
 
 
-def cross_product(first: Blocks, second: Blocks) -> np.ndarray:
+def cross_product(first: Strips, second: Strips) -> np.ndarray:
     """Every row of one scan with every row of another, summed over locations in float64."""
     total = np.zeros((len(first[0]), len(second[0])))
     for a, b in zip(first, second, strict=True):
@@ -98,7 +98,7 @@ def cross_product(first: Blocks, second: Blocks) -> np.ndarray:
 
 
 class ExactBasis:
-    """The directions in time that a scan uses, found as its blocks go by.
+    """The directions in time that a scan uses, found as its strips go by.
 
     Band-passed data use few, and distances between coordinates equal those between series.
     """
@@ -107,12 +107,12 @@ class ExactBasis:
         self.rows = np.empty((0, length))
         self._rows32 = self.rows.astype(np.float32)
 
-    def coordinates(self, block: np.ndarray, live: np.ndarray) -> np.ndarray:
-        """Of unit series. They are 0 along any direction that a later block adds."""
-        found = self._rows32 @ block
+    def coordinates(self, strip: np.ndarray, live: np.ndarray) -> np.ndarray:
+        """Of unit series. They are 0 along any direction that a later strip adds."""
+        found = self._rows32 @ strip
         lost = live & (1 - column_products(found, found) > _ROUNDING)
-        if lost.any() and self._extend(block[:, lost].astype(np.float64)):
-            found = self._rows32 @ block
+        if lost.any() and self._extend(strip[:, lost].astype(np.float64)):
+            found = self._rows32 @ strip
         return found
 
     def _extend(self, series: np.ndarray) -> bool:
@@ -134,25 +134,25 @@ class ExactBasis:
         return True
 
 
-def in_own_basis(blocks: np.ndarray, live: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """An exact basis for unit series, and their coordinates. Zeroes `blocks` outside `live`."""
-    basis = ExactBasis(blocks.shape[1])
-    for block, flags in zip(blocks, live, strict=True):
-        block[:, ~flags] = 0
-        basis.coordinates(block, flags)
-    return basis.rows, basis.rows.astype(np.float32) @ blocks
+def in_own_basis(strips: np.ndarray, live: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An exact basis for unit series, and their coordinates. Zeroes `strips` outside `live`."""
+    basis = ExactBasis(strips.shape[1])
+    for strip, flags in zip(strips, live, strict=True):
+        strip[:, ~flags] = 0
+        basis.coordinates(strip, flags)
+    return basis.rows, basis.rows.astype(np.float32) @ strips
 
 
-def to_unit_length(blocks: np.ndarray) -> np.ndarray:
+def to_unit_length(strips: np.ndarray) -> np.ndarray:
     """In place. A series of zeros stays so."""
-    for block in blocks:
-        block /= np.maximum(np.sqrt(column_products(block, block)), _ROUNDING).astype(np.float32)
-    return blocks
+    for strip in strips:
+        strip /= np.maximum(np.sqrt(column_products(strip, strip)), _ROUNDING).astype(np.float32)
+    return strips
 
 
-def leading_basis(blocks: Blocks, rank: int) -> tuple[np.ndarray, float]:
+def leading_basis(strips: Strips, rank: int) -> tuple[np.ndarray, float]:
     """A centred scan's strongest directions as rows, and the share of its variance in them."""
-    gram = cross_product(blocks, blocks)
+    gram = cross_product(strips, strips)
     total = np.trace(gram)
     # Puts the constant, which no centred series uses, behind every other direction.
     strengths, directions = np.linalg.eigh(gram - (total + 1) / len(gram))

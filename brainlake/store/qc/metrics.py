@@ -13,20 +13,20 @@ from brainlake.store.measures.reading import StoredMeasure
 RULES = "qc/rules"
 
 
-def scores_group(measure: str) -> str:
+def metrics_group(measure: str) -> str:
     return f"qc/scores.{measure}"
 
 
-def save_scores(measure: StoredMeasure, scores: xr.Dataset) -> None:
-    with drafting(measure.root, scores_group(measure.name)) as draft:
+def save_metrics(measure: StoredMeasure, scores: xr.Dataset) -> None:
+    with drafting(measure.root, metrics_group(measure.name)) as draft:
         publish_dataset(draft, scores.assign_attrs(lineage=measure.attrs["lineage"]))
 
 
-def load_scores(measure: StoredMeasure) -> xr.Dataset | None:
+def load_metrics(measure: StoredMeasure) -> xr.Dataset | None:
     """None also if the measure was rebuilt since, perhaps on other locations."""
-    if not layout.has_group(measure.root, scores_group(measure.name)):
+    if not layout.has_group(measure.root, metrics_group(measure.name)):
         return None
-    scores = read_dataset(measure.root, scores_group(measure.name))
+    scores = read_dataset(measure.root, metrics_group(measure.name))
     return scores if scores.attrs["lineage"] == measure.attrs["lineage"] else None
 
 

@@ -113,7 +113,7 @@ def _add_align(steps: options.Commands) -> argparse.ArgumentParser:
 
 def _atlas(args: options.Args) -> None:
     from brainlake.cli.text.sync import say_atlas
-    from brainlake.pipeline.analysis.blocks import ordered
+    from brainlake.pipeline.analysis.blocks import as_measure
     from brainlake.pipeline.sync.atlas import sync_atlas
     from brainlake.pipeline.sync.atlas_result import as_atlas
 
@@ -124,7 +124,7 @@ def _atlas(args: options.Args) -> None:
     data = study.measure(args.measure, where=args.where)
     with options.resources(args) as resources:
         if args.files:
-            atlas = as_atlas(args.files, ordered(data, series=True))
+            atlas = as_atlas(args.files, as_measure(data, series=True))
         else:
             atlas = sync_atlas(data, **chosen, **resources)
         study.save(args.name, atlas, overwrite=args.overwrite)

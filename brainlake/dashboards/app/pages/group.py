@@ -54,7 +54,7 @@ class GroupPage(Page):
 
     def render(self) -> dict[str, Any]:
         name = self.chosen_measure()
-        found, verdicts = self.library.assessment(name), self.library.verdicts(name)
+        found, verdicts = self.store.assessment(name), self.store.verdicts(name)
         columns = self.remember("columns", found, lambda: listing.grouping_columns(found.scans))
         by = self.get("by", listing.site_column(columns) or _UNGROUPED)
         if by not in (*columns, _UNGROUPED):
@@ -83,7 +83,7 @@ class GroupPage(Page):
             if gallery
             else self._table(name, found, shown, plotted, grouping)
         )
-        command = tag("code", f"brainlake qc {self.library.root.name} {name}")
+        command = tag("code", f"brainlake qc {self.store.root.name} {name}")
         unscored = [f"No metrics yet for {counted(found.unscored, 'scan')}. Run ", command]
         return {
             "controls": self._controls(name, columns, by),
@@ -104,7 +104,7 @@ class GroupPage(Page):
         ]
         return tag(
             "div.controls",
-            select("Measure", "measure", self.library.measures, name),
+            select("Measure", "measure", self.store.measures, name),
             select("Plot by", "by", {_UNGROUPED: "nothing"} | {c: c for c in columns}, by),
             tag("div.controls.push", files),
         )
@@ -154,22 +154,22 @@ class GroupPage(Page):
             return {"href": self._subject_address(label), "data_send": send}
 
         metrics = listing.table_metrics(found, [*plotted, sort.removeprefix("-")])
-        verdicts = self.library.verdicts(name)
+        verdicts = self.store.verdicts(name)
         return listing.scan_list(found, verdicts, rows, metrics, grouping.label, heading, link)
 
     def _views(self, name: str) -> dict[str, str]:
-        steps = self.library.pictures()["name"].unique()
-        return views_of(self.library, name) | {_PIPELINE + s: f"pipeline: {s}" for s in steps}
+        steps = self.store.pictures()["name"].unique()
+        return views_of(self.store, name) | {_PIPELINE + s: f"pipeline: {s}" for s in steps}
 
     def _gallery(self, name: str, found: Assessment, rows: np.ndarray) -> Markup:
-        view, verdicts = self.get("gallery"), self.library.verdicts(name)
+        view, verdicts = self.get("gallery"), self.store.verdicts(name)
         if view not in (views := self._views(name)):
             raise BrainlakeError(unknown_name("gallery", view, views))
 
         def image(scan: pd.Series) -> Markup:
             source = address("image/scan", measure=name, subject=scan["subject"], view=view)
             if view.startswith(_PIPELINE):
-                own = pipeline_pictures(self.library, scan["participant"], scan["session"])
+                own = pipeline_pictures(self.store, scan["participant"], scan["session"])
                 own = own[own["name"] == view.removeprefix(_PIPELINE)]
                 if not len(own):
                     return tag("p.muted", "No such picture.")
@@ -193,7 +193,7 @@ class GroupPage(Page):
     def _draw(
         self, name: str, found: Assessment, metrics: list[str], grouping: Grouping, rows: np.ndarray
     ) -> None:
-        labels, verdicts = found.scans["subject"].tolist(), self.library.verdicts(name)
+        labels, verdicts = found.scans["subject"].tolist(), self.store.verdicts(name)
         failed = np.array(
             [label in verdicts and verdicts[label][0].verdict == "fail" for label in labels]
         )
@@ -236,7 +236,7 @@ class GroupPage(Page):
 
     def on_set(self, message: Message) -> None:
         if message["name"] == "measure":
-            first = next(iter(views_of(self.library, str(message["value"]))))
+            first = next(iter(views_of(self.store, str(message["value"]))))
             self.settings, self._boxed = {"gallery": self.get("gallery") and first}, None
         self.settings.pop("page", None)
         super().on_set(message)
@@ -254,7 +254,7 @@ class GroupPage(Page):
             path, rater = Path(folder, "the file"), self.rater or default_rater()
             path.write_bytes(base64.b64decode(message["value"]))
             try:
-                return {"toast": str(exclusions.import_exclusions(self.library.root, path, rater))}
+                return {"toast": str(exclusions.import_exclusions(self.store.root, path, rater))}
             except BrainlakeError as error:
                 raise BrainlakeError(
                     f"Not imported: {str(error).replace(str(path), path.name)}"

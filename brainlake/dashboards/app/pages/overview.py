@@ -46,11 +46,11 @@ class OverviewPage(Page):
         return joined(map(slot, _SLOTS))
 
     def watched(self) -> Hashable:
-        root = self.library.root
-        return self.library.state(), repr(read_jobs(root)), repr(read_prep(root))
+        root = self.store.root
+        return self.store.state(), repr(read_jobs(root)), repr(read_prep(root))
 
     def render(self) -> dict[str, Any]:
-        jobs = read_jobs(self.library.root)
+        jobs = read_jobs(self.store.root)
         running = [job for job in jobs if job.state == "running"]
         finished = jobs[len(running) :][:_FINISHED_SHOWN]
         # The last job stays on top if it went wrong, unless it was refused before it began.
@@ -63,39 +63,39 @@ class OverviewPage(Page):
         return {
             "running": bool(running) and card("Jobs", map(_job, running)),
             "finished": bool(finished) and card("Recent jobs", map(_job, finished)),
-            "preprocessing": _preprocessing(read_prep(self.library.root)),
-            **self.remember("contents", self.library.state(), self._contents),
+            "preprocessing": _preprocessing(read_prep(self.store.root)),
+            **self.remember("contents", self.store.state(), self._contents),
         }
 
     def _contents(self) -> dict[str, Any]:
-        library = self.library
+        store = self.store
         pieces: dict[str, Any] = {
-            "stages": sections.stages_card(library.stages()),
-            "people": sections.demographics(library.participants()),
+            "stages": sections.stages_card(store.stages()),
+            "people": sections.demographics(store.participants()),
             "results": self._results(),
         }
-        if not library.measures:
+        if not store.measures:
             return pieces | {"tiles": self.no_scans().html, "completeness": "", "measures": ""}
-        self._completeness = sections.Completeness.of(library)
+        self._completeness = sections.Completeness.of(store)
         title = (
-            tag("h1", library.root.name),
+            tag("h1", store.root.name),
             tag("span.push", download("QC report", "report")),
         )
         return pieces | {
-            "tiles": [tag("div.line", title), sections.tiles(library, self._completeness)],
+            "tiles": [tag("div.line", title), sections.tiles(store, self._completeness)],
             "completeness": self._completeness.html(),
-            "measures": sections.measures_card(library, link=True),
+            "measures": sections.measures_card(store, link=True),
         }
 
     def _results(self) -> Markup:
         rows = []
-        for name in self.library.results:
-            stale = self.library.why_stale(name)
+        for name in self.store.results:
+            stale = self.store.why_stale(name)
             state = (
                 joined(badge("stale", "warn"), " ", stale) if stale else badge("current", "pass")
             )
             link = tag("a", name, href=address("results", result=name))
-            rows.append((link, headline(self.library.result_attrs(name)), state))
+            rows.append((link, headline(self.store.result_attrs(name)), state))
         listing = table(pd.DataFrame(rows, columns=["result", "analysis", "state"], dtype=object))
         return card("Results", listing) if rows else Markup()
 

@@ -54,21 +54,21 @@ class ResultsPage(Page):
         )
 
     def render(self) -> dict[str, Any]:
-        library, names = self.library, self.library.results
+        store, names = self.store, self.store.results
         if not names:
-            example = f"brainlake glm {library.root.name} MEASURE 'age + sex' --test age --name age"
+            example = f"brainlake glm {store.root.name} MEASURE 'age + sex' --test age --name age"
             raise NothingToShow(
                 "No results yet", "A result appears here once it is saved.", example
             )
         name = self.settings["result"] = self.get("result") or self._first(names)
-        result = library.result(name)
+        result = store.result(name)
         version = name, result.attrs["commit"]
         pieces: dict[str, Any] = dict.fromkeys(_MAP_SLOTS, "")
         fields = [select("Result", "result", names, name)]
         files = [download("Report", "report", **self.settings)]
         if mapped_dim(result):
             self._anatomy = self.remember(
-                "anatomy", version, lambda: library.anatomy(space_of(result))
+                "anatomy", version, lambda: store.anatomy(space_of(result))
             )
             key = version, tuple(sorted((k, v) for k, v in self.settings.items() if k != "at"))
             self._map = self.remember("map", key, lambda: choose_map(result, self.settings))
@@ -81,18 +81,18 @@ class ResultsPage(Page):
         else:
             fields.append(tag("h1", tag("span.muted", headline(result.attrs))))
         pieces["controls"] = tag("div.controls", fields, tag("div.controls.push", files))
-        pieces["warnings"] = sections.warnings_of(result.attrs, library.why_stale(name))
+        pieces["warnings"] = sections.warnings_of(result.attrs, store.why_stale(name))
         pieces["summary"] = self.remember("summary", version, lambda: sections.summary(result))
         if self.is_shown:
             pieces["own"] = self.remember("own", version, lambda: sections.own_findings(result))
             pieces["details"] = self.remember(
-                "details", version, lambda: sections.details(library, name)
+                "details", version, lambda: sections.details(store, name)
             )
         return pieces
 
     def _first(self, names: list[str]) -> str:
         """The first GLM by name, or else the first result."""
-        return min(names, key=lambda name: self.library.result_attrs(name).get("kind") != "glm")
+        return min(names, key=lambda name: self.store.result_attrs(name).get("kind") != "glm")
 
     def _fields(self, shown: ResultMap, anatomy: Anatomy) -> list[Markup]:
         fields = [
@@ -130,7 +130,7 @@ class ResultsPage(Page):
             self._view = anatomy.around(shown.layer, position, self.get("surface"))
             return markup.picture(self._view, shown.layer, "map", self._view.marks(position))
 
-        stale = self.library.why_stale(name) and markup.badge("stale", "warn")
+        stale = self.store.why_stale(name) and markup.badge("stale", "warn")
         drawn = card(
             [name, " ", stale, " ", tag("span.muted", headline(result.attrs, shown.test))],
             self.remember("picture", (key, position), draw),
@@ -162,12 +162,12 @@ class ResultsPage(Page):
         return tag("div.short.findings", card(found.title, body, aside=link), data_keep_scroll=True)
 
     def _show_subjects(self, result: xr.Dataset, position: int) -> Any:
-        attrs, library, test = result.attrs, self.library, self._map.test
-        inputs = library.version([measure_of(str(attrs.get("measure"))), layout.PARTICIPANTS])
+        attrs, store, test = result.attrs, self.store, self._map.test
+        inputs = store.version([measure_of(str(attrs.get("measure"))), layout.PARTICIPANTS])
         key = attrs["commit"], test, inputs
         try:
             values = self.remember(
-                "values", key, lambda: SubjectValues(library, attrs, self._anatomy.space, test)
+                "values", key, lambda: SubjectValues(store, attrs, self._anatomy.space, test)
             )
             points = self.remember("points", (key, position), lambda: values.at(position))
         except BrainlakeError as error:
@@ -221,7 +221,7 @@ class ResultsPage(Page):
         for name in outdated.get(message["name"], ()):
             self.settings.pop(name, None)
         if message["name"] == "statistic":
-            result = self.library.result(self.get("result"))
+            result = self.store.result(self.get("result"))
             if result[message["value"]].dims != result[self._map.statistic].dims:
                 self.settings.pop("level", None)
         super().on_set(message)

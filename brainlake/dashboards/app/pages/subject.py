@@ -39,17 +39,17 @@ class SubjectPage(Page):
     def _order(self) -> np.ndarray:
         """Fixed while the user rates, so that "not rated" does not shift under their hands."""
         name = self.chosen_measure()
-        found = self.library.assessment(name)
+        found = self.store.assessment(name)
         key = found, *(self.get(setting) for setting in listing.ORDERING)
 
         def list_rows() -> np.ndarray:
-            rows = listing.listed_rows(found, self.library.verdicts(name), self.settings)
+            rows = listing.listed_rows(found, self.store.verdicts(name), self.settings)
             return rows if len(rows) else found.worst_first
 
         return self.remember("order", key, list_rows)
 
     def _row(self) -> int:
-        measure = self.library.measure(self.chosen_measure())
+        measure = self.store.measure(self.chosen_measure())
         return (
             row_of(measure, self.get("subject")) if self.get("subject") else int(self._order()[0])
         )
@@ -59,41 +59,41 @@ class SubjectPage(Page):
         return int(next(iter(np.flatnonzero(self._order() == self._row())), -1))
 
     def render(self) -> dict[str, Any]:
-        library, name, row = self.library, self.chosen_measure(), self._row()
-        scan, place, order = library.measure(name).scans.iloc[row], self._place(), self._order()
+        store, name, row = self.store, self.chosen_measure(), self._row()
+        scan, place, order = store.measure(name).scans.iloc[row], self._place(), self._order()
         self.settings["subject"] = scan["subject"]
         look = self.get("surface"), self.get("outline")
         if self._ahead and self._ahead[0] == (name, row, *look):
             wait([self._ahead[1]])
         try:
-            self._drawn = sections.drawn_scan(library, name, row, *look)
+            self._drawn = sections.drawn_scan(store, name, row, *look)
         except DamagedStoreError as error:
             # A damaged scan can still be rated and stepped over.
             self._drawn = sections.DrawnScan(notice(str(error), "fail"), {})
-        pictures = pipeline_pictures(library, scan["participant"], scan["session"])
+        pictures = pipeline_pictures(store, scan["participant"], scan["session"])
         pieces = {
             "controls": self._controls(name, scan, place, len(order)),
             "scan": self._drawn.html,
             "pipeline": sections.pictures_card(pictures, picture_address),
             "rating": self._rating_card(name, scan),
-            "metrics": tag("div.short", sections.metrics_card(library, name, row)),
-            "about": tag("div.short", sections.covariates_card(library, name, row)),
+            "metrics": tag("div.short", sections.metrics_card(store, name, row)),
+            "about": tag("div.short", sections.covariates_card(store, name, row)),
         }
         if self.is_shown and place + 1 < len(order):
             following = name, int(order[place + 1]), *look
             if not self._ahead or self._ahead[0] != following:
-                self._ahead = following, _AHEAD.submit(sections.drawn_scan, library, *following)
+                self._ahead = following, _AHEAD.submit(sections.drawn_scan, store, *following)
         return pieces
 
     def _controls(self, name: str, scan: Any, place: int, count: int) -> Markup:
-        anatomy = self.library.anatomy(self.library.measure(name).space)
+        anatomy = self.store.anatomy(self.store.measure(name).space)
         order = f"by {sort.removeprefix('-')}" if (sort := self.get("sort")) else "worst first"
         among = f", {listing.FILTERS[self.get('only')]}" if self.get("only") else ""
         position = f"{place + 1:,} of {count:,}{among}, {order}" if place >= 0 else ""
         outline = button(f"Outline: {self.get('outline', 'none')}", message("outline"), "o")
         return tag(
             "div.controls",
-            select("Measure", "measure", self.library.measures, name),
+            select("Measure", "measure", self.store.measures, name),
             controls.field("Go to", "find", "", message("find"), "g", size=9, placeholder="ID"),
             button("Previous", message("step", by=-1), "k"),
             button("Next", message("step", by=1), "j"),
@@ -113,13 +113,13 @@ class SubjectPage(Page):
         )
 
     def _own(self, name: str, label: str) -> Rating | None:
-        held = self.library.verdicts(name).get(label, [])
+        held = self.store.verdicts(name).get(label, [])
         return next((r for r in held if r.rater.casefold() == self.rater.casefold()), None)
 
     def _rating_card(self, name: str, scan: Any) -> Markup:
         label = scan["subject"]
-        held, own = self.library.verdicts(name).get(label), self._own(name, label)
-        history = self.library.histories(name).get(label, [])
+        held, own = self.store.verdicts(name).get(label), self._own(name, label)
+        history = self.store.histories(name).get(label, [])
         verdicts = (
             button(
                 v.capitalize(), message("rate", verdict=v), key, bool(own and own.verdict == v), v
@@ -161,8 +161,8 @@ class SubjectPage(Page):
     def on_set(self, message: Message) -> Message | None:
         if message["name"] != "measure":
             return super().on_set(message)
-        scan = self.library.measure(self.get("measure")).scans.iloc[self._row()]
-        other = self.library.measure(str(message["value"]))
+        scan = self.store.measure(self.get("measure")).scans.iloc[self._row()]
+        other = self.store.measure(str(message["value"]))
         self.settings = {"measure": other.name, "advance": self.get("advance")}
         for column in ("subject", "participant"):
             if (other.scans[column] == scan[column]).any():
@@ -177,7 +177,7 @@ class SubjectPage(Page):
         place, order, self._pending = self._place() + int(message["by"]), self._order(), None
         if not 0 <= place < len(order):
             return {"toast": f"This is the {'first' if place < 0 else 'last'} scan."}
-        self.settings["subject"] = self.library.scans(self.get("measure"))["subject"].iloc[
+        self.settings["subject"] = self.store.scans(self.get("measure"))["subject"].iloc[
             order[place]
         ]
         return None
@@ -185,7 +185,7 @@ class SubjectPage(Page):
     def on_outline(self, message: Message) -> None:
         cycle = [
             "",
-            *self.library.anatomy(self.library.measure(self.get("measure")).space).outlines,
+            *self.store.anatomy(self.store.measure(self.get("measure")).space).outlines,
         ]
         now = cycle.index(self.get("outline")) if self.get("outline") in cycle else 0
         self.settings["outline"] = cycle[(now + 1) % len(cycle)]
@@ -217,7 +217,7 @@ class SubjectPage(Page):
                 "toast": "Type your name and press Enter to save this rating.",
                 "focus": "rater",
             }
-        measure, verdict = self.library.measure(message["measure"]), message["verdict"]
+        measure, verdict = self.store.measure(message["measure"]), message["verdict"]
         own = self._own(measure.name, message["subject"])
         note = message.get("note", own.note if own and verdict != CLEARED else "")
         rating = rating_of_scan(
@@ -226,7 +226,7 @@ class SubjectPage(Page):
         if message.get("everywhere"):
             whole = rating_of_participant(rating.participant, rating.session)
             rating = replace(whole, verdict=verdict, rater=self.rater, note=note)
-        add_ratings(self.library.root, [rating])
+        add_ratings(self.store.root, [rating])
         if self.get("advance") and message["action"] == "rate" and verdict != CLEARED:
             self.on_step({"by": 1})
         return {"toast": f"Saved: {rating.subject} {verdict}"}

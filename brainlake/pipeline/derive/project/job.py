@@ -14,14 +14,9 @@ from brainlake.errors import BrainlakeError, GeometryError, counted, listed, war
 from brainlake.formats.paths import PathLike, as_paths
 from brainlake.formats.registry import read_mesh
 from brainlake.ingest.finders.companions import Sphere, find_companion
+from brainlake.pipeline.analysis.blocks import as_measure
 from brainlake.pipeline.analysis.derivation import scan_entities, scan_space
-from brainlake.pipeline.derive.per_scan import (
-    Shared,
-    as_measure,
-    digest,
-    per_scan,
-    usable_locations,
-)
+from brainlake.pipeline.derive.per_scan import Shared, digest, per_scan, usable_locations
 from brainlake.pipeline.derive.project.cortex import (
     SIDES,
     OwnSurfaces,

@@ -16,7 +16,7 @@ from brainlake.errors import BrainlakeWarning, ModelError
 from brainlake.stats.corrections import permutation_p
 from brainlake.stats.permutation.bootstrap import Resamples
 from brainlake.stats.permutation.exchangeability import Exchangeability
-from brainlake.stats.permutation.families import Member, family_wise_p
+from brainlake.stats.permutation.families import FamilyMember, family_wise_p
 from brainlake.stats.permutation.shuffles import Shuffles
 from brainlake.stats.permutation.tail import tail_p
 from brainlake.stats.permutation.z_table import z_table
@@ -232,7 +232,7 @@ def test_scores_in_different_units_are_combined_by_their_smallest_p():
     smallest = (stats.rankdata(-draws, "max", axis=1) / 100).min(axis=0)
     for observed in range(100):
         members = [
-            Member(row[observed : observed + 1], np.delete(row, observed), unit)
+            FamilyMember(row[observed : observed + 1], np.delete(row, observed), unit)
             for unit, row in enumerate(draws)
         ]
         p = np.min(family_wise_p(members, exhaustive=False, tail=False))
