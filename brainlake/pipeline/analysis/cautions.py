@@ -1,9 +1,10 @@
-"""Tells a GLM on distances to an atlas when the atlas's members were picked by what it tests."""
+"""What the way in which a measure was made means for an analysis of it."""
 
 import re
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy import special
 
@@ -15,7 +16,36 @@ from brainlake.store.spaces import store_of
 _TIED_BELOW_P = 0.01
 
 
-def membership_notes(data: xr.DataArray, design: Design, term: str) -> list[str]:
+def model_cautions(
+    data: xr.DataArray, design: Design, terms: list[str], table: pd.DataFrame, modelled: list[str]
+) -> list[str]:
+    """Return notes for a model that tests `terms` and allows for the columns `modelled`."""
+    notes = [note for term in terms for note in _membership_notes(data, design, term)]
+    if data.attrs.get("orientation") == "guessed":
+        notes.append("The scans' files state no orientation, so left and right are a guess.")
+    for step in data.attrs.get("history") or ():
+        site = step.get("site") if isinstance(step, dict) else None
+        left_out = site and step.get("method") == "harmonize" and site not in modelled
+        if left_out and (site not in table or table[site].nunique() > 1):
+            notes.append(
+                f"{data.name} was harmonised by {site}, which the formula leaves out. That "
+                f"makes p too small where sites and the effect are unbalanced. Add C({site})."
+            )
+    return notes
+
+
+def prediction_cautions(data: xr.DataArray, name: str, target: str) -> list[str]:
+    """Return notes for a prediction of `target` from the measure called `name`."""
+    if not any(step.get("method") == "harmonize" for step in data.attrs.get("history", [])):
+        return []
+    return [
+        f"{name} was harmonised on all scans at once, so held-out scans have shaped the "
+        f"training data, and the scores are too good if {target} was protected. Predict from "
+        "the original measure with --harmonize."
+    ]
+
+
+def _membership_notes(data: xr.DataArray, design: Design, term: str) -> list[str]:
     attrs = _distance_attrs(data)
     member = design.table.index.isin(attrs.get("atlas_members", ())).astype(np.float64)
     if not 0 < member.sum() < len(member):

@@ -9,6 +9,7 @@ import xarray as xr
 
 from brainlake.errors import ModelError, counted, listed, unknown_name
 from brainlake.pipeline.analysis.blocks import BlockSource
+from brainlake.pipeline.analysis.cautions import prediction_cautions
 from brainlake.pipeline.analysis.masks import Mask, resolve_mask
 from brainlake.pipeline.analysis.scans import Scans, text_array
 from brainlake.pipeline.analysis.sweep import sweep
@@ -176,12 +177,7 @@ def _site_design(
 def _note_leaks(
     scans: Scans, target: str, sites: tuple[np.ndarray, np.ndarray] | None, outer: list[Fold]
 ) -> None:
-    if any(step.get("method") == "harmonize" for step in scans.data.attrs.get("history", [])):
-        scans.notes.append(
-            f"{scans.name} was harmonised on all scans at once, so held-out scans have shaped the "
-            f"training data, and the scores are too good if {target} was protected. Predict from "
-            "the original measure with --harmonize."
-        )
+    scans.notes += prediction_cautions(scans.data, scans.name, target)
     if sites and any(
         (np.bincount(sites[0][fold.train], minlength=sites[0].max() + 1) < 2).any()
         for fold in outer

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from brainlake.errors import listed
-from brainlake.pipeline.analysis.cautions import membership_notes
+from brainlake.pipeline.analysis.cautions import model_cautions
 from brainlake.pipeline.glm.hypotheses import Test
 from brainlake.pipeline.glm.plan import Plan
 from brainlake.stats.clusters.graph import Graph
@@ -145,24 +145,10 @@ def notes_on(plan: Plan, data: xr.DataArray) -> list[str]:
     design, notes = plan.observations.design, list(plan.observations.design.notes)
     for test in plan.tests:
         notes += _on_interactions(design, test)
-        if test.name in design.terms:
-            notes += membership_notes(data, design, test.name)
-    if data.attrs.get("orientation") == "guessed":
-        notes.append("The scans' files state no orientation, so left and right are a guess.")
     errors = plan.tests[0].hypothesis.errors
-    for step in data.attrs.get("history") or ():
-        site = step.get("site") if isinstance(step, dict) else None
-        modelled = [
-            *design.formula.columns,
-            *([errors.column] if errors and errors.correlated else []),
-        ]
-        if site and step.get("method") == "harmonize" and site not in modelled:
-            table = plan.observations.table
-            if site not in table or table[site].nunique() > 1:
-                notes.append(
-                    f"{data.name} was harmonised by {site}, which the formula leaves out. That "
-                    f"makes p too small where sites and the effect are unbalanced. Add C({site})."
-                )
+    modelled = [*design.formula.columns, *([errors.column] if errors and errors.correlated else [])]
+    terms = [test.name for test in plan.tests if test.name in design.terms]
+    notes += model_cautions(data, design, terms, plan.observations.table, modelled)
     return notes + _on_trends(plan) + _on_shuffles(plan)
 
 
