@@ -65,3 +65,12 @@ def unknown_name(kind: str, name: str, known: Iterable[object]) -> str:
 def missing_extra(what: str, extra: str) -> str:
     # With brainlake installed, pip reads its extras from there, wherever it came from.
     return f"{what} needs brainlake's extra `{extra}`: pip install 'brainlake[{extra}]'."
+
+
+def grouped_by_reason(reasons: Iterable[tuple[str, str | None]]) -> dict[str, list[str]]:
+    """Gather (label, reason) pairs into the labels of each reason. None counts as no reason."""
+    groups: dict[str, list[str]] = {}
+    for label, reason in reasons:
+        if reason:
+            groups.setdefault(reason, []).append(label)
+    return groups
