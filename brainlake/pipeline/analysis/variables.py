@@ -1,0 +1,200 @@
+"""The variables and attributes that results hold, each declared once.
+
+Analyses take their dimensions from here, readers learn here how to show a variable, and the
+manual's page of result variables is written from it. A variable that is not declared is a plain
+map over locations.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from brainlake.spaces.coordinates import location_coords, location_dim
+
+# Stands for the measure's own dimension: voxel, vertex, grayordinate, region or edge.
+LOCATION = "location"
+
+
+class Variable(NamedTuple):
+    """What one variable of a result means, and how it is shown."""
+
+    meaning: str
+    dims: tuple[str, ...] = (LOCATION,)
+    signed: bool = False  # drawn on a scale that is symmetric about 0
+    correction: str = ""  # of a p map: how it is corrected, as a caption says it
+
+
+class Attribute(NamedTuple):
+    """What one attribute of a result means, and the types on which readers rely."""
+
+    meaning: str
+    type: Any = object
+    item_type: Any = None  # of a list's items, or of a dictionary's values
+
+
+# What means the same in every kind of result. The p maps are in the order of preference.
+SHARED = {
+    "n": Variable("How many scans have a value"),
+    "beta": Variable("The tested coefficient, or each one of an F", signed=True),
+    "t": Variable("The t of the test", signed=True),
+    "F": Variable("The F of the test"),
+    "z": Variable("The statistic on the standard normal scale", signed=True),
+    "d": Variable("Cohen's d", signed=True),
+    "p_tfce_fwe": Variable("The family-wise p of `tfce`", correction="TFCE, FWE"),
+    "p_cluster_fwe": Variable("The family-wise p of the cluster", correction="cluster FWE"),
+    "p_fwe": Variable("The family-wise p, by each shuffle's largest statistic", correction="FWE"),
+    "p_fdr": Variable("`p`, adjusted by Benjamini-Hochberg", correction="FDR"),
+    "p_perm": Variable("The uncorrected p from shuffles", correction="permutation, uncorrected"),
+    "p": Variable("The uncorrected p", correction="uncorrected"),
+}
+# What each kind holds besides.
+BY_KIND = {
+    "glm": {
+        "dof": Variable("Residual degrees of freedom, where they differ between locations"),
+        "icc": Variable("The share of the variance that the random intercepts take"),
+        "se": Variable("The standard error of `beta`"),
+        "r": Variable("The partial correlation of a t"),
+        "eta2": Variable("The partial eta squared of an F"),
+        **{
+            f"{name}_{end}": Variable(f"The {end} end of the 95% interval of `{name}`")
+            for name in ("beta", "r", "d")
+            for end in ("low", "high")
+        },
+        "tfce": Variable("`z` after threshold-free cluster enhancement"),
+        "cluster": Variable("The cluster's number, from the most significant; 0 outside any"),
+    },
+    "sync-pairwise": {
+        "r": Variable("How closely the pairs' distances follow the tested term"),
+        "mean_distance": Variable("The mean over pairs"),
+        "group_distance": Variable(
+            "For two groups, the mean within each and between them", ("pairing", LOCATION)
+        ),
+        "distance": Variable(
+            "The root of a pair's mean distance over locations; NaN for a pair not sampled",
+            ("subject_a", "subject_b"),
+        ),
+    },
+    "sync-atlas": {
+        "atlas": Variable("The mean synced series, scaled to unit length", ("time", LOCATION)),
+        "agreement": Variable("Its length before scaling: 1 where the members are identical"),
+        "cost": Variable(
+            "The members' summed squared distance from their mean. Sweep 0 is the start", ("sweep",)
+        ),
+        "transform": Variable(
+            "From a member's unit series to its term of the mean", ("member", "time", "frame")
+        ),
+    },
+    "reliability": {
+        "icc": Variable("The intraclass correlation"),
+        "ci_low": Variable("The low end of its 95% interval"),
+        "ci_high": Variable("The high end of its 95% interval"),
+        "n_needed": Variable("The participants that finding `--effect` would take"),
+        "icc_versus": Variable("`icc` of the second variant"),
+        "bootstrap_difference": Variable("Between the variants' mean ICCs", ("resample",)),
+    },
+    "validity": {
+        "r": Variable("Pearson's correlation with the column"),
+        "r_partial": Variable("The same with the covariates held fixed"),
+        "p_partial": Variable("The p of `r_partial`"),
+        "rho": Variable("Spearman's correlation"),
+        "p_rho": Variable("The p of `rho`"),
+        "t_quadratic": Variable("The t of the column's square, added to the line"),
+        "p_quadratic": Variable("The p of `t_quadratic`"),
+        "aic_gain": Variable("How much the square lowers the AIC"),
+        "r2_gain": Variable("How much the square raises r²"),
+        "t_welch": Variable("Welch's t of the two groups"),
+        "p_welch": Variable("The p of `t_welch`"),
+        "r_versus": Variable("`r` of the second variant"),
+        "r_partial_versus": Variable("`r_partial` of the second variant"),
+        "bootstrap_difference": Variable("Between the variants' mean r²", ("resample",)),
+    },
+    "predict": {
+        "weight": Variable("The model's weight, averaged over folds"),
+        "selected": Variable("The share of folds in which CPM selected the location"),
+        "observed": Variable("The target", ("subject",)),
+        "predicted": Variable("Its prediction while the scan was held out", ("subject",)),
+        "held_out_in": Variable("The scan's fold", ("subject",)),
+        "chosen": Variable("The value of `--grid` that was used", ("fold",)),
+        "mae": Variable("The mean absolute error", ("fold",)),
+    },
+    "pls": {
+        "salience": Variable("The pattern, of length 1", ("component", LOCATION)),
+        "bootstrap_ratio": Variable(
+            "The salience times the singular value, over its standard error",
+            ("component", LOCATION),
+        ),
+        "singular_value": Variable("The component's strength", ("component",)),
+        "share": Variable("Its share of the squared covariance", ("component",)),
+        "p_component": Variable("Its p, from shuffles", ("component",)),
+        "outcome_salience": Variable(
+            "The outcomes' pattern. Its largest entry is positive", ("component", "outcome")
+        ),
+        "score": Variable("Each scan on the measure's pattern", ("component", "subject")),
+        "outcome_score": Variable("Each scan on the outcomes' pattern", ("component", "subject")),
+        "null_singular_value": Variable("Each shuffle's first singular value", ("shuffle",)),
+    },
+    "agreement": {
+        "absolute_difference": Variable("Between two maps, averaged over the pairs"),
+        "mean": Variable("The mean of the maps"),
+        "maps": Variable("The maps that were compared", ("result", LOCATION)),
+        "spearman": Variable("Spearman's correlation of two maps", ("pair",)),
+        "mad": Variable("Their mean absolute difference", ("pair",)),
+    },
+}
+# A result's main statistic is the first of these that it has.
+STATISTICS = ("t", "F", "r", "icc", "z")
+CORRECTIONS = {name: found.correction for name, found in SHARED.items() if found.correction}
+
+_NUMBER = (int, float, type(None))
+ATTRIBUTES = {
+    "measure": Attribute("The measure that was analysed", str),
+    "formula": Attribute("The model", str),
+    "subjects": Attribute("The scans used", list, str),
+    "dropped": Attribute("The other scans, each with its reason", dict, str),
+    "notes": Attribute("Warnings", list, str),
+    "versions": Attribute("Of brainlake and its libraries", dict, str),
+    "locations": Attribute("How many were `tested`, and how many not, by reason", dict, int),
+    "inputs": Attribute("A fingerprint of the data, by which a stale result is known", list, dict),
+    "options": Attribute("The keywords of `glm`", dict),
+    "meanings": Attribute("`meaning` by test, if there are several", dict),
+    "null_max": Attribute("Each shuffle's largest statistic", list, (*_NUMBER, list)),
+    "fwe_threshold": Attribute("The 5% threshold of `null_max`", (*_NUMBER, list, dict)),
+}
+
+
+def declared(kind: str, name: str) -> Variable:
+    """Return the declaration of a kind's variable, or else that of a plain map."""
+    return BY_KIND.get(kind, {}).get(name) or SHARED.get(name) or Variable("")
+
+
+def is_p(name: str) -> bool:
+    """Say whether a variable holds p-values. Its name decides, so it need not be declared."""
+    return name == "p" or name.startswith("p_")
+
+
+def as_result(
+    kind: str, arrays: Mapping[str, Any], like: xr.DataArray | xr.Dataset, **coords: Any
+) -> xr.Dataset:
+    """Build a result from arrays, with their declared dimensions and the locations of `like`.
+
+    An array with one axis more than declared has `contrast` first, or `coefficient` if that is
+    among `coords`. A coordinate is an array, which is kept as it is; other labels, which become
+    text; or a tuple of its dimension and either. The attributes are left to the caller.
+    """
+    dim, leading = location_dim(like), "coefficient" if "coefficient" in coords else "contrast"
+    variables = {}
+    for name, values in arrays.items():
+        dims = [dim if each == LOCATION else each for each in declared(kind, name).dims]
+        variables[name] = [leading, *dims] if np.ndim(values) > len(dims) else dims, values
+    # A coordinate of the user's own, such as z in mm, gives way to the variable of that name.
+    located = location_coords(like).to_dataset().drop_vars(list(arrays), errors="ignore")
+    labelled = {name: _coordinate(labels) for name, labels in coords.items()}
+    return xr.Dataset(variables, located.coords).assign_coords(labelled)
+
+
+def _coordinate(labels: Any) -> Any:
+    if isinstance(labels, tuple):
+        return labels[0], _coordinate(labels[1])
+    return labels if isinstance(labels, np.ndarray) else np.array(list(map(str, labels)), object)
