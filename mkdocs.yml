@@ -57,7 +57,7 @@ nav:
       - methods/clean.md
       - methods/smooth.md
       - methods/gpdf.md
-      - Connectivity and activity: methods/features.md
+      - Connectivity and activity: methods/connectivity-and-activity.md
       - methods/project.md
       - methods/harmonize.md
       - methods/diffusion.md

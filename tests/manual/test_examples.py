@@ -67,7 +67,9 @@ BESIDE_THE_STUDY = {
         "link other.zarr study.zarr",
         "reliability other.zarr fc_gsr --name icc",
     ],
-    "methods/features.md": ["derive clean study.zarr rest --detrend 1 --name clean"],
+    "methods/connectivity-and-activity.md": [
+        "derive clean study.zarr rest --detrend 1 --name clean"
+    ],
     "methods/gpdf.md": [
         "derive clean study.zarr rest --where 'reference == 1' --detrend 1 --name clean"
     ],
