@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from brainlake.pipeline.analysis.cautions import membership_notes
+from brainlake.pipeline.analysis.cautions import model_cautions
 from brainlake.pipeline.analysis.derivation import (
     Derivation,
     derived_measure,
@@ -20,7 +20,7 @@ from tests.support.resting import resting, resting_study
 def is_noted(data, term):
     table = covariate_table(data)
     design = build_design(parse_formula("score + age + proxy", list(table)), table)
-    return bool(membership_notes(data, design, term))
+    return bool(model_cautions(data, design, [term], table, []))
 
 
 @pytest.fixture

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from brainlake.errors import BrainlakeError, warn
 from brainlake.pipeline.analysis.blocks import as_measure
+from brainlake.pipeline.analysis.cautions import cautions_of
 from brainlake.pipeline.analysis.derivation import scan_lengths, scan_space
 from brainlake.pipeline.derive.per_scan import (
     Shared,
@@ -18,7 +19,6 @@ from brainlake.pipeline.derive.per_scan import (
     frame_seconds,
     known_tr,
     per_scan,
-    was_filtered,
 )
 from brainlake.spaces.anatomy import adjacency
 from brainlake.spaces.base import Space
@@ -41,7 +41,7 @@ def alff(
     the series must not be band-passed. ``zscore`` standardises each map over its locations.
     """
     data, edges = as_measure(data, series=True), check_band(band)
-    if fractional and was_filtered(data):
+    if fractional and cautions_of(data).filtered:
         warn(
             "These series were band-passed, so fALFF has little outside the band to compare with. "
             "Clean them with --band 0 inf."

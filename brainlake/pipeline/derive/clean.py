@@ -12,6 +12,7 @@ import xarray as xr
 
 from brainlake.errors import BrainlakeError, counted, listed, unknown_name, warn
 from brainlake.pipeline.analysis.blocks import as_measure
+from brainlake.pipeline.analysis.cautions import Cautions, cautions_of
 from brainlake.pipeline.analysis.derivation import scan_entities, scan_lengths
 from brainlake.pipeline.derive.per_scan import (
     band_record,
@@ -19,7 +20,6 @@ from brainlake.pipeline.derive.per_scan import (
     frame_seconds,
     known_tr,
     per_scan,
-    was_filtered,
 )
 from brainlake.stats.signal import cleaning
 from brainlake.stats.signal.missing import kept_frames, varying
@@ -186,7 +186,8 @@ def clean(
             "--interpolate, --detrend, --band and --grand-mean."
         )
 
-    if settings.confounds and not settings.band and was_filtered(data):
+    earlier = cautions_of(data)
+    if settings.confounds and not settings.band and earlier.filtered:
         warn(
             "These series were band-passed, and regressing confounds now puts other frequencies "
             "back. Clean the unfiltered series in one step."
@@ -194,9 +195,8 @@ def clean(
     lengths = scan_lengths(data)
     tables = _tables(data, added) if settings.needs_table else [None] * len(lengths)
     # Row numbers in the confounds, which still have the frames that an earlier step dropped.
-    earlier = sum(s["drop"] for s in data.attrs.get("history", []) if s.get("method") == "clean")
-    frames = earlier + data["time"].values
-    recorded = earlier + (data["n_frames"].values if "n_frames" in data.coords else lengths)
+    frames = earlier.dropped_frames + data["time"].values
+    recorded = earlier.dropped_frames + np.asarray(data.coords.get("n_frames", lengths))
     least = whole_number("min-dof", min_dof, 1, 10**6)
     cleaner = _Cleaner(settings, least, tables, frames, recorded, lengths, frame_seconds(data))
     record = asdict(settings) | {"band": settings.band and band_record(settings.band)}
@@ -209,6 +209,7 @@ def clean(
         units="" if settings.grand_mean else None,
         depends_on=[table and table.checksum for table in tables],
         check=cleaner.check,
+        cautions=Cautions(dropped_frames=settings.drop, filtered=bool(settings.band)),
         work_bytes=40 * data.sizes["time"] ** 2,
     )
 

@@ -10,6 +10,7 @@ import xarray as xr
 
 from brainlake.errors import ModelError, counted, listed, unknown_name, warn
 from brainlake.pipeline.analysis.blocks import BlockSource
+from brainlake.pipeline.analysis.cautions import Cautions
 from brainlake.pipeline.analysis.derivation import (
     Derivation,
     combined_checksum,
@@ -88,6 +89,7 @@ def harmonize(
         task_bytes=48 * size + loading_bytes(scans.data),
         joint=True,
         covariates=scans.columns,
+        cautions=Cautions(harmonised_by=[site]),
         attrs={key: value for key, value in scans.data.attrs.items() if key == "units"},
     )
     return derived_measure(scans.data.isel(subject=rows), derivation)

@@ -4,16 +4,19 @@ import hashlib
 import threading
 import uuid
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from brainlake.errors import BrainlakeError
+from brainlake.pipeline.analysis.cautions import Cautions
 from brainlake.pipeline.analysis.derivation import (
     Derivation,
+    Output,
     combined_checksum,
     derivation_of,
     derived_measure,
@@ -26,8 +29,8 @@ from brainlake.pipeline.analysis.derivation import (
 from brainlake.spaces.base import Space
 from brainlake.stats.signal.missing import holding_data
 
-# From a scan's float32 values, which it must leave as they are, and its position.
-Kernel = Callable[[np.ndarray, int], np.ndarray]
+# Takes a scan's float32 values, which it must leave as they are, and its position.
+Kernel = Callable[[np.ndarray, int], np.ndarray | Mapping[str, np.ndarray]]
 Check = Callable[[int], dict[str, float]]
 Built = TypeVar("Built")
 
@@ -38,6 +41,7 @@ def per_scan(
     parameters: dict[str, Any],
     kernel: Kernel,
     *,
+    output: str | None = None,
     space: Space | None = None,
     n_frames: Sequence[int] | None = None,
     to_map: bool = False,
@@ -45,13 +49,18 @@ def per_scan(
     depends_on: Sequence[object] | None = None,
     check: Check | None = None,
     remark: Callable[[np.ndarray], str | None] | None = None,
+    cautions: Cautions | None = None,
     copies: float = 3,
     work_bytes: int = 0,
 ) -> xr.DataArray:
-    """`data` comes from `as_measure`. The space, lengths and units stay unless others are given.
+    """Return the lazy measure that `kernel` computes from each scan of `data`.
 
+    `data` comes from `as_measure`. The space, lengths and units stay unless others are given.
     `depends_on` stands for what else each scan is made from. A task holds `copies` of its
-    input, the input included, and `work_bytes` more.
+    input, the input included, and `work_bytes` more. `Derivation` explains the other fields.
+
+    If the kernel returns several arrays by name, call this once per `output`, with the same
+    `data`, `kernel` and `check`. `save_measures` then stores them all from one call per scan.
     """
     if "time" in data.dims and not to_map and n_frames is None:
         n_frames = scan_lengths(data).tolist()
@@ -63,39 +72,35 @@ def per_scan(
     task_bytes = int(copies * 4 * data[0].size) + work_bytes
     checks = [found for found in (earlier and earlier.check, check) if found]
     units = data.attrs.get("units") if units is None else units
+    compute: Callable[[int], Any] = partial(_compute, scan_loader(data), kernel)
+    if output is not None:
+        values = data.data.name if data.chunks else id(data.data)
+        compute = Output(compute, output, (id(kernel), values))
     derivation = Derivation(
         method,
         parameters,
         space or scan_space(data),
-        _Compute(scan_loader(data), kernel),
+        compute,
         checksums,
         n_frames,
         max(task_bytes, loading_bytes(data)) if earlier else task_bytes + loading_bytes(data),
         joint=bool(earlier and earlier.joint),
         attrs={"units": units} if units else {},
-        check=_Checks(checks) if checks else None,
+        check=partial(_check_all, checks) if checks else None,
         remark=remark or _all_missing,
+        cautions=cautions or Cautions(),
     )
     if "tr" in data.coords and "time" in data.dims:
         data = data.assign_coords(tr=data["tr"].copy(data=np.array(seconds)))
     return derived_measure(data, derivation)
 
 
-@dataclass(frozen=True)
-class _Compute:
-    load: Callable[[int], np.ndarray]
-    kernel: Kernel
-
-    def __call__(self, position: int) -> np.ndarray:
-        return self.kernel(np.ascontiguousarray(self.load(position), np.float32), position)
+def _compute(load: Callable[[int], np.ndarray], kernel: Kernel, position: int) -> Any:
+    return kernel(np.ascontiguousarray(load(position), np.float32), position)
 
 
-@dataclass(frozen=True)
-class _Checks:
-    checks: list[Check]
-
-    def __call__(self, position: int) -> dict[str, float]:
-        return {name: value for check in self.checks for name, value in check(position).items()}
+def _check_all(checks: list[Check], position: int) -> dict[str, float]:
+    return {name: value for check in checks for name, value in check(position).items()}
 
 
 def _all_missing(values: np.ndarray) -> str | None:
@@ -127,11 +132,6 @@ def check_band(band: Sequence[float]) -> tuple[float, float]:
 def band_record(band: tuple[float, float]) -> list[float | None]:
     """JSON has no infinity."""
     return [edge if np.isfinite(edge) else None for edge in band]
-
-
-def was_filtered(data: xr.DataArray) -> bool:
-    steps = data.attrs.get("history", [])
-    return any(step.get("method") == "clean" and step.get("band") for step in steps)
 
 
 def usable_locations(values: np.ndarray, zero_is_missing: bool = False) -> np.ndarray:

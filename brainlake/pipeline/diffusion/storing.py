@@ -15,6 +15,7 @@ from brainlake.ingest.finders.diffusion_scans import DiffusionScan
 from brainlake.ingest.loading.plans import as_first_seen, compare
 from brainlake.ingest.report import IngestReport, odd_files_error
 from brainlake.ingest.scans import Scan
+from brainlake.pipeline.analysis.saving import read_kept
 from brainlake.pipeline.diffusion.one_scan import compute_features
 from brainlake.pipeline.diffusion.pictures import CAPTIONS
 from brainlake.pipeline.diffusion.reading import needed_bytes
@@ -157,7 +158,7 @@ class Batch:
 
         def pictures() -> Iterator[Item]:
             for task in tasks:
-                who, (tables, drawn, said) = task.scan.entities, _load(self.kept, task.key)
+                who, (tables, drawn, said) = task.scan.entities, read_kept(self.kept, task.key)
                 metrics.extend(metrics_item(who, self.prefix, *table) for table in tables.items())
                 notes.extend(f"{who.label} {text}." for text in said)
                 for name, content in drawn.items():
@@ -180,7 +181,7 @@ class Batch:
         new = [
             NewScan(
                 scan.entities,
-                partial(_load, self.kept, f"{tasks[n].key}-{kind}"),
+                partial(read_kept, self.kept, f"{tasks[n].key}-{kind}"),
                 scan.source,
                 tasks[n].stamps[kind],
                 measure.recipe,
@@ -225,14 +226,5 @@ def _compute(settings: DiffusionSettings, kept: Checkpoints, task: _Task) -> str
     for kind, checksum in checksums.items():
         kept.save(f"{task.key}-{kind}", Loaded(np.atleast_2d(found.values[kind]), checksum))
     kept.save(task.key, (found.metrics, found.pictures, found.notes))
-    _load(kept, task.key)  # A full disk should show after one scan, not after all.
+    read_kept(kept, task.key)  # A full disk should show after one scan, not after all.
     return None
-
-
-def _load(kept: Checkpoints, key: str) -> Any:
-    if saved := kept.load(key):
-        return saved[0]
-    raise StoreError(
-        f"A finished scan could not be kept in {kept.folder}. Is the disk full? Run the command "
-        "again to go on."
-    )

@@ -2,12 +2,22 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from brainlake.errors import BrainlakeError, StoreError, counted, listed, unknown_name, warn
+from brainlake.errors import (
+    BrainlakeError,
+    StoreError,
+    counted,
+    grouped_by_reason,
+    listed,
+    unknown_name,
+    warn,
+)
 from brainlake.pipeline.analysis.blocks import as_measure
+from brainlake.pipeline.analysis.cautions import Cautions
 from brainlake.pipeline.analysis.derivation import (
     Derivation,
     combined_checksum,
@@ -159,16 +169,11 @@ def sync_distance(
     parameters = {"atlas": values_checksum(values), "members": members, "frames": frames}
     shared = combined_checksum(cohort.length, values_checksum(live))
     checksums = np.array(scan_checksums(data))[cohort.positions]
-    attrs = {
-        "units": "rad",
-        "frames": cohort.length,
-        "atlas_members": [
-            label for label, mine in zip(cohort.labels, left_out, strict=True) if mine
-        ],
+    membership: dict[str, Any] = {
+        "atlas_members": [label for label in cohort.labels if own.get(label)],
         "atlas_where": atlas.attrs.get("where"),
-        "dropped": dropped,
-        "notes": notes,
     }
+    attrs = {"units": "rad", "frames": cohort.length, **membership}
     derivation = Derivation(
         "sync-distance",
         parameters | {"rank": rank},
@@ -177,7 +182,8 @@ def sync_distance(
         [combined_checksum(shared, checksum) for checksum in checksums],
         task_bytes=cohort.task_bytes + cohort.scan_bytes + 2 * unit.nbytes,
         joint=True,
-        attrs=attrs,
+        attrs=attrs | {"dropped": dropped, "notes": notes},
+        cautions=Cautions(**membership),
     )
     for note in notes:
         warn(note)
@@ -186,8 +192,7 @@ def sync_distance(
 
 def _member_notes(atlas: xr.Dataset, n_scored: int, dropped: dict[str, str]) -> list[str]:
     notes = []
-    for reason in dict.fromkeys(dropped.values()):
-        labels = [label for label, why in dropped.items() if why == reason]
+    for reason, labels in grouped_by_reason(dropped.items()).items():
         notes.append(f"Dropped {counted(len(labels), 'scan')} ({reason}): {listed(labels, 5)}.")
     if n_scored and (where := atlas.attrs.get("where")):
         notes.append(
