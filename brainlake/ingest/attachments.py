@@ -11,7 +11,7 @@ import pandas as pd
 from brainlake.errors import BrainlakeError
 from brainlake.formats.faults import check_present, explained
 from brainlake.formats.side_files.pictures import read_picture_file
-from brainlake.ingest.scans import stamp_of
+from brainlake.ingest.scans import stamp_of, unless_unreadable
 from brainlake.store import layout
 from brainlake.store.attachments.confounds import CONFOUNDS, confounds_item
 from brainlake.store.attachments.items import Item, Kind, keys_in, list_items, save_items
@@ -88,7 +88,10 @@ def load_attachments(
     result = Attached()
     due: list[Attachment] = []
     for attachment in given:
-        same = attachment.key in stored and stored[attachment.key] == _stamp(attachment)
+        stamp = partial(stamp_of, attachment.files)
+        same = attachment.key in stored and stored[attachment.key] == (
+            unless_unreadable(stamp) or ""
+        )
         (result.unchanged if same else due).append(attachment)
 
     def items() -> Iterator[Item]:
@@ -107,31 +110,6 @@ def load_attachments(
     elif due:
         save_items(root, kind, items())
     return result
-
-
-def _stamp(attachment: Attachment) -> str:
-    try:
-        return stamp_of(attachment.files)
-    except OSError:
-        return ""
-
-
-def _batches(due: Sequence[Attachment]) -> Iterator[list[Attachment]]:
-    batch: list[Attachment] = []
-    files: set[Path] = set()
-    size = 0
-    for attachment in due:
-        batch.append(attachment)
-        size += sum(path.stat().st_size for path in set(attachment.files) - files if path.exists())
-        files.update(attachment.files)
-        if size > _BATCH_BYTES:
-            yield batch
-            batch, files, size = [], set(), 0
-    yield batch
-
-
-def _read_all(attachments: Sequence[Attachment]) -> list[Item | str]:
-    return [read_item(attachment) for attachment in attachments]
 
 
 def read_item(attachment: Attachment) -> Item | str:
@@ -158,3 +136,21 @@ def read_item(attachment: Attachment) -> Item | str:
         return "holds no numbers"
     source = "\n".join(str(path.absolute()) for path in attachment.files)
     return replace(item, source=source, source_stamp=stamp)
+
+
+def _batches(due: Sequence[Attachment]) -> Iterator[list[Attachment]]:
+    batch: list[Attachment] = []
+    files: set[Path] = set()
+    size = 0
+    for attachment in due:
+        batch.append(attachment)
+        size += sum(path.stat().st_size for path in set(attachment.files) - files if path.exists())
+        files.update(attachment.files)
+        if size > _BATCH_BYTES:
+            yield batch
+            batch, files, size = [], set(), 0
+    yield batch
+
+
+def _read_all(attachments: Sequence[Attachment]) -> list[Item | str]:
+    return [read_item(attachment) for attachment in attachments]

@@ -1,10 +1,9 @@
 """What an ingest did, and the error that names its odd files."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from brainlake.errors import BrainlakeError, counted, listed
+from brainlake.errors import BrainlakeError, counted, grouped_by_reason, listed
 
 _MOST_ALIKE = 10
 
@@ -35,16 +34,16 @@ class OddFilesError(BrainlakeError):
 def odd_files_error(
     odd: dict[str, str], any_good: bool = True, written: Sequence[str] = (), advice: str = ""
 ) -> BrainlakeError:
-    by_reason = defaultdict(list)
-    for name, reason in odd.items():
-        by_reason[reason.rstrip(".")].append(name)
+    by_reason = grouped_by_reason((name, reason.rstrip(".")) for name, reason in odd.items())
     lines = ""
     for reason, names in by_reason.items():
         # Where nothing can be used, a long list would only hide the cause.
         shown = names if any_good or len(names) <= _MOST_ALIKE else [listed(names, _MOST_ALIKE)]
         lines += "".join(f"\n  {name}: {reason}." for name in shown)
-    remedy = "Mend or move them, or go on without them with --skip-bad. " * any_good + advice
+    remedy = "Mend or move them, or go on without them with --skip-bad. " if any_good else ""
     outcome = f"Only these were written: {listed(written)}." if written else "Nothing was written."
-    error = OddFilesError(f"{counted(len(odd), 'input')} cannot be used:{lines}\n{remedy}{outcome}")
+    error = OddFilesError(
+        f"{counted(len(odd), 'input')} cannot be used:{lines}\n{remedy}{advice}{outcome}"
+    )
     error.odd = odd
     return error

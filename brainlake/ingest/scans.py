@@ -19,6 +19,8 @@ from brainlake.spaces.regions import EdgeSpace, RegionSpace
 from brainlake.spaces.structures import VertexSpace
 from brainlake.store.identifiers import Entities, match_keys, participant_key
 
+Texts = str | Collection[str]
+# Held while a file that many scans share is summed, so that only one thread reads it.
 _SHARING = threading.Lock()
 
 
@@ -44,7 +46,7 @@ class Scan:
     @property
     def name(self) -> str:
         """For messages."""
-        files = " + ".join(map(str, self.files))
+        files = join_paths(self.files)
         return (
             f"{files} ({self.entities.label})" if self.own_checksum or self.shares_files else files
         )
@@ -71,24 +73,6 @@ class Scan:
         return image.space, marked
 
 
-def stamp_of(files: Sequence[Path]) -> str:
-    found = [path.stat() for path in files]
-    return " ".join(f"{s.st_size}:{s.st_mtime_ns}:{s.st_ctime_ns}" for s in found)
-
-
-def _checksum(files: Sequence[Path]) -> str:
-    digest = hashlib.sha256()
-    for path in files:
-        with path.open("rb") as file:
-            hashlib.file_digest(file, lambda: digest)
-    return digest.hexdigest()
-
-
-@lru_cache(maxsize=16)
-def _shared_checksum(files: tuple[Path, ...], stamp: str) -> str:
-    return _checksum(files)
-
-
 @dataclass
 class Found:
     """The scans of one measure, and what was noticed while finding them."""
@@ -106,6 +90,34 @@ class Found:
         self.odd[name], self.whose[name] = reason, who
 
 
+class RegionNames:
+    """A look-up table. Unnamed regions take its names in order, and others by their numbers."""
+
+    def __init__(self, labels: Mapping[int, str]) -> None:
+        names = list(labels.values())
+        self.labels = {
+            str(k): n if names.count(n) == 1 else f"{n} ({k})" for k, n in labels.items()
+        }
+        self.digest = hashlib.sha256(repr(self.labels).encode()).hexdigest()[:16]
+
+    def applied_to(self, scan: Scan) -> Scan:
+        return replace(adjusted(scan, self._rename), recipe=f"{scan.recipe} labels {self.digest}")
+
+    def _rename(self, image: Image) -> Image:
+        regions = image.space.regions if isinstance(image.space, EdgeSpace) else image.space
+        if not isinstance(regions, RegionSpace):
+            raise FormatError(f"holds {regions.plural}, but --labels names regions")
+        names = [self.labels.get(name, name) for name in regions.names]
+        if regions.numbered:
+            names = list(self.labels.values())
+            if len(names) != regions.size:
+                names = [name for key, name in self.labels.items() if key != "0"]
+            if len(names) != regions.size:
+                raise FormatError(f"has {regions.size} regions, but its labels name {len(names)}")
+        named = RegionSpace(tuple(names))
+        return replace(image, space=EdgeSpace(named) if regions is not image.space else named)
+
+
 def file_scan(entities: Entities, path: Path, options: ReadOptions) -> Scan:
     return Scan(entities, files_of(path), partial(open_image, path, options), recipe_of(options))
 
@@ -116,6 +128,75 @@ def hemispheres_scan(entities: Entities, paths: dict[str, Path], options: ReadOp
     files = tuple(file for side in sides for file in files_of(paths[side]))
     parts = [(paths[side], replace(options, hemisphere=side)) for side in sides]
     return Scan(entities, files, partial(_open_hemispheres, parts), recipe_of(options))
+
+
+def adjusted(scan: Scan, change: Callable[[Image], Image]) -> Scan:
+    """`change` runs in a task, so it must pickle."""
+    return replace(scan, open=partial(_open, scan.open, change))
+
+
+def part_of(image: Image, space: Space, positions: np.ndarray) -> Image:
+    return replace(image, space=space, read=lambda: (piece[:, positions] for piece in image.read()))
+
+
+def chosen_participants(
+    labels: Collection[str], present: Iterable[Entities], must_exist: bool = True
+) -> set[str]:
+    """The keys of those present whom the labels name, with or without `sub-`."""
+    keys = {who.key[0] for who in present}
+    pairs = match_keys(map(participant_key, labels), keys)
+    for label in labels:
+        if must_exist and participant_key(label) not in pairs:
+            raise BrainlakeError(unknown_name("participant", participant_key(label), sorted(keys)))
+    return set(pairs.values())
+
+
+def only(found: Found, keys: Collection[str]) -> Found:
+    def wanted(who: Entities | None) -> bool:
+        return who is None or who.key[0] in keys
+
+    return replace(
+        found,
+        scans=[scan for scan in found.scans if wanted(scan.entities)],
+        others=[scan for scan in found.scans if not wanted(scan.entities)],
+        odd={name: why for name, why in found.odd.items() if wanted(found.whose.get(name))},
+        summaries=[summary for summary in found.summaries if wanted(summary[0])],
+    )
+
+
+def as_texts(given: Texts) -> list[str]:
+    """In Python, people also give numbers: ``na_values=-9999``."""
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    return [str(text) for text in (given if several else [given])]
+
+
+def stamp_of(files: Sequence[Path]) -> str:
+    found = [path.stat() for path in files]
+    return " ".join(f"{s.st_size}:{s.st_mtime_ns}:{s.st_ctime_ns}" for s in found)
+
+
+def unless_unreadable(read: Callable[[], str]) -> str | None:
+    try:
+        return read()
+    except OSError:
+        return None
+
+
+def join_paths(files: Iterable[Path]) -> str:
+    return " + ".join(map(str, files))
+
+
+def _checksum(files: Sequence[Path]) -> str:
+    digest = hashlib.sha256()
+    for path in files:
+        with path.open("rb") as file:
+            hashlib.file_digest(file, lambda: digest)
+    return digest.hexdigest()
+
+
+@lru_cache(maxsize=16)
+def _shared_checksum(files: tuple[Path, ...], stamp: str) -> str:
+    return _checksum(files)
 
 
 def recipe_of(options: ReadOptions) -> str:
@@ -155,76 +236,5 @@ def _whole(sizes: tuple[tuple[str, int], ...]) -> VertexSpace:
     return VertexSpace.whole(dict(sizes))
 
 
-def adjusted(scan: Scan, change: Callable[[Image], Image]) -> Scan:
-    """`change` runs in a task, so it must pickle."""
-    return replace(scan, open=partial(_open, scan.open, change))
-
-
 def _open(plain: Callable[[], Image], change: Callable[[Image], Image]) -> Image:
     return change(plain())
-
-
-def part_of(image: Image, space: Space, positions: np.ndarray) -> Image:
-    return replace(image, space=space, read=lambda: (piece[:, positions] for piece in image.read()))
-
-
-class RegionNames:
-    """A look-up table. Unnamed regions take its names in order, and others by their numbers."""
-
-    def __init__(self, labels: Mapping[int, str]) -> None:
-        names = list(labels.values())
-        self.labels = {
-            str(k): n if names.count(n) == 1 else f"{n} ({k})" for k, n in labels.items()
-        }
-        self.digest = hashlib.sha256(repr(self.labels).encode()).hexdigest()[:16]
-
-    def applied_to(self, scan: Scan) -> Scan:
-        return replace(adjusted(scan, self._rename), recipe=f"{scan.recipe} labels {self.digest}")
-
-    def _rename(self, image: Image) -> Image:
-        regions = image.space.regions if isinstance(image.space, EdgeSpace) else image.space
-        if not isinstance(regions, RegionSpace):
-            raise FormatError(f"holds {regions.plural}, but --labels names regions")
-        names = [self.labels.get(name, name) for name in regions.names]
-        if regions.numbered:
-            names = list(self.labels.values())
-            if len(names) != regions.size:
-                names = [name for key, name in self.labels.items() if key != "0"]
-            if len(names) != regions.size:
-                raise FormatError(f"has {regions.size} regions, but its labels name {len(names)}")
-        named = RegionSpace(tuple(names))
-        return replace(image, space=EdgeSpace(named) if regions is not image.space else named)
-
-
-Texts = str | Collection[str]
-
-
-def as_texts(given: Texts) -> list[str]:
-    """In Python, people also give numbers: ``na_values=-9999``."""
-    several = isinstance(given, Iterable) and not isinstance(given, str)
-    return [str(text) for text in (given if several else [given])]
-
-
-def chosen_participants(
-    labels: Collection[str], present: Iterable[Entities], must_exist: bool = True
-) -> set[str]:
-    """The keys of those present whom the labels name, with or without `sub-`."""
-    keys = {who.key[0] for who in present}
-    pairs = match_keys(map(participant_key, labels), keys)
-    for label in labels:
-        if must_exist and participant_key(label) not in pairs:
-            raise BrainlakeError(unknown_name("participant", participant_key(label), sorted(keys)))
-    return set(pairs.values())
-
-
-def only(found: Found, keys: Collection[str]) -> Found:
-    def wanted(who: Entities | None) -> bool:
-        return who is None or who.key[0] in keys
-
-    return replace(
-        found,
-        scans=[scan for scan in found.scans if wanted(scan.entities)],
-        others=[scan for scan in found.scans if not wanted(scan.entities)],
-        odd={name: why for name, why in found.odd.items() if wanted(found.whose.get(name))},
-        summaries=[summary for summary in found.summaries if wanted(summary[0])],
-    )

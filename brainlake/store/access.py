@@ -10,6 +10,8 @@ from brainlake.errors import StoreError, missing_extra
 
 # Too little for even the metadata of a commit.
 _FULL_BYTES = 2**16
+# A cached listing would hide what has changed, and read-ahead would fetch whole shards.
+_REMOTE_OPTIONS: dict[str, Any] = {"use_listings_cache": False, "default_cache_type": "none"}
 
 
 def is_writable(path: Path) -> bool:
@@ -40,14 +42,6 @@ def is_full(folder: Path) -> bool:
     return usage.free < _FULL_BYTES < usage.total
 
 
-def _nearest(path: Path) -> Path:
-    return next(place for place in (path, *path.parents) if os.path.lexists(place))
-
-
-# A cached listing would hide what has changed, and read-ahead would fetch whole shards.
-_OPTIONS: dict[str, Any] = {"use_listings_cache": False, "default_cache_type": "none"}
-
-
 def remote_root(address: str) -> Path:
     """Credentials and the endpoint come from where the AWS tools take them."""
     if not address.startswith("s3://"):
@@ -57,7 +51,7 @@ def remote_root(address: str) -> Path:
         from upath import UPath
     except ImportError:
         raise StoreError(missing_extra(address, "s3")) from None
-    return cast(Path, UPath(address.rstrip("/"), **_OPTIONS))
+    return cast(Path, UPath(address.rstrip("/"), **_REMOTE_OPTIONS))
 
 
 def is_remote(path: Path) -> bool:
@@ -76,3 +70,7 @@ def check_reachable(root: Path) -> None:
             f"{root} cannot be read: {error}. Check the address and your AWS credentials; for a "
             "public bucket, set FSSPEC_S3_ANON=True."
         ) from error
+
+
+def _nearest(path: Path) -> Path:
+    return next(place for place in (path, *path.parents) if os.path.lexists(place))

@@ -13,22 +13,12 @@ _PAIR = rf"_(ses|task|run|{'|'.join(QUALIFIERS + _PROCESSING)})-([^_.]+)"
 _BIDS_LABEL = re.compile(rf"(sub-[^_.]+)((?:{_PAIR})*)(?:_T1w|_T2w|_bold|_dwi|_pet)?")
 
 
-def _without(prefix: str, text: str) -> str:
-    text = unicodedata.normalize("NFC", text.strip())
-    return text[len(prefix) :] if text.lower().startswith(prefix) else text
-
-
 def participant_key(participant: str) -> str:
     return _without("sub-", participant)
 
 
 def session_key(session: str) -> str:
     return _without("ses-", session)
-
-
-def loose_key(key: str) -> str:
-    """What is left of an ID after a spreadsheet or a typist has had it."""
-    return re.sub(r"^0+(?=\d)|(?<=\d)\.0$", "", key.casefold())
 
 
 def match_keys(wanted: Iterable[str], available: Iterable[str]) -> dict[str, str]:
@@ -90,3 +80,13 @@ def entities_of(label: str, **known: str) -> Entities:
     return bids_entities(
         match[1] if match else label, pairs | {k: v for k, v in known.items() if v}
     )
+
+
+def _without(prefix: str, text: str) -> str:
+    text = unicodedata.normalize("NFC", text.strip())
+    return text[len(prefix) :] if text.lower().startswith(prefix) else text
+
+
+def loose_key(key: str) -> str:
+    """What is left of an ID after a spreadsheet or a typist has had it."""
+    return re.sub(r"^0+(?=\d)|(?<=\d)\.0$", "", key.casefold())

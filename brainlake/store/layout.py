@@ -11,9 +11,8 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
-from brainlake.errors import DamagedStoreError, StoreError
+from brainlake.errors import DamagedStoreError, StoreError, unknown_name
 from brainlake.store import access
-from brainlake.store.access import check_writable
 from brainlake.store.access import is_remote as is_remote
 
 FORMAT = 1
@@ -106,24 +105,6 @@ def check_own_format(root: Path) -> None:
         )
 
 
-def _format_of(root: Path) -> int | None:
-    attrs = read_json(root / METADATA).get("attributes") if (root / METADATA).is_file() else None
-    version = attrs.get("brainlake_format") if isinstance(attrs, dict) else None
-    return version if isinstance(version, int) else None
-
-
-def _store_nearby(root: Path) -> str | None:
-    if is_remote(root):
-        return None
-    with suppress(OSError, StoreError):
-        alike = difflib.get_close_matches(root.name, [p.name for p in root.parent.glob("*.zarr")])
-        near = Path(f"{root}.zarr"), *root.parents, *root.glob("*.zarr")
-        for folder in (*near, *(root.parent / name for name in alike)):
-            if _format_of(folder):
-                return f"Did you mean {folder}?"
-    return None
-
-
 def base_of(root: Path) -> Path | None:
     """The store that this one is linked to."""
     try:
@@ -136,7 +117,7 @@ def base_of(root: Path) -> Path | None:
 def create_store(root: Path, **attrs: str) -> None:
     """Make the store if there is none. Several processes may do so at once."""
     if is_remote(root) or is_vacant(root):
-        check_writable(root)
+        access.check_writable(root)
         root.mkdir(parents=True, exist_ok=True)
         write_json(root / METADATA, group_metadata({"brainlake_format": FORMAT, **attrs}))
     check_store(root)
@@ -188,6 +169,12 @@ def members(root: Path, parent: str) -> list[str]:
     return sorted(n for n in found if is_name(n) and has_group(root, f"{parent}/{n}".lstrip("/")))
 
 
+def require_member(root: Path, parent: str, name: str, noun: str) -> str:
+    if not is_name(name) or not has_group(root, f"{parent}/{name}"):
+        raise StoreError(unknown_name(noun, name, members(root, parent)))
+    return f"{parent}/{name}"
+
+
 def is_name(name: str) -> bool:
     return bool(_NAME.fullmatch(name)) and name != METADATA
 
@@ -218,3 +205,21 @@ def as_root(store: str | os.PathLike[str]) -> Path:
         raise StoreError("The store's path is empty. Give its folder, such as study.zarr.")
     # Unlike Path's methods, these raise nothing for an unknown ~user or a loop of links.
     return Path(os.path.realpath(os.path.expanduser(text)))  # noqa: PTH111
+
+
+def _format_of(root: Path) -> int | None:
+    attrs = read_json(root / METADATA).get("attributes") if (root / METADATA).is_file() else None
+    version = attrs.get("brainlake_format") if isinstance(attrs, dict) else None
+    return version if isinstance(version, int) else None
+
+
+def _store_nearby(root: Path) -> str | None:
+    if is_remote(root):
+        return None
+    with suppress(OSError, StoreError):
+        alike = difflib.get_close_matches(root.name, [p.name for p in root.parent.glob("*.zarr")])
+        near = Path(f"{root}.zarr"), *root.parents, *root.glob("*.zarr")
+        for folder in (*near, *(root.parent / name for name in alike)):
+            if _format_of(folder):
+                return f"Did you mean {folder}?"
+    return None

@@ -11,7 +11,7 @@ from brainlake.errors import DamagedStoreError, StoreError
 from brainlake.store import layout
 from brainlake.store.disk import arrays
 from brainlake.store.disk.commit import Draft, version_of
-from brainlake.store.disk.groups import Group, publish_dataset, read_group
+from brainlake.store.disk.groups import Group, open_group, publish_dataset, read_group
 from brainlake.store.disk.shards import ShardedArray
 from brainlake.store.layout import PAIRS as PAIRS
 
@@ -60,18 +60,18 @@ def open_pairs(root: Path, group: str) -> StoredPairs:
 
 def find_pairs(root: Path, fingerprint: str) -> StoredPairs | None:
     for group in (f"{PAIRS}/{name}" for name in layout.members(root, PAIRS)):
-        if read_group(root, group, lambda found: found.attrs).get("fingerprint") == fingerprint:
+        if open_group(root, group).attrs.get("fingerprint") == fingerprint:
             stored = open_pairs(root, group)
             if stored.summary.attrs["fingerprint"] == fingerprint:
                 return stored
     return None
 
 
-def create_distances(draft: Draft, dim: str, shape: tuple[int, int], band: int) -> dict[str, Any]:
-    """Start the array, in which each `band` of pairs has files of its own."""
+def create_distances(draft: Draft, dim: str, shape: tuple[int, int], batch: int) -> dict[str, Any]:
+    """Start the array, in which each `batch` of pairs has files of its own."""
     width = min(CHUNK_WIDTH, shape[1])
-    shard = band, min(SHARD_WIDTH, -(-shape[1] // width) * width)
-    arrays.create_array(draft.folder / DISTANCE, ("pair", dim), shape, "f4", (band, width), shard)
+    shard = batch, min(SHARD_WIDTH, -(-shape[1] // width) * width)
+    arrays.create_array(draft.folder / DISTANCE, ("pair", dim), shape, "f4", (batch, width), shard)
     return layout.read_json(draft.folder / DISTANCE / layout.METADATA)
 
 

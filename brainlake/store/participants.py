@@ -7,7 +7,6 @@ holds what is true of the participant at every session. Columns are float or tex
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -79,8 +78,9 @@ def join(table: pd.DataFrame, scans: pd.DataFrame) -> Join:
 
     columns = {}
     for name in table:
+        dtype = np.float64 if pd.api.types.is_float_dtype(table[name]) else object
         # Row -1 is the missing value appended here.
-        values = np.append(table[name].to_numpy(_dtype(table[name])), np.nan)
+        values = np.append(table[name].to_numpy(dtype), np.nan)
         joined = np.where(pd.isna(values[specific]), values[general], values[specific])
         # A scan without a session takes what all of its participant's sessions agree on.
         for scan, visits in unsure.items():
@@ -91,10 +91,6 @@ def join(table: pd.DataFrame, scans: pd.DataFrame) -> Join:
     found = [*general, *specific, *(row for visits in unsure.values() for row in visits)]
     covariates = pd.DataFrame(columns, index=pd.RangeIndex(len(scans)))
     return Join(covariates, matched, np.isin(np.arange(len(table)), found))
-
-
-def _dtype(column: pd.Series) -> Any:
-    return np.float64 if pd.api.types.is_float_dtype(column) else object
 
 
 def coordinate_name(column: str, taken: Collection[object]) -> str:

@@ -67,7 +67,9 @@ class Present:
         self.measure = cache(partial(open_measure, root))
         self._joins: dict[str, Join] = {}
         self._failed = cache(lambda name: failed_scans(self.measure(name)))
-        self._table = cache(self._read_table)
+        self._table = cache(
+            lambda name: with_covariates(self.measure(name), self.joined(name).covariates)
+        )
         self.why_outdated = cache(self._why_outdated)
 
     def joined(self, name: str) -> Join:
@@ -100,9 +102,6 @@ class Present:
         stamps = self.measure(derived).scans[["subject", "source_stamp"]].to_numpy().tolist()
         changed = [label for label, stamp in stamps if not present.issuperset(stamp.split()[1:])]
         return f"scans of {source} have changed ({listed(changed, 3)})" if changed else None
-
-    def _read_table(self, name: str) -> pd.DataFrame:
-        return with_covariates(self.measure(name), self.joined(name).covariates)
 
     def _change_in(self, inputs: Mapping[str, Any]) -> str | None:
         name = inputs["measure"]

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from brainlake.errors import StoreError, unknown_name
+from brainlake.errors import StoreError
 from brainlake.spaces.coordinates import SPACES
 from brainlake.store import layout
 from brainlake.store.disk.commit import drafting, expect_write
@@ -25,10 +25,7 @@ def check_result_name(root: Path, name: str, overwrite: bool) -> None:
 
 
 def result_group(root: Path, name: str) -> str:
-    group = f"{layout.RESULTS}/{name}"
-    if not layout.is_name(name) or not layout.has_group(root, group):
-        raise StoreError(unknown_name("result", name, layout.members(root, layout.RESULTS)))
-    return group
+    return layout.require_member(root, layout.RESULTS, name, "result")
 
 
 def save_result(root: Path, name: str, result: xr.Dataset, overwrite: bool = False) -> None:

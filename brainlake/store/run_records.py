@@ -4,15 +4,13 @@ from pathlib import Path
 
 from brainlake.store import layout
 from brainlake.store.disk.commit import drafting
-from brainlake.store.disk.groups import read_group
+from brainlake.store.disk.groups import open_group
 
 _GROUP = "runs/study"
 
 
 def read_records(root: Path) -> dict[str, list[str]]:
-    if not layout.has_group(root, _GROUP):
-        return {}
-    return read_group(root, _GROUP, lambda group: group.attrs["steps"])
+    return open_group(root, _GROUP).attrs["steps"] if layout.has_group(root, _GROUP) else {}
 
 
 def record_step(root: Path, name: str, state: list[str]) -> None:

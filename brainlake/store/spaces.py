@@ -17,16 +17,15 @@ from brainlake.store import layout
 from brainlake.store.disk.commit import drafting
 from brainlake.store.disk.groups import publish_dataset, read_dataset
 
-
-def own_meshes(space: Space) -> dict[str, Mesh]:
-    return {side: part.own_mesh for side, part in space.surfaces().items() if part.own_mesh}
+_ATLAS_PREFIX = "atlas-"
 
 
 def save_space(root: Path, space: Space) -> dict[str, xr.Variable]:
     """Store the geometry if it is new, and return location coordinates that name it."""
     entry = xr.Dataset(attrs={"dim": space.dim, **space.geometry()})
     digest = hashlib.sha256(json.dumps(entry.attrs, sort_keys=True).encode())
-    for side, mesh in sorted(own_meshes(space).items()):
+    meshes = {side: part.own_mesh for side, part in space.surfaces().items() if part.own_mesh}
+    for side, mesh in sorted(meshes.items()):
         vertices, triangles = mesh.vertices.astype("<f4"), mesh.triangles.astype("<i4")
         entry[f"{side}_vertices"] = (f"{side}_vertex", "xyz"), vertices
         entry[f"{side}_triangles"] = (f"{side}_triangle", "corner"), triangles
@@ -48,36 +47,25 @@ def space_of(data: xr.DataArray | xr.Dataset) -> Space:
     return space.with_meshes(_stored_meshes(layout.as_root(attrs["store"]), attrs["space"]))
 
 
-@lru_cache(maxsize=4)
-def _stored_meshes(root: Path, name: str) -> dict[str, Mesh]:
-    entry = read_dataset(root, f"{layout.SPACES}/{name}")
-    sides = {str(variable).rpartition("_")[0] for variable in entry.data_vars}
-    return {
-        side: Mesh(np.asarray(entry[f"{side}_vertices"]), np.asarray(entry[f"{side}_triangles"]))
-        for side in sides
-    }
-
-
 def store_of(data: xr.DataArray | xr.Dataset) -> Path | None:
     """The store that a measure or result came from."""
     # Scans keep it when they move to other locations, and a result has only its locations.
-    holders = ["subject"] * ("subject" in data.coords) + [location_dim(data)]
+    holders = ["subject", location_dim(data)] if "subject" in data.coords else [location_dim(data)]
     store = next(filter(None, (data[name].attrs.get("store") for name in holders)), None)
     return layout.as_root(store) if store else None
 
 
-_PREFIX = "atlas-"
-
-
 def stored_atlases(root: Path) -> list[str]:
     entries = layout.members(root, layout.SPACES)
-    return [entry.removeprefix(_PREFIX) for entry in entries if entry.startswith(_PREFIX)]
+    return [
+        entry.removeprefix(_ATLAS_PREFIX) for entry in entries if entry.startswith(_ATLAS_PREFIX)
+    ]
 
 
 def save_atlas(root: Path, atlas: Atlas, sources: list[str], overwrite: bool) -> None:
     if atlas.name.lower() in BUILT_IN:
         raise StoreError(f"{atlas.name!r} is the name of a built-in atlas. Choose another.")
-    for name in (atlas.name, _PREFIX + atlas.name):
+    for name in (atlas.name, _ATLAS_PREFIX + atlas.name):
         layout.check_name(root, layout.SPACES, name)
     entry = xr.Dataset(
         {
@@ -87,7 +75,7 @@ def save_atlas(root: Path, atlas: Atlas, sources: list[str], overwrite: bool) ->
         as_coords(atlas.space) | {"number": np.arange(1, len(atlas.names) + 1)},
         {"kind": "atlas", "source": sources, "freesurfer": atlas.freesurfer},
     )
-    with drafting(root, f"{layout.SPACES}/{_PREFIX}{atlas.name}") as draft:
+    with drafting(root, f"{layout.SPACES}/{_ATLAS_PREFIX}{atlas.name}") as draft:
         if not overwrite and layout.has_group(root, draft.group):
             raise StoreError(
                 f"There is already an atlas {atlas.name!r}. Choose another name, or replace it "
@@ -97,6 +85,16 @@ def save_atlas(root: Path, atlas: Atlas, sources: list[str], overwrite: bool) ->
 
 
 def load_atlas(root: Path, name: str) -> Atlas:
-    entry = read_dataset(root, f"{layout.SPACES}/{_PREFIX}{name}")
+    entry = read_dataset(root, f"{layout.SPACES}/{_ATLAS_PREFIX}{name}")
     names = tuple(entry["name"].values)
     return Atlas(name, from_coords(entry), entry["label"].values, names, entry.attrs["freesurfer"])
+
+
+@lru_cache(maxsize=4)
+def _stored_meshes(root: Path, name: str) -> dict[str, Mesh]:
+    entry = read_dataset(root, f"{layout.SPACES}/{name}")
+    sides = {str(variable).rpartition("_")[0] for variable in entry.data_vars}
+    return {
+        side: Mesh(np.asarray(entry[f"{side}_vertices"]), np.asarray(entry[f"{side}_triangles"]))
+        for side in sides
+    }

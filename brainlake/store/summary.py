@@ -10,7 +10,7 @@ import pandas as pd
 
 from brainlake.errors import counted, listed
 from brainlake.store import layout
-from brainlake.store.disk.groups import Group, read_group
+from brainlake.store.disk.groups import open_group
 from brainlake.store.pairs import DISTANCE
 from brainlake.store.participants import read_participants
 from brainlake.store.provenance import Present
@@ -52,7 +52,7 @@ def _measure(present: Present, name: str) -> dict[str, Any]:
 
 
 def _result(present: Present, name: str) -> dict[str, Any]:
-    group: Group = read_group(present.root, f"{layout.RESULTS}/{name}", lambda group: group)
+    group = open_group(present.root, f"{layout.RESULTS}/{name}")
     attrs = group.attrs
     coordinates = set(map(unquote, attrs.get("coordinates", "").split()))
     variables = (unquote(node) for node in group.arrays if group.dims(node) != (unquote(node),))
@@ -69,7 +69,7 @@ def _staleness(reason: str | None) -> dict[str, Any]:
 
 
 def _pairs(root: Path, name: str) -> dict[str, Any]:
-    group: Group = read_group(root, f"{layout.PAIRS}/{name}", lambda group: group)
+    group = open_group(root, f"{layout.PAIRS}/{name}")
     n_pairs, n_locations = group.arrays[DISTANCE]["shape"]
     return {
         "measure": group.attrs["measure"],

@@ -70,29 +70,24 @@ def _check_scans(root: Path, name: str, runner: TaskRunner) -> list[str]:
     measure = open_measure(root, name)
     height = arrays.file_shape(measure.metadata)[0]
     scans = measure.scans
-    bands = [
+    slabs = [
         (measure.reader(rows), list(scans["values_checksum"][rows]), list(scans["subject"][rows]))
         for rows in np.split(np.arange(len(scans)), range(height, len(scans), height))
     ]
-    band_bytes = 4 * height * int(np.prod(measure.metadata["shape"][1:]))
-    found = runner.map(_check_band, bands, f"Verifying {name}", 2 * band_bytes)
+    slab_bytes = 4 * height * int(np.prod(measure.metadata["shape"][1:]))
+    found = runner.map(_check_slab, slabs, f"Verifying {name}", 2 * slab_bytes)
     return [problem for problem in found if problem]
 
 
-def _check_band(band: tuple[ScanReader, list[str], list[str]]) -> str | None:
-    reader, checksums, labels = band
+def _check_slab(slab: tuple[ScanReader, list[str], list[str]]) -> str | None:
+    reader, checksums, labels = slab
     try:
-        values = reader[(slice(None),) * reader.ndim].reshape(len(labels), -1, reader.shape[-1])
+        values = reader.all_scans()
     except DamagedStoreError as error:
         held = f"It holds {reader.name} of: {listed(labels, 32)}."
         return f"{error.__cause__ or error} {held} {_remedy(reader)}"
-    wrong = [
-        label
-        for label, scan, length, expected in zip(
-            labels, values, reader.lengths, checksums, strict=True
-        )
-        if values_checksum(scan[:length]) != expected
-    ]
+    scans = zip(labels, values, reader.lengths, checksums, strict=True)
+    wrong = [label for label, scan, n, expected in scans if values_checksum(scan[:n]) != expected]
     if wrong:
         return f"The values of {reader.name} are not those written for: {listed(wrong, 32)}."
     return None

@@ -127,8 +127,8 @@ def test_a_scan_on_another_grid_is_not_appended(cli, tmp_path, store):
 
 
 def test_each_file_has_one_writing_task(store, monkeypatch):
-    written, write = [], slabs._write_band
-    monkeypatch.setattr(slabs, "_write_band", lambda *a: written.extend(a[1].files) or write(*a))
+    written, write = [], slabs._write_slab
+    monkeypatch.setattr(slabs, "_write_slab", lambda *a: written.extend(a[1].files) or write(*a))
     monkeypatch.setattr(Runner, "concurrency", lambda *_: 3)
     store_scans(store, "m", VALUES)
     assert sorted(written) == ["c/0/0", "c/1/0", "c/2/0"]

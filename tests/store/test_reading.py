@@ -75,11 +75,11 @@ assert "brainlake" not in sys.modules
     assert [float(word) for word in printed.stdout.split()] == pytest.approx(expected)
 
 
-def test_adding_a_scan_rewrites_only_its_band(store):
+def test_adding_a_scan_rewrites_only_its_slab(store):
     store_scans(store, "m", VALUES[:69])
 
     def inodes():
-        return [(store / f"measures/m/m/c/{band}/0").stat().st_ino for band in range(3)]
+        return [(store / f"measures/m/m/c/{slab}/0").stat().st_ino for slab in range(3)]
 
     before = inodes()
     store_scans(store, "m", VALUES[69:], entities=[Entities("a-much-longer-identifier")])

@@ -65,7 +65,7 @@ def test_a_damaged_or_foreign_checkpoint_is_passed_over(tmp_path):
         assert kept.load("renamed") is None
 
 
-def test_an_interrupted_ingest_keeps_its_finished_bands(cli, tmp_path, store, monkeypatch):
+def test_an_interrupted_ingest_keeps_its_finished_slabs(cli, tmp_path, store, monkeypatch):
     ingest = "ingest", store, save_volumes(tmp_path, range(96)), "--name", "gm", "--workers", 1
     with cut_off_after("Writing", 2):
         cli.refuses(*ingest)
@@ -128,7 +128,7 @@ with listening(lambda *at: at[:2] == {(label, done)!r} and os.kill(os.getpid(), 
 
 
 @pytest.mark.slow
-def test_a_killed_derive_resumes_after_its_finished_bands(cli, store):
+def test_a_killed_derive_resumes_after_its_finished_slabs(cli, store):
     study = resting_study(store, resting(70, size=12))
     derive = "derive", "connectivity", store, "rest", "--workers", 1, "--name"
     kill_at("Writing resumed", 2, *derive, "resumed")

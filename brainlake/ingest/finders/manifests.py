@@ -60,7 +60,9 @@ def find_in_manifests(
                 lacking.append(who.label)
             else:
                 files.append((who, SPELLINGS.get(side.lower()), _located(cell, table.path)))
-        notes += said + [f"{table.path}: no path is given for {listed(lacking)}."] * bool(lacking)
+        notes += said
+        if lacking:
+            notes.append(f"{table.path}: no path is given for {listed(lacking)}.")
     if not files:
         raise FormatError(f"{listed(table.path for table in tables)} gives no path with an ID.")
     found = scans_of_files(files, options, "Tell them apart by a column session, task, run or hemi")

@@ -52,13 +52,13 @@ class Route:
 
 def route_weights(routes: dict[str, Route], space: Space) -> sparse.csr_array:
     """From the locations of `space` to the whole target meshes, left then right."""
-    parts, blocks = space.surfaces(), []
+    parts, matrices = space.surfaces(), []
     for side in sorted(routes):
         part = parts[side]
         places = part.mesh_index, part.positions
         on_mesh = sparse.csr_array((np.ones(len(places[0])), places), (part.n_vertices, space.size))
-        blocks.append(routes[side].weights(part.n_vertices) @ on_mesh)
-    return sparse.vstack(blocks, format="csr")
+        matrices.append(routes[side].weights(part.n_vertices) @ on_mesh)
+    return sparse.vstack(matrices, format="csr")
 
 
 def onto_standard_mesh(

@@ -15,7 +15,7 @@ from brainlake.formats.image import ReadOptions
 from brainlake.formats.paths import as_path
 from brainlake.formats.registry import files_of
 from brainlake.ingest.finders.sidecars import Sidecars
-from brainlake.ingest.scans import Found, file_scan, hemispheres_scan
+from brainlake.ingest.scans import Found, file_scan, hemispheres_scan, join_paths
 from brainlake.store.identifiers import Entities, entities_of
 
 PLACEHOLDERS = ("subject", "session", "task", "run", "hemi")
@@ -34,11 +34,10 @@ def find_by_patterns(patterns: Sequence[str], options: ReadOptions) -> Found:
         matches = _matches(pattern)
         notes += islice(_doubts(pattern, matches), 1)
         for path, fields in matches:
-            known = {"ses": fields.get("session"), **{k: fields.get(k) for k in ("task", "run")}}
-            who = entities_of(fields["subject"], **{k: v or "" for k, v in known.items()})
-            files.append(
-                (who, SPELLINGS[fields["hemi"].lower()] if "hemi" in fields else None, path)
-            )
+            ses, task, run = (fields.get(name, "") for name in ("session", "task", "run"))
+            who = entities_of(fields["subject"], ses=ses, task=task, run=run)
+            side = SPELLINGS[fields["hemi"].lower()] if "hemi" in fields else None
+            files.append((who, side, path))
     remedy = "Narrow the pattern, or tell them apart with {session}, {task}, {run} or {hemi}"
     return replace(scans_of_files(files, options, remedy), notes=notes)
 
@@ -59,7 +58,7 @@ def scans_of_files(
     for key in sorted(matches, key=lambda key: entities[key].label):
         by_side = {side: list(paths.values()) for side, paths in matches[key].items()}
         paths = [path for alike in by_side.values() for path in alike]
-        who, name = entities[key], " + ".join(map(str, paths))
+        who, name = entities[key], join_paths(paths)
         if len(paths) > len(by_side) or (None in by_side and len(by_side) > 1):
             result.refuse(who, name, f"are all taken for the scan {who.label}. {remedy}")
         elif None in by_side:

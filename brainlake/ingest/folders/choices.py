@@ -67,8 +67,10 @@ def _test(
     names, passing, unmet = sorted(set(present) - {""}), {""}, []
     for pattern in patterns:
         # A space's name alone takes all of its resolutions.
-        globs = [pattern.lower(), *[f"{pattern.lower()}_*"] * (kind == "space")]
-        fitting = {name for name in names if any(fnmatchcase(name.lower(), g) for g in globs)}
+        globs = [pattern, f"{pattern}_*"] if kind == "space" else [pattern]
+        fitting = {
+            name for name in names if any(fnmatchcase(name.lower(), g.lower()) for g in globs)
+        }
         if must_exist and not fitting:
             unmet.append(unknown_name(kind, pattern, names))
         passing |= fitting

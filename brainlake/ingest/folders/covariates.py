@@ -15,7 +15,7 @@ from brainlake.ingest.participants.tables import (
 )
 from brainlake.store import layout
 from brainlake.store.attachments.items import keys_in, read_everything
-from brainlake.store.attachments.metrics import METRICS
+from brainlake.store.attachments.metrics import METRICS, metrics_in
 from brainlake.store.disk.commit import drafting
 from brainlake.store.identifiers import Entities
 from brainlake.store.participants import publish_participants, read_participants
@@ -31,10 +31,8 @@ def store_metric_covariates(root: Path, attached: Attached) -> list[str]:
     def totals(given: Sequence[Attachment]) -> Iterator[tuple[Entities, dict[str, float]]]:
         for one in given:
             if one.covariate:
-                record = stored[one.key]
-                numbers = values[record["start"] : record["start"] + record["length"]]
-                pairs = zip(map(one.covariate, record["columns"].split("\t")), numbers, strict=True)
-                yield one.entities, {name: number for name, number in pairs if name}
+                metrics = metrics_in(stored[one.key], values).items()
+                yield one.entities, {name: v for key, v in metrics if (name := one.covariate(key))}
 
     return store_summaries(root, totals(attached.written), totals(attached.unchanged))
 

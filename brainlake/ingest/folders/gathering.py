@@ -7,13 +7,13 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from brainlake.errors import BrainlakeError, counted, listed
+from brainlake.errors import BrainlakeError, counted, grouped_by_reason, listed
 from brainlake.ingest.attachments import Attachment
 from brainlake.ingest.listing.bids import datasets_of
 from brainlake.ingest.listing.descriptions import NATIVE, Description, LeftOut, Measure, Odd, ScanOf
 from brainlake.ingest.listing.tree import Tree
 from brainlake.ingest.producers import PRODUCERS
-from brainlake.ingest.scans import Found
+from brainlake.ingest.scans import Found, join_paths
 from brainlake.store.identifiers import Entities
 
 NOT_DOWNLOADED = "links to files that are not downloaded (`datalad get` fetches them)"
@@ -57,10 +57,10 @@ def gather(tree: Tree, settle: float = 0) -> Contents:
                     said = replace(said, origin=name)
                     claims[name, said.kind.group, said.key].append(said)
                 elif isinstance(said, Odd):
-                    found, files = contents.found_for(name, said.measure), said.files
-                    found.odd[_joined(files)] = said.reason
+                    found, files = contents.found_for(name, said.measure), join_paths(said.files)
+                    found.odd[files] = said.reason
                     if said.entities:
-                        found.whose[_joined(files)] = said.entities
+                        found.whose[files] = said.entities
                 else:
                     claims[name, said.measure.name, said.scan.entities.key].append(said)
     for (name, *_), rivals in claims.items():
@@ -75,46 +75,6 @@ def gather(tree: Tree, settle: float = 0) -> Contents:
     table = tree.root / "participants.tsv"
     contents.tables = [table] if tree.has(table) and not _not_ready(tree, [table], settle) else []
     return contents
-
-
-def _files(said: Description) -> Sequence[Path]:
-    return said.scan.files if isinstance(said, ScanOf) else getattr(said, "files", ())
-
-
-def _joined(files: Iterable[Path]) -> str:
-    return " + ".join(map(str, files))
-
-
-def _not_ready(tree: Tree, files: Sequence[Path], settle: float) -> str | None:
-    if tree.absent and any(str(path) in tree.absent for path in files):
-        return NOT_DOWNLOADED
-    try:
-        young = settle and any(abs(time.time() - p.stat().st_mtime) < settle for p in files)
-    except OSError:
-        young = True
-    return UNFINISHED if young else None
-
-
-def _settle_claim(contents: Contents, producer: str, rivals: list[Any]) -> None:
-    """Of the descriptions of one scan, keep the one of lowest rank. Equals are a fault."""
-    first = rivals[0]
-    if len(rivals) > 1:
-        first = min(rivals, key=lambda said: said.rank)
-        equals = dict.fromkeys(tuple(_files(said)) for said in rivals if said.rank == first.rank)
-        contents.leave((path for said in rivals for path in _files(said)), TWINS)
-        if len(equals) > 1:
-            name = _joined(path for files in equals for path in files)
-            who = first.scan.entities if isinstance(first, ScanOf) else first.entities
-            reason = f"are all taken for {who.label}. Ingest their folders one at a time"
-            if isinstance(first, ScanOf):
-                contents.found_for(producer, first.measure).refuse(who, name, reason)
-            else:
-                contents.leave(_files(first), "one of several different files for the same scan")
-            return
-    if isinstance(first, ScanOf):
-        contents.found_for(producer, first.measure).scans.append(first.scan)
-    else:
-        contents.attachments.append(first)
 
 
 def everyone(contents: Contents) -> list[Entities]:
@@ -132,20 +92,14 @@ def left_out_files(tree: Tree, contents: Contents) -> dict[str, list[str]]:
         used.update(str(path) for scan in found.scans for path in (*scan.files, scan.mask))
         used.update(map(str, measure.mesh), (n for name in found.odd for n in name.split(" + ")))
     used.update(str(path) for attachment in contents.attachments for path in attachment.files)
-    by_reason, start = defaultdict(list), len(str(tree.root).rstrip("/")) + 1
-    for folder, names in tree.folders.items():
-        for path in (f"{folder}/{name}" for name in names):
-            if path not in used:
-                by_reason[contents.reasons.get(path) or _usual_reason(path)].append(path[start:])
+    start = len(str(tree.root).rstrip("/")) + 1
+    paths = (f"{folder}/{name}" for folder, names in tree.folders.items() for name in names)
+    by_reason = grouped_by_reason(
+        (path[start:], contents.reasons.get(path) or _usual_reason(path))
+        for path in paths
+        if path not in used
+    )
     return dict(sorted(by_reason.items(), key=lambda entry: entry[0] == OTHER))
-
-
-def _usual_reason(path: str) -> str:
-    if path.endswith(".surf.gii"):
-        return "meshes, not measurements"
-    if not path.endswith((".nii", ".nii.gz", ".gii", ".mgh", ".mgz", ".dfs")):
-        return OTHER
-    return NATIVE if "_space-T1w_" in path or "_space-ACPC_" in path else UNKNOWN_IMAGES
 
 
 def nothing_found(tree: Tree, contents: Contents) -> BrainlakeError:
@@ -167,3 +121,47 @@ def nothing_found(tree: Tree, contents: Contents) -> BrainlakeError:
         f"{listed(names, 3) or 'no files'}.{absent} Give other files by a pattern with --name, "
         "such as 'maps/{subject}_gm.nii.gz'."
     )
+
+
+def _files(said: Description) -> Sequence[Path]:
+    return said.scan.files if isinstance(said, ScanOf) else getattr(said, "files", ())
+
+
+def _not_ready(tree: Tree, files: Sequence[Path], settle: float) -> str | None:
+    if tree.absent and any(str(path) in tree.absent for path in files):
+        return NOT_DOWNLOADED
+    try:
+        young = settle and any(abs(time.time() - p.stat().st_mtime) < settle for p in files)
+    except OSError:
+        young = True
+    return UNFINISHED if young else None
+
+
+def _settle_claim(contents: Contents, producer: str, rivals: list[Any]) -> None:
+    """Of the descriptions of one scan, keep the one of lowest rank. Equals are a fault."""
+    first = rivals[0]
+    if len(rivals) > 1:
+        first = min(rivals, key=lambda said: said.rank)
+        equals = dict.fromkeys(tuple(_files(said)) for said in rivals if said.rank == first.rank)
+        contents.leave((path for said in rivals for path in _files(said)), TWINS)
+        if len(equals) > 1:
+            name = join_paths(path for files in equals for path in files)
+            who = first.scan.entities if isinstance(first, ScanOf) else first.entities
+            reason = f"are all taken for {who.label}. Ingest their folders one at a time"
+            if isinstance(first, ScanOf):
+                contents.found_for(producer, first.measure).refuse(who, name, reason)
+            else:
+                contents.leave(_files(first), "one of several different files for the same scan")
+            return
+    if isinstance(first, ScanOf):
+        contents.found_for(producer, first.measure).scans.append(first.scan)
+    else:
+        contents.attachments.append(first)
+
+
+def _usual_reason(path: str) -> str:
+    if path.endswith(".surf.gii"):
+        return "meshes, not measurements"
+    if not path.endswith((".nii", ".nii.gz", ".gii", ".mgh", ".mgz", ".dfs")):
+        return OTHER
+    return NATIVE if "_space-T1w_" in path or "_space-ACPC_" in path else UNKNOWN_IMAGES

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from brainlake.errors import BrainlakeError, listed
 from brainlake.store import layout
-from brainlake.store.disk.groups import read_group
+from brainlake.store.measures.reading import read_measure_attrs
 
 Entry = tuple[str, str]  # the producer, and its name for the measure
 
@@ -25,12 +25,9 @@ def stored_names(root: Path, entries: Sequence[Entry], given: str | None) -> dic
     names: dict[Entry, str] = {}
     for producer, name in entries:
         longer, holder = f"{name}_{producer}", spelled.get(name.lower())
-        foreign = holder and (holder != name or _producer_of(root, holder) != producer)
+        foreign = holder and (
+            holder != name or read_measure_attrs(root, holder).get("producer") != producer
+        )
         taken = name.lower() in map(str.lower, names.values())
         names[producer, name] = longer if longer in stored or foreign or taken else name
     return names
-
-
-def _producer_of(root: Path, name: str) -> str | None:
-    members = read_group(root, f"{layout.MEASURES}/{name}", lambda group: group.arrays)
-    return members.get(name, {}).get("attributes", {}).get("producer")

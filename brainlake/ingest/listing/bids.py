@@ -68,12 +68,17 @@ def parse(folder: str, name: str) -> BidsFile:
 
 def datasets_of(tree: Tree, pipeline: str) -> dict[Path, list[BidsFile]]:
     """The files of each dataset that the pipeline made. "" stands for an unknown one."""
-    wanted = _plain(pipeline)
-    return {root: files for root, (maker, files) in _datasets(tree).items() if maker == wanted}
+    return {root: files for root, (maker, files) in _datasets(tree).items() if maker == pipeline}
 
 
-def _plain(pipeline: str) -> str:
-    return re.sub(r"[^a-z]", "", pipeline.lower())
+def figures(files: list[BidsFile]) -> list[Attachment]:
+    own = ("sub", "ses", "task", "run", *QUALIFIERS)
+    found = []
+    for file in files:
+        if file.extension in _PICTURES:
+            details = (value for key, value in file.pairs.items() if key not in own)
+            found.append(picture(file.who, named(file.suffix, *details), file.path))
+    return found
 
 
 @lru_cache(maxsize=1)
@@ -97,17 +102,8 @@ def _maker(root: Path, files: list[BidsFile], tree: Tree) -> str:
     makers = description.get("GeneratedBy") or [description.get("PipelineDescription")]
     maker = makers[0] if isinstance(makers, list) else makers
     if isinstance(maker, dict) and maker.get("Name"):
-        name = _plain(str(maker["Name"]))
+        # Digits go too, since a name may carry a version.
+        name = re.sub(r"[^a-z]", "", str(maker["Name"]).lower())
         return _PIPELINES.get(name, name)
     names = "\n".join(file.name for file in files)
     return next((name for name, marker in _MARKERS.items() if re.search(marker, names)), "")
-
-
-def figures(files: list[BidsFile]) -> list[Attachment]:
-    own = ("sub", "ses", "task", "run", *QUALIFIERS)
-    found = []
-    for file in files:
-        if file.extension in _PICTURES:
-            details = (value for key, value in file.pairs.items() if key not in own)
-            found.append(picture(file.who, named(file.suffix, *details), file.path))
-    return found

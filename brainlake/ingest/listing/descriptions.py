@@ -11,6 +11,8 @@ from brainlake.ingest.listing.tree import Tree
 from brainlake.ingest.scans import RegionNames, Scan, file_scan, hemispheres_scan
 from brainlake.store.identifiers import Entities
 
+# Reasons to leave files out, which several producers give.
+CONCATENATED = "concatenations of runs that are read one by one"
 NATIVE = "in each participant's own space, so they cannot be compared by location"
 LABELS = "labels or masks, not measurements"
 

@@ -12,7 +12,7 @@ from brainlake.errors import BrainlakeError, GeometryError
 from brainlake.formats.faults import explained
 from brainlake.formats.registry import open_image
 from brainlake.ingest.report import odd_files_error
-from brainlake.ingest.scans import Scan
+from brainlake.ingest.scans import Scan, unless_unreadable
 from brainlake.spaces.base import ABSENT, Space
 from brainlake.spaces.voxels import VoxelSpace
 from brainlake.store.jobs.tasks import TaskRunner
@@ -46,47 +46,6 @@ def read_headers(scans: Sequence[Scan], runner: TaskRunner) -> list[Header | str
     return [header for position in sorted(found) for header in found[position]]
 
 
-def _sharing(header: Header | str, spaces: dict[str, Space]) -> Header | str:
-    """Thousands of headers describe a few spaces, which can each take megabytes."""
-    if isinstance(header, str):
-        return header
-    return replace(header, space=spaces.setdefault(header.space.key, header.space))
-
-
-def _read_batch(scans: Sequence[Scan]) -> list[Header | str]:
-    spaces: dict[str, Space] = {}
-    return [_sharing(_read_header(scan), spaces) for scan in scans]
-
-
-def _read_header(scan: Scan) -> Header | str:
-    try:
-        with explained():
-            stamp, image = _stamp_before(scan), scan.open()
-            if scan.mask:
-                _check_mask(scan.mask, image.space)
-            frames = image.n_frames if image.is_series else None
-            return Header(image.space, frames, image.tr, image.notes, stamp or scan.stamp())
-    except BrainlakeError as error:
-        return str(error)
-
-
-def _stamp_before(scan: Scan) -> str:
-    """Taken first, so that a file which grows meanwhile is read again by the next ingest."""
-    try:
-        return scan.stamp()
-    except OSError:
-        return ""  # Opening it gives the better reason.
-
-
-def _check_mask(path: Path, space: Space) -> None:
-    try:
-        reason = _mismatch(space, open_image(path).space)
-    except BrainlakeError as error:
-        reason = str(error)
-    if reason:
-        raise GeometryError(f"has the mask {path.name}, which {reason}")
-
-
 def misfit(
     header: Header, space: Space, is_series: bool, known: dict[str, str | None]
 ) -> str | None:
@@ -98,16 +57,6 @@ def misfit(
     if is_series:
         return "is a single map, but the measure holds time series"
     return f"has {header.n_frames} frames, but the measure holds single maps. Pick one with --map"
-
-
-def _mismatch(space: Space, other: Space) -> str | None:
-    # One voxel tells whether two grids agree, and millions would take long.
-    probe = VoxelSpace(space.grid, np.zeros(1, int)) if isinstance(space, VoxelSpace) else space
-    try:
-        probe.positions_in(other)
-    except GeometryError as error:
-        return str(space.mismatch(other) if other.dim != space.dim else error)
-    return None
 
 
 def usual_space(headers: Sequence[Header]) -> tuple[Space, bool]:
@@ -145,6 +94,51 @@ def survey(space: Space, scans: Sequence[Scan], runner: TaskRunner) -> np.ndarra
     if odd and not signal.any():
         raise odd_files_error(odd, any_good=False)
     return signal
+
+
+def _sharing(header: Header | str, spaces: dict[str, Space]) -> Header | str:
+    """Thousands of headers describe a few spaces, which can each take megabytes."""
+    if isinstance(header, str):
+        return header
+    return replace(header, space=spaces.setdefault(header.space.key, header.space))
+
+
+def _read_batch(scans: Sequence[Scan]) -> list[Header | str]:
+    spaces: dict[str, Space] = {}
+    return [_sharing(_read_header(scan), spaces) for scan in scans]
+
+
+def _read_header(scan: Scan) -> Header | str:
+    try:
+        with explained():
+            # Stamped first, so that a file which grows meanwhile is read again by the next ingest.
+            # If that fails, opening it gives the better reason.
+            stamp, image = unless_unreadable(scan.stamp), scan.open()
+            if scan.mask:
+                _check_mask(scan.mask, image.space)
+            frames = image.n_frames if image.is_series else None
+            return Header(image.space, frames, image.tr, image.notes, stamp or scan.stamp())
+    except BrainlakeError as error:
+        return str(error)
+
+
+def _check_mask(path: Path, space: Space) -> None:
+    try:
+        reason = _mismatch(space, open_image(path).space)
+    except BrainlakeError as error:
+        reason = str(error)
+    if reason:
+        raise GeometryError(f"has the mask {path.name}, which {reason}")
+
+
+def _mismatch(space: Space, other: Space) -> str | None:
+    # One voxel tells whether two grids agree, and millions would take long.
+    probe = VoxelSpace(space.grid, np.zeros(1, int)) if isinstance(space, VoxelSpace) else space
+    try:
+        probe.positions_in(other)
+    except GeometryError as error:
+        return str(space.mismatch(other) if other.dim != space.dim else error)
+    return None
 
 
 def _survey_batch(space: Space, scans: Sequence[Scan]) -> tuple[np.ndarray, dict[str, str]]:

@@ -35,7 +35,7 @@ _REMEMBERED_SPACES = 4
 
 
 @dataclass(frozen=True)
-class Placement:
+class _Placement:
     """How well a scan filled its measure's locations."""
 
     absent: int  # locations of the measure that the scan does not have
@@ -78,7 +78,7 @@ class Aligner:
             outside = int(np.count_nonzero(signal))
             self.space.check_holds(image.space, outside)
         blank = not any((np.abs(part) > 0).any() for part in (values[0, ::64], *values))
-        return Loaded(values, checksum, Placement(len(absent), outside, blank))
+        return Loaded(values, checksum, _Placement(len(absent), outside, blank))
 
     def _mask_outside(self, scan: Scan) -> int:
         source, inside = scan.signal()
@@ -155,7 +155,7 @@ def _origins(plan: LoadPlan, options: LoadOptions) -> dict[str, str]:
 
 
 def _new_scans(plan: LoadPlan, options: LoadOptions) -> list[NewScan]:
-    # A first batch settles the space, so none of its wanted signal can lie outside.
+    # The first scans settle the space, so none of their wanted signal can lie outside.
     aligner = Aligner(plan.space, count_outside=plan.base is not None)
     return [
         NewScan(
@@ -190,9 +190,8 @@ def _report(name: str, plan: LoadPlan, notes: list[str]) -> IngestReport:
     before = plan.base or plan.outgrown
     stored = before.rows_by_key if before else {}
     for scan in plan.changes.to_load:
-        (report.replaced if scan.entities.key in stored else report.added).append(
-            scan.entities.label
-        )
+        labels = report.replaced if scan.entities.key in stored else report.added
+        labels.append(scan.entities.label)
     report.notes[:0] = Counter(note for header in plan.headers for note in header.notes)
     if lost := plan.changes.n_lost:
         report.notes.append(f"The store lacks the values of {counted(lost, 'scan')}: read again.")
@@ -202,12 +201,12 @@ def _report(name: str, plan: LoadPlan, notes: list[str]) -> IngestReport:
         )
     report.n_bytes = 4 * plan.space.size * sum(header.n_frames or 1 for header in plan.headers)
     frames = max((header.n_frames or 0 for header in plan.headers), default=0)
-    shape = len(plan.headers), *[frames] * bool(frames), plan.space.size
+    shape = len(plan.headers), *([frames] if frames else []), plan.space.size
     report.n_files = choose_chunking(frames or None, plan.space.size).count_files(shape)
     return report
 
 
-def _fit_notes(plan: LoadPlan, fits: list[Placement]) -> list[str]:
+def _fit_notes(plan: LoadPlan, fits: list[_Placement]) -> list[str]:
     scans = [
         (scan.entities.label, fit) for scan, fit in zip(plan.changes.to_load, fits, strict=True)
     ]

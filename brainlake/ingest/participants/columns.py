@@ -99,6 +99,5 @@ def notes_on_codes(table: pd.DataFrame) -> list[str]:
 
 def as_text(column: pd.Series) -> pd.Series:
     """For a column that is numbers in one table and text in another."""
-    return column.map(lambda v: v if isinstance(v, str) or pd.isna(v) else f"{v:.15g}").astype(
-        object
-    )
+    text = column.map(lambda v: v if isinstance(v, str) or pd.isna(v) else f"{v:.15g}")
+    return text.astype(object)

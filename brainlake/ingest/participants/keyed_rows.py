@@ -13,6 +13,7 @@ from brainlake.store.identifiers import Entities, entities_of, participant_key
 
 ID_COLUMNS = ("participant_id", "participant", "subject_id", "sub_id", "subject", "subj", "id")
 SESSION_COLUMNS = ("session_id", "session")
+_SESSIONS_FILE = re.compile(r"(sub-[^_]+)_sessions\.tsv")
 _FOOTER = re.compile(r"((grand )?totals?|sum|mean|average|median|std|stdev|count):?", re.IGNORECASE)
 
 
@@ -98,6 +99,18 @@ def row_entities(
     return ids, [ids, *keys.values()], entities, notes
 
 
+def with_session_files_joined(tables: Sequence[Table]) -> list[Table]:
+    """They become one table, so that each column gets one type."""
+    others, joined = [], []
+    for table in tables:
+        if (match := _SESSIONS_FILE.fullmatch(table.path.name)) and not table.find(ID_COLUMNS):
+            ids = {ID_COLUMNS[0]: [match[1]] * len(table.lines)}
+            joined.append(replace(table, columns=ids | table.columns))
+        else:
+            others.append(table)
+    return others + ([_stacked(joined)] if len(joined) > 1 else joined)
+
+
 def _find_id_column(table: Table) -> str:
     if found := table.find(ID_COLUMNS):
         return found
@@ -114,21 +127,6 @@ def _find_id_column(table: Table) -> str:
         f"{table.path} has no column called participant_id, and rows are never matched by their "
         f"order. Name the column of IDs with --id-column. Its columns are: {listed(table.columns)}."
     )
-
-
-_NAME = re.compile(r"(sub-[^_]+)_sessions\.tsv")
-
-
-def with_session_files_joined(tables: Sequence[Table]) -> list[Table]:
-    """They become one table, so that each column gets one type."""
-    others, joined = [], []
-    for table in tables:
-        if (match := _NAME.fullmatch(table.path.name)) and not table.find(ID_COLUMNS):
-            ids = {ID_COLUMNS[0]: [match[1]] * len(table.lines)}
-            joined.append(replace(table, columns=ids | table.columns))
-        else:
-            others.append(table)
-    return others + ([_stacked(joined)] if len(joined) > 1 else joined)
 
 
 def _stacked(tables: list[Table]) -> Table:

@@ -18,27 +18,17 @@ from brainlake.store.identifiers import Entities
 from brainlake.store.participants import KEYS, publish_participants, read_participants
 
 Summaries = Iterable[tuple[Entities, Mapping[str, float]]]
+_BY_HEMISPHERE = ("CortexVol", "CerebralWhiteMatterVol", "CorticalWhiteMatterVol", "SurfaceHoles")
 _TOTALS = (
     *("BrainSegVol", "BrainSegVolNotVent", "BrainSegVolNotVentSurf", "BrainSegVol-to-eTIV"),
     *("SupraTentorialVol", "SupraTentorialVolNotVent", "SupraTentorialVolNotVentVox", "eTIV"),
     *("SubCortGrayVol", "TotalGrayVol", "MaskVol", "MaskVol-to-eTIV", "VentricleChoroidVol"),
     *(f"{side}_{name}" for side in ("lh", "rh") for name in ("MeanThickness", "WhiteSurfArea")),
     *("MeanThickness", "WhiteSurfArea"),
-    *(
-        side + name
-        for side in ("", "lh", "rh")
-        for name in (
-            "CortexVol",
-            "CerebralWhiteMatterVol",
-            "CorticalWhiteMatterVol",
-            "SurfaceHoles",
-        )
-    ),
+    *(side + name for side in ("", "lh", "rh") for name in _BY_HEMISPHERE),
 )
 # Tables and stats files print one total with different numbers of digits.
 _SAME = 1e-4
-
-
 _NAMES = {plain_name(name): name for name in _TOTALS}
 _NAMES |= dict.fromkeys(("estimatedtotalintracranialvol", "intracranialvol", "icv"), "eTIV")
 

@@ -93,51 +93,6 @@ def add_participants(
     return report
 
 
-def store_covariates(
-    root: Path, given: pd.DataFrame, notes: list[str], overwrite: bool = False
-) -> pd.DataFrame:
-    """Merge a table, indexed by participant and session, into the stored one."""
-    with drafting(root, layout.PARTICIPANTS) as draft:
-        stored = empty_table() if overwrite else read_participants(root)
-        if overwrite:
-            notes += _discarded(root, given)
-        table, changed = merge_tables(stored, given, blanks_erase=True)
-        if changed:
-            notes.append(f"Replaced {counted(len(changed), 'stored value')}: {listed(changed, 5)}.")
-        if overruled := _overruled(table, spelled_as(stored, given)):
-            notes.append(
-                f"Sessions keep their own values, which go before these: {listed(overruled, 5)}. "
-                "To change those, give a table with a session column, or use --overwrite."
-            )
-        if overwrite or not table.equals(stored):
-            publish_participants(draft, table)
-    return table
-
-
-def _discarded(root: Path, given: pd.DataFrame) -> list[str]:
-    # Overwriting may be meant to mend the stored table.
-    with suppress(DamagedStoreError):
-        if lost := [name for name in read_participants(root) if name not in given]:
-            return [
-                f"Discarded the stored columns {listed(lost, 20)}. Ingesting again brings back "
-                "those that came with scans."
-            ]
-    return []
-
-
-def _overruled(table: pd.DataFrame, given: pd.DataFrame) -> list[str]:
-    """Values given for whole participants that a row of one of their sessions contradicts."""
-    by_session = table.index.get_level_values("session") != ""
-    if not by_session.any():
-        return []
-    general = table[~by_session & table.index.isin(given.index)].droplevel("session")
-    own = table[by_session].droplevel("session")[list(given.columns)]
-    theirs = general.reindex(own.index)[list(given.columns)]
-    differing = own.notna() & theirs.notna() & (own != theirs)
-    found = (f"{name} of {who}" for name in differing for who in own.index[differing[name]])
-    return list(dict.fromkeys(found))
-
-
 def covariates_in(
     table: Table,
     id_column: str | None,
@@ -190,6 +145,51 @@ def merge_tables(
                 after = compared.where(~keep, before)
         columns[name] = after
     return pd.DataFrame(columns, index), changed
+
+
+def store_covariates(
+    root: Path, given: pd.DataFrame, notes: list[str], overwrite: bool = False
+) -> pd.DataFrame:
+    """Merge a table, indexed by participant and session, into the stored one."""
+    with drafting(root, layout.PARTICIPANTS) as draft:
+        stored = empty_table() if overwrite else read_participants(root)
+        if overwrite:
+            notes += _discarded(root, given)
+        table, changed = merge_tables(stored, given, blanks_erase=True)
+        if changed:
+            notes.append(f"Replaced {counted(len(changed), 'stored value')}: {listed(changed, 5)}.")
+        if overruled := _overruled(table, spelled_as(stored, given)):
+            notes.append(
+                f"Sessions keep their own values, which go before these: {listed(overruled, 5)}. "
+                "To change those, give a table with a session column, or use --overwrite."
+            )
+        if overwrite or not table.equals(stored):
+            publish_participants(draft, table)
+    return table
+
+
+def _discarded(root: Path, given: pd.DataFrame) -> list[str]:
+    # Overwriting may be meant to mend the stored table.
+    with suppress(DamagedStoreError):
+        if lost := [name for name in read_participants(root) if name not in given]:
+            return [
+                f"Discarded the stored columns {listed(lost, 20)}. Ingesting again brings back "
+                "those that came with scans."
+            ]
+    return []
+
+
+def _overruled(table: pd.DataFrame, given: pd.DataFrame) -> list[str]:
+    """Values given for whole participants that a row of one of their sessions contradicts."""
+    by_session = table.index.get_level_values("session") != ""
+    if not by_session.any():
+        return []
+    general = table[~by_session & table.index.isin(given.index)].droplevel("session")
+    own = table[by_session].droplevel("session")[list(given.columns)]
+    theirs = general.reindex(own.index)[list(given.columns)]
+    differing = own.notna() & theirs.notna() & (own != theirs)
+    found = (f"{name} of {who}" for name in differing for who in own.index[differing[name]])
+    return list(dict.fromkeys(found))
 
 
 def _note_unmatched(

@@ -83,8 +83,9 @@ def _of_subject(tree: Tree, path: Path) -> Descriptions:
         who, stream = _who(tree, home)
         what, space = match["what"].removesuffix(".mgh"), match["space"]
         mesh = _pair(home.parent / space / "surf" / "lh.white")
+        has_mesh = all(map(tree.has, mesh))
         title = named(what, space, smoothed(match["mm"]), stream)
-        measure = Measure(title, _UNITS.get(what, ""), space, mesh=mesh * all(map(tree.has, mesh)))
+        measure = Measure(title, _UNITS.get(what, ""), space, mesh=mesh if has_mesh else ())
         yield both_hemispheres(tree, measure, who, *_pair(path))
     if name in ("aseg.stats", "lh.aparc.stats", "rh.aparc.stats") and not stream:
         yield metrics(who, path.stem.replace(".", "_"), path, partial(_totals, path), covariate=str)

@@ -7,6 +7,7 @@ from pathlib import Path
 from brainlake.ingest.attachments import picture
 from brainlake.ingest.finders.confound_files import confounds_file
 from brainlake.ingest.listing.descriptions import (
+    CONCATENATED,
     LABELS,
     NATIVE,
     Descriptions,
@@ -52,7 +53,7 @@ def describe(tree: Tree) -> Descriptions:
     for path, _ in tree.find(_RESULTS, r".+\.(nii|nii\.gz|csv)|Movement_Regressors\.txt"):
         who = runs[path.parent]
         if "dir-" not in who.qualifier and (who.participant, who.task) in directed:
-            yield LeftOut(path, "concatenations of runs that are read one by one")
+            yield LeftOut(path, CONCATENATED)
         else:
             yield from _of_run(tree, who, path)
 

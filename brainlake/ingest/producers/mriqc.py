@@ -32,9 +32,8 @@ def describe(tree: Tree) -> Descriptions:
     for files in _datasets(tree):
         for file in filter(_has_metrics, files):
             covariate = partial(_covariate, file.suffix, file.who.task)
-            yield metrics(
-                file.who, file.suffix, file.path, partial(_read_json, file.path), covariate
-            )
+            read = partial(_read_json, file.path)
+            yield metrics(file.who, file.suffix, file.path, read, covariate)
         yield from figures(files)
     for path, fields in tree.find("", _GROUP_TABLE):
         for label, values in (tree.peek(path, _read_group) or {}).items():

@@ -71,7 +71,7 @@ def describe(tree: Tree) -> Descriptions:
     for path, f in tree.find("mni", r"(?P<prefix>.+)_mni(?P<what>alff|falff|reho)?\.nii\.gz"):
         who, is_map = _who(path, 1, f["prefix"]), bool(f["what"])
         name = named(f["what"] or "bold", who.task, "MNI152")
-        yield scan_of(Measure(name, "z" * is_map, "MNI152", not is_map), who, path)
+        yield scan_of(Measure(name, "z" if is_map else "", "MNI152", not is_map), who, path)
     for path, f in tree.find("dtifit", r".+_mni(?P<what>FA|MD|AD|RD)\.nii\.gz"):
         name = named(f["what"].lower(), "FMRIB58")
         yield scan_of(Measure(name, _UNITS.get(f["what"], ""), "FMRIB58"), _who(path, 1), path)
@@ -94,10 +94,8 @@ def _regions(image: Image) -> Image:
 
 def _totals(path: Path) -> dict[str, float]:
     image = open_image(path, ReadOptions(_ROWS))
-    pairs = zip(
-        map(summary_name, getattr(image.space, "names", ())), image.values()[0], strict=True
-    )
-    return {name: value for name, value in pairs if name}
+    names = map(summary_name, getattr(image.space, "names", ()))
+    return {name: value for name, value in zip(names, image.values()[0], strict=True) if name}
 
 
 def _matrix_labels(tree: Tree) -> dict[str, RegionNames]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from brainlake.formats.arrays.matlab import numeric_variables, open_matlab, read_labels
 from brainlake.formats.image import Image, ReadOptions, held
-from brainlake.formats.text.tables import Table, parse_table
+from brainlake.formats.text.tables import parse_table
 from brainlake.ingest.listing.bids import BidsFile, datasets_of, figures
 from brainlake.ingest.listing.descriptions import (
     LABELS,
@@ -80,13 +80,14 @@ def _tracts(tree: Tree, file: BidsFile, workflow: str) -> Descriptions:
     if "bundles" not in file.pairs:
         yield LeftOut(file.path, "means of the scalar maps by atlas, in a layout that is not read")
         return
-    for scalar in tree.peek(file.path, lambda path: _scalars(parse_table(path))) or ():
+    for scalar in tree.peek(file.path, _scalars) or ():
         measure = Measure(named(scalar, workflow, "bundles", file.get("bundles")))
         read = partial(_open_tracts, file.path, scalar)
         yield ScanOf(measure, Scan(file.who, (file.path,), read, scalar))
 
 
-def _scalars(table: Table) -> list[str]:
+def _scalars(path: Path) -> list[str]:
+    table = parse_table(path)
     return list(dict.fromkeys(table.columns[table.require("variable_name")]))
 
 

@@ -44,7 +44,7 @@ _KINDS = {
     "fc": ("fc", "r"),
     "ts": ("bold", ""),
 }
-_QUALITY = re.compile("align|noise|outliers|FIX|MCFLIRT|SNR|motion")
+_QC_CATEGORY = re.compile("align|noise|outliers|FIX|MCFLIRT|SNR|motion")
 
 
 def detect(tree: Tree) -> str | None:
@@ -110,12 +110,9 @@ def _phenotypes(tree: Tree) -> Descriptions:
     for path, f in tree.find(f"IDP_files{_ATLAS}", _IDP_TABLES):
         tables[path.parents[1], f["atlas"]].append(path)
     for (home, atlas), paths in tables.items():
-        who = owner_of(home)
-        yield ScanOf(
-            Measure(named("idp", atlas)), Scan(who, tuple(paths), partial(_open_idps, paths))
-        )
-        quality = metrics(who, named("idp", atlas), paths[0], partial(_quality, paths))
-        yield replace(quality, files=tuple(paths))
+        who, name, files = owner_of(home), named("idp", atlas), tuple(paths)
+        yield ScanOf(Measure(name), Scan(who, files, partial(_open_idps, files)))
+        yield replace(metrics(who, name, files[0], partial(_quality, files)), files=files)
 
 
 def _read_idps(paths: Sequence[Path]) -> list[tuple[float, str, str, float]]:
@@ -136,4 +133,4 @@ def _open_idps(paths: Sequence[Path]) -> Image:
 
 
 def _quality(paths: Sequence[Path]) -> dict[str, float]:
-    return {name: value for _, name, kind, value in _read_idps(paths) if _QUALITY.search(kind)}
+    return {name: value for _, name, kind, value in _read_idps(paths) if _QC_CATEGORY.search(kind)}

@@ -12,6 +12,7 @@ from brainlake.ingest.finders.confound_files import confounds_file
 from brainlake.ingest.finders.sidecars import with_sidecars
 from brainlake.ingest.listing.bids import BidsFile, datasets_of, figures
 from brainlake.ingest.listing.descriptions import (
+    CONCATENATED,
     NATIVE,
     Descriptions,
     LeftOut,
@@ -30,11 +31,11 @@ _MAPS = ("alff", "reho", "coverage", "thickness", "curv", "sulc")
 
 
 def detect(tree: Tree) -> str | None:
-    return TITLE if datasets_of(tree, "xcp_d") else None
+    return TITLE if datasets_of(tree, "xcpd") else None
 
 
 def describe(tree: Tree) -> Descriptions:
-    for files in datasets_of(tree, "xcp_d").values():
+    for files in datasets_of(tree, "xcpd").values():
         joined = {whole.key for file in files for whole in _concatenations(file.who)}
         sidecars = {
             file.who.key: file.path
@@ -47,7 +48,7 @@ def describe(tree: Tree) -> Descriptions:
             if file.extension not in _PARCELS + _DENSE:
                 continue
             if file.who.task and file.who.key in joined:
-                yield LeftOut(file.path, "concatenations of runs that are read one by one")
+                yield LeftOut(file.path, CONCATENATED)
             elif file.suffix == "motion":
                 yield replace(confounds_file(file.path, file.who), rank="desc" not in file.pairs)
             elif file.suffix == "qc":

@@ -9,7 +9,7 @@ from typing import Any
 from brainlake.errors import BrainlakeError, GeometryError, listed
 from brainlake.formats.paths import PathLike, Paths, as_path, as_paths
 from brainlake.formats.side_files.label_names import read_label_names
-from brainlake.ingest.attachments import NOUNS, Attachment, load_attachments
+from brainlake.ingest.attachments import NOUNS, load_attachments
 from brainlake.ingest.finders.manifests import read_ids
 from brainlake.ingest.folders.choices import Choices, narrow
 from brainlake.ingest.folders.covariates import add_folder_table, store_metric_covariates
@@ -139,8 +139,8 @@ def _checked(
         attrs["template"] = measure.space
         if measure.labels:
             attrs["region_ids"] = {text: int(key) for key, text in measure.labels.labels.items()}
-        own = replace(options, attrs={key: value for key, value in attrs.items() if value})
-        own = replace(own, tr=options.tr if measure.is_series else None, mask=())
+        attrs = {key: value for key, value in attrs.items() if value}
+        own = replace(options, attrs=attrs, tr=options.tr if measure.is_series else None, mask=())
         stored_name = names[producer, own_name]
         try:
             plan = check_measure(root, stored_name, found, own, runner)
@@ -163,8 +163,7 @@ def _attach(
 ) -> None:
     """A bad picture or metric is reported, but keeps nothing else out."""
     for kind, noun in NOUNS.items():
-        given: list[Attachment] = [one for one in contents.attachments if one.kind is kind]
-        if given:
+        if given := [one for one in contents.attachments if one.kind is kind]:
             attached = load_attachments(root, kind, given, runner, dry_run)
             report.attached[noun] = len(attached.written), len(attached.unchanged)
             report.notes += [f"Skipped {name}: {why}." for name, why in attached.skipped.items()]

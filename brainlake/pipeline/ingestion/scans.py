@@ -108,6 +108,21 @@ def add_scans(
     return _load(root, name, found, options, os.fspath(confounds or ""), runner)
 
 
+def check_shared_options(tr: float | None, overwrite: bool, participant_label: Texts) -> None:
+    if overwrite and participant_label:
+        raise BrainlakeError(
+            "--overwrite would discard the scans of all other participants too. Leave it out: the "
+            "changed scans of --participant-label are replaced without it."
+        )
+    if tr is not None and not 0 < tr < math.inf:
+        raise BrainlakeError(f"--tr must be a positive number of seconds, not {tr}.")
+
+
+def refuse(kind: str, **options: object) -> None:
+    if given := [f"--{name.replace('_', '-')}" for name, value in options.items() if value]:
+        raise BrainlakeError(f"{listed(given)} does not apply to {kind}.")
+
+
 def _load(
     root: Path, name: str, found: Found, options: LoadOptions, confounds: str, runner: Runner
 ) -> IngestReport:
@@ -128,21 +143,6 @@ def _load(
     elif totals := dict.fromkeys(total for _, values in found.summaries for total in values):
         report.notes.append(f"To be kept as covariates: {listed(totals)}.")
     return report
-
-
-def check_shared_options(tr: float | None, overwrite: bool, participant_label: Texts) -> None:
-    if overwrite and participant_label:
-        raise BrainlakeError(
-            "--overwrite would discard the scans of all other participants too. Leave it out: the "
-            "changed scans of --participant-label are replaced without it."
-        )
-    if tr is not None and not 0 < tr < math.inf:
-        raise BrainlakeError(f"--tr must be a positive number of seconds, not {tr}.")
-
-
-def refuse(kind: str, **options: object) -> None:
-    if given := [f"--{name.replace('_', '-')}" for name, value in options.items() if value]:
-        raise BrainlakeError(f"{listed(given)} does not apply to {kind}.")
 
 
 def _mesh_sizes(paths: Sequence[Path]) -> tuple[tuple[str, int], ...] | None:

@@ -60,7 +60,9 @@ def find_confounds(root: Path, measure: str, scans: Sequence[Entities]) -> list[
     Those attached to the measure or its ancestors come first, then those of its producer, then
     another producer's for the same run, as when ciftify was run on fMRIPrep's output.
     """
-    origins = _origins(root, measure)
+    sources = ancestry(root, measure)
+    producer = (list(sources.values())[-1] or {}).get("producer")
+    origins = [*map(attached_to, sources), *filter(None, [producer])]
     records = list_items(root, CONFOUNDS)
     by_scan: dict[tuple[str, ...], dict[str, Any]] = defaultdict(dict)
     for who, record in zip(entities_in(records), records.to_dict("records"), strict=True):
@@ -75,9 +77,3 @@ def find_confounds(root: Path, measure: str, scans: Sequence[Entities]) -> list[
         return None
 
     return [choose(who) for who in scans]
-
-
-def _origins(root: Path, measure: str) -> list[str]:
-    sources = ancestry(root, measure)
-    producer = (list(sources.values())[-1] or {}).get("producer")
-    return [*map(attached_to, sources), *filter(None, [producer])]

@@ -17,7 +17,7 @@ from brainlake.errors import StoreError
 from brainlake.store import layout
 from brainlake.store.disk import arrays
 from brainlake.store.disk.commit import Draft, drafting
-from brainlake.store.disk.groups import Group, read_group, write_variables
+from brainlake.store.disk.groups import Group, open_group, read_group, write_variables
 from brainlake.store.identifiers import Entities
 from brainlake.store.measures.reading import ENTITY_COLUMNS
 
@@ -87,7 +87,7 @@ def read_values(root: Path, kind: Kind, record: Any) -> np.ndarray:
 def save_items(root: Path, kind: Kind, items: Iterable[Item]) -> int:
     """Commit the items, holding one at a time, and return how many there were."""
     with drafting(root, kind.group) as draft:
-        base = read_group(root, kind.group, lambda g: g) if draft.parent_version else None
+        base = open_group(root, kind.group) if draft.parent_version else None
         stored = _records(base, kind) if base else list_items(root, kind)
         records: dict[Key, Any] = dict(zip(keys_in(stored), stored.to_dict("records"), strict=True))
         # Replaced items leave their values behind, until those outweigh the rest.

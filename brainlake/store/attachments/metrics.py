@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,15 +21,18 @@ def metrics_item(entities: Entities, origin: str, name: str, values: Mapping[str
     return Item(entities, origin, name, numbers, {"columns": "\t".join(values)})
 
 
+def metrics_in(record: Mapping[Any, Any], values: np.ndarray) -> dict[str, float]:
+    numbers = values[record["start"] : record["start"] + record["length"]]
+    return dict(zip(record["columns"].split("\t"), numbers, strict=True))
+
+
 def read_metrics(root: Path) -> dict[str, pd.DataFrame]:
     """A table per producer and kind of scan (`mriqc_bold`): entities, then metrics, by label."""
     records, values = read_everything(root, METRICS)
     rows = defaultdict(list)
     for record in records.to_dict("records"):
-        numbers = values[record["start"] : record["start"] + record["length"]]
-        named = dict(zip(record["columns"].split("\t"), numbers, strict=True))
         who = {column: record[column] for column in ("subject", *ENTITY_COLUMNS)}
-        rows[f"{record['origin']}_{record['name']}"].append(who | named | who)
+        rows[f"{record['origin']}_{record['name']}"].append(who | metrics_in(record, values) | who)
     return {name: pd.DataFrame(table).set_index("subject") for name, table in rows.items()}
 
 

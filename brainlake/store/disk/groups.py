@@ -55,7 +55,7 @@ def read_group(root: Path, group: str, read: Callable[[Group], T]) -> T:
     for _ in range(_ATTEMPTS):
         version = version_of(root, group)
         try:
-            content = read(_open(root, group, version))
+            content = read(_read_metadata(root, group, version))
         except DamagedStoreError:
             if version_of(root, group) == version:
                 raise
@@ -65,18 +65,12 @@ def read_group(root: Path, group: str, read: Callable[[Group], T]) -> T:
     raise StoreError(f"{group} keeps changing while it is read. Try again when the writer is done.")
 
 
+def open_group(root: Path, group: str) -> Group:
+    return read_group(root, group, lambda found: found)
+
+
 def read_dataset(root: Path, group: str) -> xr.Dataset:
     return read_group(root, group, Group.dataset)
-
-
-def _open(root: Path, group: str, version: tuple[int, int] | None) -> Group:
-    folder = layout.group_folder(root, group)
-    try:
-        metadata = layout.read_json(folder / layout.METADATA)
-        members = metadata["consolidated_metadata"]["metadata"]
-        return Group(folder, version, metadata["attributes"], members)
-    except (FileNotFoundError, KeyError, TypeError):
-        raise DamagedStoreError(f"{folder / layout.METADATA} is missing or damaged.") from None
 
 
 def node_name(name: Hashable, taken: Collection[str] = ()) -> str:
@@ -126,3 +120,13 @@ def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     return str(value)
+
+
+def _read_metadata(root: Path, group: str, version: tuple[int, int] | None) -> Group:
+    folder = layout.group_folder(root, group)
+    try:
+        metadata = layout.read_json(folder / layout.METADATA)
+        members = metadata["consolidated_metadata"]["metadata"]
+        return Group(folder, version, metadata["attributes"], members)
+    except (FileNotFoundError, KeyError, TypeError):
+        raise DamagedStoreError(f"{folder / layout.METADATA} is missing or damaged.") from None

@@ -45,10 +45,10 @@ class ShardedArray:
     def read(self, rows: np.ndarray, box: Sequence[slice], out: np.ndarray) -> None:
         """Fill `out` with the given rows, in any order, and `box` of the other axes."""
         chunk, (height, *inner) = np.empty(self.chunk_shape, "<f4"), self.chunk_shape
-        bands = rows // self.shard_shape[0]
-        order = np.argsort(bands, kind="stable")
-        for places in np.split(order, np.flatnonzero(np.diff(bands[order])) + 1):
-            band, local = divmod(rows[places], self.shard_shape[0])
+        slabs = rows // self.shard_shape[0]
+        order = np.argsort(slabs, kind="stable")
+        for places in np.split(order, np.flatnonzero(np.diff(slabs[order])) + 1):
+            slab, local = divmod(rows[places], self.shard_shape[0])
             layers = [
                 (layer, _as_slice(places[hit]), _as_slice(local[hit] % height))
                 for layer in np.unique(local // height).tolist()
@@ -56,7 +56,7 @@ class ShardedArray:
             ]
             for shard, in_shard, in_box in _pieces(box, self.shard_shape[1:]):
                 part = out[(slice(None), *in_box)]
-                with self._open((int(band[0]), *shard)) as file:
+                with self._open((int(slab[0]), *shard)) as file:
                     index = self._read_index(file)
                     for position, source, target in _pieces(in_shard, inner):
                         for layer, out_rows, chunk_rows in layers:

@@ -57,16 +57,16 @@ def read_progress(path: Path) -> Progress | None:
     return None
 
 
-def _lives(folder: Path, run: str) -> bool:
-    try:
-        return time.time() - (folder / f"{run}.alive").stat().st_mtime < _SILENT_SECONDS
-    except OSError:
-        return False
-
-
 def read_prep(root: Path) -> list[Progress]:
     """Every participant of every app that was run into this store, by app and ID."""
     if layout.is_remote(root):
         return []
     found = map(read_progress, status_folder(root).glob("*/sub-*.json"))
     return sorted(filter(None, found), key=lambda p: (p.app, p.participant))
+
+
+def _lives(folder: Path, run: str) -> bool:
+    try:
+        return time.time() - (folder / f"{run}.alive").stat().st_mtime < _SILENT_SECONDS
+    except OSError:
+        return False

@@ -89,6 +89,18 @@ def recording(command: str) -> Iterator[Job]:
         _write(current)
 
 
+def read_jobs(root: Path) -> list[Job]:
+    """Running jobs, then recent ones, newest first."""
+    jobs = []
+    for path in () if layout.is_remote(root) else _folder(root).glob("*.json"):
+        with suppress(OSError, BrainlakeError, TypeError):
+            job = Job(**layout.read_json(path))
+            if job.state == "running" and time.time() - job.updated > _SILENT_SECONDS:
+                job.state = "lost"
+            jobs.append(job)
+    return sorted(jobs, key=lambda job: (job.state != "running", -job.started))
+
+
 def _folder(root: Path) -> Path:
     return root / layout.WORK / "jobs"
 
@@ -105,15 +117,3 @@ def _write(current: _Recording) -> None:
                 files = sorted(_folder(root).glob("*.json"), key=lambda path: path.stat().st_mtime)
                 for path in files[:-_KEPT_JOBS]:
                     path.unlink()
-
-
-def read_jobs(root: Path) -> list[Job]:
-    """Running jobs, then recent ones, newest first."""
-    jobs = []
-    for path in () if layout.is_remote(root) else _folder(root).glob("*.json"):
-        with suppress(OSError, BrainlakeError, TypeError):
-            job = Job(**layout.read_json(path))
-            if job.state == "running" and time.time() - job.updated > _SILENT_SECONDS:
-                job.state = "lost"
-            jobs.append(job)
-    return sorted(jobs, key=lambda job: (job.state != "running", -job.started))

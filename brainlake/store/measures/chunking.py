@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 _CHUNK_VALUES = 2**17  # 512 KiB: a column of chunks stays small at 40,000 subjects
-_SHARD_VALUES = 2**25  # 128 MiB: a writer holds one band of subjects in memory
+_SHARD_VALUES = 2**25  # 128 MiB: a writer holds one slab of scans in memory
 _MOST_SUBJECTS = 32
 _MOST_FRAMES = 512
 
@@ -22,15 +22,15 @@ class Chunking:
 def choose_chunking(n_frames: int | None, n_locations: int) -> Chunking:
     """Fixed when a measure is created. It never depends on the number of subjects."""
     if n_frames is None:
-        band = _power_of_two(_SHARD_VALUES // n_locations, _MOST_SUBJECTS)
-        width = min(n_locations, _CHUNK_VALUES // band)
-        return Chunking((band, width), (band, _shard_width(n_locations, width, band)))
+        slab = _power_of_two(_SHARD_VALUES // n_locations, _MOST_SUBJECTS)
+        width = min(n_locations, _CHUNK_VALUES // slab)
+        return Chunking((slab, width), (slab, _shard_width(n_locations, width, slab)))
     # Time series are read scan by scan, so a chunk never spans subjects. Small ones share a file.
     frames = _even_split(n_frames, _MOST_FRAMES)
     width = min(n_locations, _power_of_two(2 * _CHUNK_VALUES // frames, _CHUNK_VALUES))
-    band = _power_of_two(_SHARD_VALUES // 8 // (n_frames * n_locations), _MOST_SUBJECTS)
-    shard_width = _shard_width(n_locations, width, band * frames)
-    return Chunking((1, frames, width), (band, frames, shard_width))
+    slab = _power_of_two(_SHARD_VALUES // 8 // (n_frames * n_locations), _MOST_SUBJECTS)
+    shard_width = _shard_width(n_locations, width, slab * frames)
+    return Chunking((1, frames, width), (slab, frames, shard_width))
 
 
 def _power_of_two(limit: int, most: int) -> int:

@@ -10,24 +10,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from brainlake.errors import DamagedStoreError, StoreError, unknown_name
+from brainlake.errors import DamagedStoreError, StoreError
 from brainlake.spaces.base import Space
 from brainlake.store import layout
 from brainlake.store.disk.commit import version_of
-from brainlake.store.disk.groups import Group, read_group
+from brainlake.store.disk.groups import Group, open_group, read_group
 from brainlake.store.disk.shards import ShardedArray
 from brainlake.store.identifiers import Entities
 from brainlake.store.spaces import space_of
 
 ENTITY_COLUMNS = ("participant", "session", "task", "run", "qualifier")
-SOURCE_COLUMNS = ("source", "checksum", "source_stamp", "recipe")
+_SOURCE_COLUMNS = ("source", "checksum", "source_stamp", "recipe")
 SERIES_COLUMNS = ("n_frames", "tr")
-SCAN_COLUMNS = ("subject", *ENTITY_COLUMNS, *SOURCE_COLUMNS, "values_checksum", *SERIES_COLUMNS)
-
-
-def values_checksum(values: np.ndarray) -> str:
-    """Of one scan's stored values, without padding."""
-    return hashlib.sha256(np.ascontiguousarray(values, dtype="<f4").data).hexdigest()[:32]
+SCAN_COLUMNS = ("subject", *ENTITY_COLUMNS, *_SOURCE_COLUMNS, "values_checksum", *SERIES_COLUMNS)
 
 
 @dataclass
@@ -79,6 +74,9 @@ class ScanReader:
         """One scan's values, without padding."""
         frames = (slice(0, int(self.lengths[position])),) if self.ndim == 3 else ()
         return self[(position, *frames, slice(None))]
+
+    def all_scans(self) -> np.ndarray:
+        return self[(slice(None),) * self.ndim].reshape(len(self.rows), -1, self.shape[-1])
 
     def _read_one_version(self, positions: np.ndarray, box: list[slice]) -> np.ndarray:
         group = f"{layout.MEASURES}/{self.name}"
@@ -166,13 +164,6 @@ class StoredMeasure:
         )
 
 
-def measure_group(root: Path, name: str) -> str:
-    group = f"{layout.MEASURES}/{name}"
-    if not layout.is_name(name) or not layout.has_group(root, group):
-        raise StoreError(unknown_name("measure", name, layout.members(root, layout.MEASURES)))
-    return group
-
-
 def open_measure(root: Path, name: str, locations: bool = False) -> StoredMeasure:
     """Location coordinates can be millions long, so they are read only when asked for."""
 
@@ -190,7 +181,7 @@ def open_measure(root: Path, name: str, locations: bool = False) -> StoredMeasur
         metadata = group.arrays[name]
         return StoredMeasure(root, name, group.version, group.attrs, metadata, scans, coords)
 
-    return read_group(root, measure_group(root, name), read)
+    return read_group(root, layout.require_member(root, layout.MEASURES, name, "measure"), read)
 
 
 def find_measure(root: Path, name: str) -> StoredMeasure | None:
@@ -198,13 +189,21 @@ def find_measure(root: Path, name: str) -> StoredMeasure | None:
     return open_measure(root, name, locations=True) if exists else None
 
 
+def read_measure_attrs(root: Path, name: str) -> dict[str, Any]:
+    return open_group(root, f"{layout.MEASURES}/{name}").arrays.get(name, {}).get("attributes", {})
+
+
 def ancestry(root: Path, name: str) -> dict[str, dict[str, Any] | None]:
     """The attributes of a measure, of its source and so on; None for one that has been deleted."""
     found: dict[str, dict[str, Any] | None] = {}
     while name and name not in found:
-        group = f"{layout.MEASURES}/{name}"
-        if not layout.has_group(root, group):
+        if not layout.has_group(root, f"{layout.MEASURES}/{name}"):
             return found | {name: None}
-        attrs = read_group(root, group, lambda g: g.arrays).get(name, {}).get("attributes", {})
-        found[name], name = attrs, attrs.get("derived_from")
+        attrs = read_measure_attrs(root, name)
+        found[name], name = attrs, attrs.get("derived_from", "")
     return found
+
+
+def values_checksum(values: np.ndarray) -> str:
+    """Of one scan's stored values, without padding."""
+    return hashlib.sha256(np.ascontiguousarray(values, dtype="<f4").data).hexdigest()[:32]

@@ -1,8 +1,8 @@
-"""Writing a measure's values: only the bands of subjects that change, each by one task."""
+"""Writing a measure's values: only the slabs of subjects that change, each by one task."""
 
 import os
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -21,31 +21,6 @@ from brainlake.store.jobs.tasks import TaskRunner, thread_pool
 from brainlake.store.measures.reading import ScanReader, StoredMeasure, values_checksum
 
 
-def keep_band(
-    checkpoints: Checkpoints, key: str, folder: Path, files: Sequence[str], outcome: Any
-) -> None:
-    """Hard links cost no space. Where there are none, nothing is kept."""
-    with suppress(OSError):
-        checkpoints.folder.mkdir(parents=True, exist_ok=True)
-        for number, name in enumerate(files):
-            flush(folder / name)
-            kept = checkpoints.folder / f"{key}-{number}"
-            kept.unlink(missing_ok=True)
-            os.link(folder / name, kept)
-        checkpoints.save(key, outcome)
-
-
-def restore_band(checkpoints: Checkpoints, key: str, folder: Path, files: Sequence[str]) -> Any:
-    """Put a kept band's files in place and return its outcome, or None."""
-    if saved := checkpoints.load(key):
-        with suppress(OSError):
-            for number, name in enumerate(files):
-                (folder / name).parent.mkdir(parents=True, exist_ok=True)
-                os.link(checkpoints.folder / f"{key}-{number}", folder / name)
-            return saved[0]
-    return None
-
-
 @dataclass(frozen=True)
 class Loaded:
     values: np.ndarray  # (frames, locations); one frame for a map
@@ -54,35 +29,16 @@ class Loaded:
 
 
 @dataclass(frozen=True)
-class _Band:
-    folder: Path
-    metadata: dict[str, Any]
-    start: int
-    lengths: np.ndarray
-    kept: ScanReader | None
-    new_rows: list[int]
-    threads: int
-
-    @property
-    def files(self) -> list[str]:
-        region = band_region(self.metadata, self.start, self.lengths)
-        return list(arrays.files_in(self.metadata, region))
-
-    def key(self, origins: dict[int, tuple[str, ...]]) -> str | None:
-        """Of all that the band's files are made from, if that is known."""
-        if not set(self.new_rows) <= origins.keys():
-            return None
-        array = ShardedArray.at(self.folder, self.metadata)
-        kept = self.kept and self.kept.checksums
-        sources = sorted((row, origins[row]) for row in self.new_rows)
-        return content_key(array.shard_shape, array.chunk_shape, self.lengths, kept, sources)
-
-
-@dataclass(frozen=True)
 class Written:
     checksum: str
     values_checksum: str
     remark: Any
+
+
+def slab_region(metadata: dict[str, Any], start: int, lengths: np.ndarray) -> tuple[slice, ...]:
+    """The part of the array whose files a slab has: all of it up to its longest scan's end."""
+    frames = [slice(0, int(lengths.max()))] if len(metadata["shape"]) == 3 else []
+    return slice(start, start + len(lengths)), *frames, slice(0, metadata["shape"][-1])
 
 
 def write_values(
@@ -100,30 +56,74 @@ def write_values(
     for row in loads:
         changed[row - row % height].append(row)
     scan_bytes = 4 * int(lengths.max()) * metadata["shape"][-1]
-    # The band, and the scans that it keeps from the last version.
+    # The slab, and the scans that it keeps from the last version.
     task_bytes = (2 if base else 1) * height * scan_bytes + load_bytes
     threads = runner.threads_within(len(changed), task_bytes)
 
-    bands = []
+    slabs = []
     for start in range(0, len(lengths), height):
-        band_lengths = lengths[start : start + height]
+        slab_lengths = lengths[start : start + height]
         if start in changed:
-            kept = [r for r in range(start, start + len(band_lengths)) if r not in loads]
+            kept = [r for r in range(start, start + len(slab_lengths)) if r not in loads]
             reader = base.reader(np.array(kept)) if base and kept else None
-            place = draft.folder / name, metadata, start, band_lengths
-            bands.append(_Band(*place, reader, changed[start], threads))
+            place = draft.folder / name, metadata, start, slab_lengths
+            slabs.append(_Slab(*place, reader, changed[start], threads))
         else:
-            region = band_region(metadata, start, band_lengths)
+            region = slab_region(metadata, start, slab_lengths)
             arrays.check_files(
                 layout.group_folder(draft.root, draft.group) / name, metadata, region
             )
             for file in arrays.files_in(metadata, region):
                 draft.carry_over(f"{name}/{file}")
-    return _write_bands(bands, loads, origins, runner, f"Writing {name}", task_bytes)
+    return _write_slabs(slabs, loads, origins, runner, f"Writing {name}", task_bytes)
 
 
-def _write_bands(
-    bands: list[_Band],
+@dataclass(frozen=True)
+class _Slab:
+    folder: Path
+    metadata: dict[str, Any]
+    start: int
+    lengths: np.ndarray
+    kept: ScanReader | None  # the scans that stay as they are in the last version
+    new_rows: list[int]
+    threads: int
+
+    @property
+    def files(self) -> list[str]:
+        region = slab_region(self.metadata, self.start, self.lengths)
+        return list(arrays.files_in(self.metadata, region))
+
+    def key(self, origins: dict[int, tuple[str, ...]]) -> str | None:
+        """Of all that the slab's files are made from, if that is known."""
+        if not set(self.new_rows) <= origins.keys():
+            return None
+        array = ShardedArray.at(self.folder, self.metadata)
+        kept = self.kept and self.kept.checksums
+        sources = sorted((row, origins[row]) for row in self.new_rows)
+        return content_key(array.shard_shape, array.chunk_shape, self.lengths, kept, sources)
+
+    def save(self, checkpoints: Checkpoints, key: str, outcomes: dict[int, Written | str]) -> None:
+        with suppress(OSError):
+            checkpoints.folder.mkdir(parents=True, exist_ok=True)
+            for number, path in enumerate(self.folder / name for name in self.files):
+                flush(path)
+                saved = checkpoints.folder / f"{key}-{number}"
+                saved.unlink(missing_ok=True)
+                os.link(path, saved)
+            checkpoints.save(key, outcomes)
+
+    def restore(self, checkpoints: Checkpoints, key: str) -> dict[int, Written | str] | None:
+        if saved := checkpoints.load(key):
+            with suppress(OSError):
+                for number, path in enumerate(self.folder / name for name in self.files):
+                    path.parent.mkdir(parents=True, exist_ok=True)
+                    os.link(checkpoints.folder / f"{key}-{number}", path)
+                return saved[0]
+        return None
+
+
+def _write_slabs(
+    slabs: list[_Slab],
     loads: dict[int, Callable[[], Loaded]],
     origins: dict[int, tuple[str, ...]],
     runner: TaskRunner,
@@ -131,46 +131,36 @@ def _write_bands(
     task_bytes: int,
 ) -> dict[int, Written | str]:
     checkpoints, due, written = active_checkpoints(), [], {}
-    for band in bands:
-        key = band.key(origins) if checkpoints and len(bands) > 1 else None
-        if (
-            checkpoints
-            and key
-            and (kept := restore_band(checkpoints, key, band.folder, band.files))
-        ):
+    for slab in slabs:
+        key = slab.key(origins) if checkpoints and len(slabs) > 1 else None
+        if checkpoints and key and (kept := slab.restore(checkpoints, key)):
             written.update(kept)
         else:
-            due.append((band, key))
-    if len(due) < len(bands):
+            due.append((slab, key))
+    if len(due) < len(slabs):
         warn(f"{label}: resuming after {counted(len(written), 'scan')}.")
 
     def keep(position: int, outcomes: dict[int, Written | str]) -> None:
         written.update(outcomes)
-        band, key = due[position]
+        slab, key = due[position]
         if checkpoints and key and all(isinstance(o, Written) for o in outcomes.values()):
-            keep_band(checkpoints, key, band.folder, band.files, outcomes)
+            slab.save(checkpoints, key, outcomes)
 
-    # Loads can share a large reference, so they travel with the work, once, and not with each band.
-    runner.each(partial(_write_band, loads), [band for band, _ in due], keep, label, task_bytes)
+    # Loads can share a large reference, so they travel with the work, once, and not with each slab.
+    runner.each(partial(_write_slab, loads), [slab for slab, _ in due], keep, label, task_bytes)
     return written
 
 
-def band_region(metadata: dict[str, Any], start: int, lengths: np.ndarray) -> tuple[slice, ...]:
-    """The part of the array whose files a band has: all of it up to its longest scan's end."""
-    frames = [slice(0, int(lengths.max()))] if len(metadata["shape"]) == 3 else []
-    return slice(start, start + len(lengths)), *frames, slice(0, metadata["shape"][-1])
-
-
-def _write_band(loads: dict[int, Callable[[], Loaded]], band: _Band) -> dict[int, Written | str]:
-    shape = len(band.lengths), int(band.lengths.max()), band.metadata["shape"][-1]
+def _write_slab(loads: dict[int, Callable[[], Loaded]], slab: _Slab) -> dict[int, Written | str]:
+    shape = len(slab.lengths), int(slab.lengths.max()), slab.metadata["shape"][-1]
     values = np.empty(shape, np.float32)
-    if band.kept:
-        kept = band.kept[(slice(None),) * band.kept.ndim].reshape(len(band.kept.rows), -1, shape[2])
-        values[band.kept.rows - band.start, : kept.shape[1]] = kept
+    if slab.kept:
+        kept = slab.kept.all_scans()
+        values[slab.kept.rows - slab.start, : kept.shape[1]] = kept
         del kept
 
     def fill(row: int) -> Written | str:
-        target = values[row - band.start, : band.lengths[row - band.start]]
+        target = values[row - slab.start, : slab.lengths[row - slab.start]]
         try:
             loaded = loads[row]()
         except StoreError:
@@ -182,12 +172,12 @@ def _write_band(loads: dict[int, Callable[[], Loaded]], band: _Band) -> dict[int
         target[:] = loaded.values
         return Written(loaded.checksum, values_checksum(target), loaded.remark)
 
-    with thread_pool(band.threads) as pool:
-        outcomes = dict(zip(band.new_rows, pool.map(fill, band.new_rows), strict=True))
+    with thread_pool(slab.threads) as pool:
+        outcomes = dict(zip(slab.new_rows, pool.map(fill, slab.new_rows), strict=True))
     if not any(isinstance(outcome, str) for outcome in outcomes.values()):
-        for scan, length in zip(values, band.lengths, strict=True):
+        for scan, length in zip(values, slab.lengths, strict=True):
             scan[length:] = np.nan
-        region = band_region(band.metadata, band.start, band.lengths)
-        block = values if len(region) == 3 else values[:, 0]
-        ShardedArray.at(band.folder, band.metadata).write(region, block)
+        region = slab_region(slab.metadata, slab.start, slab.lengths)
+        stored = values if len(region) == 3 else values[:, 0]
+        ShardedArray.at(slab.folder, slab.metadata).write(region, stored)
     return outcomes

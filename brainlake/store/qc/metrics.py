@@ -7,7 +7,7 @@ import xarray as xr
 
 from brainlake.store import layout
 from brainlake.store.disk.commit import drafting
-from brainlake.store.disk.groups import publish_dataset, read_dataset, read_group
+from brainlake.store.disk.groups import open_group, publish_dataset, read_dataset
 from brainlake.store.measures.reading import StoredMeasure
 
 RULES = "qc/rules"
@@ -17,17 +17,17 @@ def metrics_group(measure: str) -> str:
     return f"qc/scores.{measure}"
 
 
-def save_metrics(measure: StoredMeasure, scores: xr.Dataset) -> None:
+def save_metrics(measure: StoredMeasure, metrics: xr.Dataset) -> None:
     with drafting(measure.root, metrics_group(measure.name)) as draft:
-        publish_dataset(draft, scores.assign_attrs(lineage=measure.attrs["lineage"]))
+        publish_dataset(draft, metrics.assign_attrs(lineage=measure.attrs["lineage"]))
 
 
 def load_metrics(measure: StoredMeasure) -> xr.Dataset | None:
     """None also if the measure was rebuilt since, perhaps on other locations."""
     if not layout.has_group(measure.root, metrics_group(measure.name)):
         return None
-    scores = read_dataset(measure.root, metrics_group(measure.name))
-    return scores if scores.attrs["lineage"] == measure.attrs["lineage"] else None
+    metrics = read_dataset(measure.root, metrics_group(measure.name))
+    return metrics if metrics.attrs["lineage"] == measure.attrs["lineage"] else None
 
 
 @dataclass(frozen=True)
@@ -44,5 +44,5 @@ def save_rules(root: Path, rules: RuleSet) -> None:
 def load_rules(root: Path) -> RuleSet:
     if not layout.has_group(root, RULES):
         return RuleSet()
-    attrs = read_group(root, RULES, lambda group: group.attrs)
+    attrs = open_group(root, RULES).attrs
     return RuleSet(tuple(attrs["rules"]), attrs["defaults"])

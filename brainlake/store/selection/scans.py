@@ -10,21 +10,12 @@ import pandas as pd
 
 from brainlake.errors import BrainlakeError, counted, listed, warn
 from brainlake.spaces.coordinates import SPACES
-from brainlake.store.measures.reading import SERIES_COLUMNS, StoredMeasure
+from brainlake.store.measures.reading import ENTITY_COLUMNS, SERIES_COLUMNS, StoredMeasure
 from brainlake.store.participants import coordinate_name, join
 from brainlake.store.qc.ratings import failed_scans
 from brainlake.store.selection.where import select_rows
 
-_SHOWN = (
-    "subject",
-    "participant",
-    "session",
-    "task",
-    "run",
-    "qualifier",
-    *SERIES_COLUMNS,
-    "values_checksum",
-)
+_SHOWN = ("subject", *ENTITY_COLUMNS, *SERIES_COLUMNS, "values_checksum")
 FAILED = "failed QC"
 _INCLUDE_FAILED = ContextVar("include_failed", default=False)
 

@@ -3,11 +3,11 @@
 import ast
 import operator
 import re
-from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 
 from brainlake.errors import BrainlakeError, listed, unknown_name, warn
 from brainlake.store.identifiers import match_keys, participant_key, session_key
@@ -91,7 +91,7 @@ class _Interpreter:
         raise SyntaxError
 
     def explain(self, unknown: str) -> str:
-        texts = (name for name, column in self.table.items() if not _is_numeric(column))
+        texts = (name for name, column in self.table.items() if not is_numeric_dtype(column))
         if holder := next((name for name in texts if self.table[name].eq(unknown).any()), None):
             return f"{unknown} is a value of {holder}, and text values need quotes: '{unknown}'."
         columns = (name for name in self.table if name not in _RECORDS)
@@ -102,16 +102,15 @@ class _Interpreter:
         if not columns:
             raise SyntaxError
         if type(op) in _ORDER:
-            convert: Callable[[Any], Any] = _numeric
-            if any(isinstance(side, str) for side in (left, right)) and not _is_numeric(columns[0]):
-                convert = _text
+            has_text = isinstance(left, str) or isinstance(right, str)
+            convert = _text if has_text and not is_numeric_dtype(columns[0]) else _numeric
             return _known(_ORDER[type(op)](convert(left), convert(right)), *columns)
         if isinstance(op, ast.In | ast.NotIn) and isinstance(right, list):
             same = _among(left, right)
         elif not isinstance(op, ast.Eq | ast.NotEq) or list in (type(left), type(right)):
             raise SyntaxError
         elif len(columns) == 2:
-            mixed = _is_numeric(left) != _is_numeric(right)
+            mixed = is_numeric_dtype(left) != is_numeric_dtype(right)
             same = _numeric(left) == _numeric(right) if mixed else left == right
         else:
             same = _among(columns[0], [right if columns[0] is left else left])
@@ -126,10 +125,6 @@ def _single(value: Any) -> Any:
 
 def _known(outcome: pd.Series, *columns: pd.Series) -> pd.Series:
     return outcome.astype("boolean").mask(reduce(operator.or_, map(pd.isna, columns)))
-
-
-def _is_numeric(column: pd.Series) -> bool:
-    return pd.api.types.is_numeric_dtype(column)
 
 
 def _text(value: Any) -> Any:
@@ -148,7 +143,7 @@ def _numeric(value: Any) -> Any:
 
 
 def _among(column: pd.Series, wanted: list[Any]) -> pd.Series:
-    if _is_numeric(column):
+    if is_numeric_dtype(column):
         try:
             return column.isin([float(item) for item in wanted])
         except ValueError:
