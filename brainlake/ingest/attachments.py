@@ -1,4 +1,4 @@
-"""Descriptions of what lies beside the scans, and the loader that keeps the new ones."""
+"""Describes confounds, QC metrics, pictures and stage codes, and stores those that are new."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -28,6 +28,8 @@ _PER_TASK = 16
 
 @dataclass(frozen=True)
 class Attachment:
+    """A description of something that lies beside a scan: its files, and how to read them."""
+
     kind: Kind
     entities: Entities
     name: str
@@ -43,10 +45,12 @@ class Attachment:
 
     @property
     def key(self) -> tuple[str, ...]:
+        """What identifies the item in the store, as `keys_in` gives it."""
         return *self.entities.key, self.origin, self.name
 
 
 def confounds(who: Entities, files: Sequence[Path], read: Callable[[], pd.DataFrame]) -> Attachment:
+    """Describe a scan's table of confounds."""
     return Attachment(CONFOUNDS, who, "", tuple(files), read)
 
 
@@ -58,20 +62,29 @@ def metrics(
     covariate: Callable[[str], str | None] | None = None,
     rank: int = 0,
 ) -> Attachment:
+    """Describe a scan's QC metrics.
+
+    `covariate` maps a metric's name to the covariate that it also becomes, or to None. With `str`,
+    every metric becomes one under its own name.
+    """
     return Attachment(METRICS, who, name, (path,), read, covariate=covariate, rank=rank)
 
 
 def picture(who: Entities, name: str, path: Path, caption: str = "", stage: str = "") -> Attachment:
+    """Describe a QC picture of a scan."""
     read = partial(read_picture_file, path)
     return Attachment(PICTURES, who, name, (path,), read, caption or name.replace("_", " "), stage)
 
 
 def stages(who: Entities, path: Path, read: Callable[[], str], rank: int = 0) -> Attachment:
+    """Describe a scan's BrainSuite stage codes."""
     return Attachment(STAGES, who, "", (path,), read, rank=rank)
 
 
 @dataclass
 class Attached:
+    """What `load_attachments` did with each attachment."""
+
     written: list[Attachment] = field(default_factory=list)
     unchanged: list[Attachment] = field(default_factory=list)
     skipped: dict[str, str] = field(default_factory=dict)  # reasons, by file
@@ -80,7 +93,7 @@ class Attached:
 def load_attachments(
     root: Path, kind: Kind, given: Sequence[Attachment], runner: TaskRunner, dry_run: bool = False
 ) -> Attached:
-    """Keep those whose files are new or have changed, in one commit. Bad ones are skipped."""
+    """Store the attachments whose files are new or changed, in one commit. Skip bad ones."""
     stored = {}
     if not layout.is_vacant(root):
         records = list_items(root, kind)
@@ -113,7 +126,7 @@ def load_attachments(
 
 
 def read_item(attachment: Attachment) -> Item | str:
-    """The item, or the reason why there is none."""
+    """Read an attachment into an item for the store, or return the reason why it cannot be."""
     who, origin, name = attachment.entities, attachment.origin, attachment.name
     try:
         with explained():
@@ -139,6 +152,7 @@ def read_item(attachment: Attachment) -> Item | str:
 
 
 def _batches(due: Sequence[Attachment]) -> Iterator[list[Attachment]]:
+    """Split attachments into runs whose files are small enough to hold in memory together."""
     batch: list[Attachment] = []
     files: set[Path] = set()
     size = 0

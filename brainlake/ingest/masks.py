@@ -1,4 +1,4 @@
-"""Masks from files."""
+"""Reads masks from files, onto the locations of a space."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -29,7 +29,10 @@ def read_mask(paths: Sequence[Path], space: Space) -> np.ndarray:
 
 
 def positions_on(space: Space, mask: Space) -> np.ndarray:
-    """A surface mask may cover one hemisphere, also of grayordinates."""
+    """Return where each location of `space` lies in the space of a mask, or ABSENT.
+
+    A surface mask may cover one hemisphere, also of grayordinates.
+    """
     if not (isinstance(space, StructuredSpace) and isinstance(mask, VertexSpace)):
         return space.positions_in(mask)
     positions, ours = np.full(space.size, ABSENT), space.surfaces()

@@ -10,7 +10,10 @@ _MOST_ALIKE = 10
 
 @dataclass
 class IngestReport:
-    """Scans are given by their labels. After a dry run, these are what would happen."""
+    """What ingesting one measure did or, after a dry run, would do.
+
+    Scans are given by their labels.
+    """
 
     measure: str
     locations: str = ""
@@ -19,7 +22,7 @@ class IngestReport:
     unchanged: list[str] = field(default_factory=list)
     skipped: dict[str, str] = field(default_factory=dict)  # reasons, by file
     notes: list[str] = field(default_factory=list)
-    # Of the new values before compression. A dry run counts all voxels unless it has a mask.
+    # The new values' size before compression. A dry run counts all voxels unless it has a mask.
     n_bytes: int = 0
     n_files: int = 0  # that those values take, in a new measure
     confounds: int = 0  # scans whose confounds were added or replaced
@@ -34,6 +37,10 @@ class OddFilesError(BrainlakeError):
 def odd_files_error(
     odd: dict[str, str], any_good: bool = True, written: Sequence[str] = (), advice: str = ""
 ) -> BrainlakeError:
+    """Return the error that lists inputs which cannot be used, from their reasons by name.
+
+    `any_good` says whether --skip-bad would help, and `written` what was stored all the same.
+    """
     by_reason = grouped_by_reason((name, reason.rstrip(".")) for name, reason in odd.items())
     lines = ""
     for reason, names in by_reason.items():

@@ -1,4 +1,8 @@
-"""Scan descriptions: what finders yield and the loader takes. They never touch the store."""
+"""Describes scans, for finders to yield and the loader to take. Nothing here touches the store.
+
+A `Scan` says whose it is, which files it has, and how to open them. The functions build one from
+files, change how it is read, tell whether its files have changed, and keep the chosen participants.
+"""
 
 import hashlib
 import json
@@ -26,6 +30,8 @@ _SHARING = threading.Lock()
 
 @dataclass(frozen=True)
 class Scan:
+    """One scan that has not been read yet: whose it is, its files, and how to open them."""
+
     entities: Entities
     files: tuple[Path, ...]
     # Runs in a task, so it must pickle. Its errors give a reason without the file's name.
@@ -41,22 +47,23 @@ class Scan:
 
     @property
     def source(self) -> str:
+        """The files' absolute paths, one a line, as the store records them."""
         return "\n".join(str(path.absolute()) for path in self.files)
 
     @property
     def name(self) -> str:
-        """For messages."""
+        """The scan's name in messages: its files, and its label if they hold other scans too."""
         files = join_paths(self.files)
         return (
             f"{files} ({self.entities.label})" if self.own_checksum or self.shares_files else files
         )
 
     def stamp(self) -> str:
-        """Changes whenever a file may have changed, and costs no read."""
+        """Return text that changes whenever a file may have changed, without reading any."""
         return self.own_checksum or stamp_of(self.files)
 
     def checksum(self) -> str:
-        """SHA-256 of the files' bytes, one after another."""
+        """Return the SHA-256 of the files' bytes, one after another, or of the scan's own part."""
         if self.own_checksum:
             return self.own_checksum
         if self.shares_files:
@@ -65,7 +72,7 @@ class Scan:
         return _checksum(self.files)
 
     def signal(self) -> tuple[Space, np.ndarray]:
-        """The scan's own space, and the locations in it that are worth storing."""
+        """Return the scan's own space, and mark the locations in it that are worth storing."""
         image = open_image(self.mask) if self.mask else self.open()
         marked = np.zeros(image.space.size, bool)
         for piece in image.read():
@@ -87,11 +94,15 @@ class Found:
     others: list[Scan] = field(default_factory=list)
 
     def refuse(self, who: Entities, name: str, reason: str) -> None:
+        """Record files as odd, which means that they cannot be used, with the reason."""
         self.odd[name], self.whose[name] = reason, who
 
 
 class RegionNames:
-    """A look-up table. Unnamed regions take its names in order, and others by their numbers."""
+    """A look-up table of region names by number.
+
+    Unnamed regions take its names in order, and others by their numbers.
+    """
 
     def __init__(self, labels: Mapping[int, str]) -> None:
         names = list(labels.values())
@@ -101,7 +112,10 @@ class RegionNames:
         self.digest = hashlib.sha256(repr(self.labels).encode()).hexdigest()[:16]
 
     def applied_to(self, scan: Scan) -> Scan:
-        return replace(adjusted(scan, self._rename), recipe=f"{scan.recipe} labels {self.digest}")
+        """Return the scan with its regions renamed as it is read."""
+        return replace(
+            adjust_image(scan, self._rename), recipe=f"{scan.recipe} labels {self.digest}"
+        )
 
     def _rename(self, image: Image) -> Image:
         regions = image.space.regions if isinstance(image.space, EdgeSpace) else image.space
@@ -119,30 +133,32 @@ class RegionNames:
 
 
 def file_scan(entities: Entities, path: Path, options: ReadOptions) -> Scan:
-    return Scan(entities, files_of(path), partial(open_image, path, options), recipe_of(options))
+    """Describe a scan that is one image."""
+    return Scan(entities, files_of(path), partial(open_image, path, options), _recipe_of(options))
 
 
 def hemispheres_scan(entities: Entities, paths: dict[str, Path], options: ReadOptions) -> Scan:
-    """One scan from a file per hemisphere, "left" and "right"."""
+    """Describe one scan that has a file per hemisphere, under "left" and "right"."""
     sides = sorted(paths)
     files = tuple(file for side in sides for file in files_of(paths[side]))
     parts = [(paths[side], replace(options, hemisphere=side)) for side in sides]
-    return Scan(entities, files, partial(_open_hemispheres, parts), recipe_of(options))
+    return Scan(entities, files, partial(_open_hemispheres, parts), _recipe_of(options))
 
 
-def adjusted(scan: Scan, change: Callable[[Image], Image]) -> Scan:
-    """`change` runs in a task, so it must pickle."""
+def adjust_image(scan: Scan, change: Callable[[Image], Image]) -> Scan:
+    """Return the scan with `change` applied to its image. It runs in a task, so must pickle."""
     return replace(scan, open=partial(_open, scan.open, change))
 
 
-def part_of(image: Image, space: Space, positions: np.ndarray) -> Image:
+def take_locations(image: Image, space: Space, positions: np.ndarray) -> Image:
+    """Return the image at these positions only, which make up `space`."""
     return replace(image, space=space, read=lambda: (piece[:, positions] for piece in image.read()))
 
 
 def chosen_participants(
     labels: Collection[str], present: Iterable[Entities], must_exist: bool = True
 ) -> set[str]:
-    """The keys of those present whom the labels name, with or without `sub-`."""
+    """Return the keys of those present whom the labels name, with or without `sub-`."""
     keys = {who.key[0] for who in present}
     pairs = match_keys(map(participant_key, labels), keys)
     for label in labels:
@@ -152,6 +168,8 @@ def chosen_participants(
 
 
 def only(found: Found, keys: Collection[str]) -> Found:
+    """Keep what belongs to the participants with these keys. The other scans become `others`."""
+
     def wanted(who: Entities | None) -> bool:
         return who is None or who.key[0] in keys
 
@@ -165,17 +183,22 @@ def only(found: Found, keys: Collection[str]) -> Found:
 
 
 def as_texts(given: Texts) -> list[str]:
-    """In Python, people also give numbers: ``na_values=-9999``."""
+    """Turn one value or several into a list of text.
+
+    In Python, people also give numbers: ``na_values=-9999``.
+    """
     several = isinstance(given, Iterable) and not isinstance(given, str)
     return [str(text) for text in (given if several else [given])]
 
 
 def stamp_of(files: Sequence[Path]) -> str:
+    """Return the files' sizes and times as text."""
     found = [path.stat() for path in files]
     return " ".join(f"{s.st_size}:{s.st_mtime_ns}:{s.st_ctime_ns}" for s in found)
 
 
 def unless_unreadable(read: Callable[[], str]) -> str | None:
+    """Return a stamp or checksum from `read`, or None if a file cannot be read."""
     try:
         return read()
     except OSError:
@@ -183,6 +206,7 @@ def unless_unreadable(read: Callable[[], str]) -> str | None:
 
 
 def join_paths(files: Iterable[Path]) -> str:
+    """Name the files of one scan in a message."""
     return " + ".join(map(str, files))
 
 
@@ -196,10 +220,12 @@ def _checksum(files: Sequence[Path]) -> str:
 
 @lru_cache(maxsize=16)
 def _shared_checksum(files: tuple[Path, ...], stamp: str) -> str:
+    """Sum a file of many scans once. `stamp` serves only as a key of the cache."""
     return _checksum(files)
 
 
-def recipe_of(options: ReadOptions) -> str:
+def _recipe_of(options: ReadOptions) -> str:
+    """Return the options as the text that the store keeps, to tell when they change."""
     given = {key: value for key, value in vars(options).items() if value is not None}
     given.pop("mesh_sizes", None)
     return json.dumps(given, sort_keys=True, default=str) if given else ""

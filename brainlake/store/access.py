@@ -1,4 +1,7 @@
-"""Whether a store can be written, asked before any work is spent on it."""
+"""Whether a store can be reached and written, on a local disk or on object storage.
+
+Commands ask this before they spend any work. A store on object storage is only ever read.
+"""
 
 import os
 import shlex
@@ -15,11 +18,12 @@ _REMOTE_OPTIONS: dict[str, Any] = {"use_listings_cache": False, "default_cache_t
 
 
 def is_writable(path: Path) -> bool:
-    """Of a path that does not exist yet: whether it can be made."""
+    """Return whether a path can be written or, if it does not exist yet, made."""
     return not is_remote(path) and os.access(_nearest(path), os.W_OK)
 
 
 def check_writable(root: Path, *inside: Path) -> None:
+    """Refuse a store that cannot be made or written, or in which any path of `inside` cannot."""
     link = f"brainlake link local.zarr {shlex.quote(str(root))}"
     remedy = f"Make a local store that reads from it, and work there: {link}"
     if is_remote(root):
@@ -43,7 +47,10 @@ def is_full(folder: Path) -> bool:
 
 
 def remote_root(address: str) -> Path:
-    """Credentials and the endpoint come from where the AWS tools take them."""
+    """Return a path-like object for an s3:// address.
+
+    Credentials and the endpoint come from where the AWS tools take them.
+    """
     if not address.startswith("s3://"):
         raise StoreError(f"{address} is neither a folder nor an s3:// address.")
     try:
@@ -55,10 +62,12 @@ def remote_root(address: str) -> Path:
 
 
 def is_remote(path: Path) -> bool:
+    """Return whether a path is on object storage."""
     return not isinstance(path, Path)
 
 
 def check_reachable(root: Path) -> None:
+    """Refuse a remote store whose service fails or denies access. A missing store passes."""
     from botocore.exceptions import BotoCoreError
 
     try:
@@ -73,4 +82,5 @@ def check_reachable(root: Path) -> None:
 
 
 def _nearest(path: Path) -> Path:
+    """Return the path if it exists, else its nearest parent that does."""
     return next(place for place in (path, *path.parents) if os.path.lexists(place))

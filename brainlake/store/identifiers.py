@@ -14,15 +14,21 @@ _BIDS_LABEL = re.compile(rf"(sub-[^_.]+)((?:{_PAIR})*)(?:_T1w|_T2w|_bold|_dwi|_p
 
 
 def participant_key(participant: str) -> str:
+    """Return the form in which IDs are compared: trimmed, in Unicode NFC, and without `sub-`."""
     return _without("sub-", participant)
 
 
 def session_key(session: str) -> str:
+    """Return the form in which sessions are compared: trimmed, in NFC, and without `ses-`."""
     return _without("ses-", session)
 
 
 def match_keys(wanted: Iterable[str], available: Iterable[str]) -> dict[str, str]:
-    """Pair equal keys, then those that differ in case or leading zeros and in no other pair."""
+    """Map each wanted key to the available one that it means, if there is one.
+
+    Equal keys pair first. Keys that differ in case or leading zeros pair if no other key is as
+    alike.
+    """
     ours, theirs = set(wanted), set(available)
     pairs = {key: key for key in ours & theirs}
     if ours <= theirs:
@@ -30,14 +36,14 @@ def match_keys(wanted: Iterable[str], available: Iterable[str]) -> dict[str, str
     alike: dict[str, tuple[list[str], list[str]]] = defaultdict(lambda: ([], []))
     for side, keys in enumerate((ours, theirs)):
         for key in keys:
-            alike[loose_key(key)][side].append(key)
+            alike[_loose_key(key)][side].append(key)
     pairs.update((a[0], b[0]) for a, b in alike.values() if len(a) == len(b) == 1)
     return pairs
 
 
 @dataclass(frozen=True)
 class Entities:
-    """What tells one scan of a measure from another."""
+    """The participant, session, task and run, which tell one scan of a measure from another."""
 
     participant: str
     session: str = ""
@@ -52,11 +58,13 @@ class Entities:
 
     @property
     def key(self) -> tuple[str, ...]:
+        """A tuple, led by the participant, that is equal for all spellings of one scan."""
         run = str(int(self.run)) if self.run.isdecimal() else self.run
         return participant_key(self.participant), self.session, self.task, self.qualifier, run
 
     @property
     def label(self) -> str:
+        """The scan's name for people, such as `sub-01_ses-2_run-1`."""
         parts = (
             ("ses-", self.session),
             ("task-", self.task),
@@ -67,14 +75,20 @@ class Entities:
 
 
 def bids_entities(participant: str, pairs: Mapping[str, str]) -> Entities:
-    """`pairs` has BIDS's short keys, such as `ses`. Those such as `space` are ignored."""
+    """Build entities from pairs with BIDS's short keys, such as `ses`.
+
+    Keys that describe processing, such as `space`, are ignored.
+    """
     qualifier = "_".join(f"{key}-{pairs[key]}" for key in QUALIFIERS if key in pairs)
     session, task, run = (pairs.get(key, "") for key in ("ses", "task", "run"))
     return Entities(participant, session, task, run, qualifier)
 
 
 def entities_of(label: str, **known: str) -> Entities:
-    """Take a label such as `sub-01_ses-2` apart, and any other ID whole. `known` overrules it."""
+    """Take a label such as `sub-01_ses-2` apart; any other ID is the participant's, whole.
+
+    Entities in `known`, under BIDS's short keys, overrule the label's.
+    """
     match = _BIDS_LABEL.fullmatch(label)
     pairs = dict(re.findall(_PAIR, match[2])) if match else {}
     return bids_entities(
@@ -87,6 +101,6 @@ def _without(prefix: str, text: str) -> str:
     return text[len(prefix) :] if text.lower().startswith(prefix) else text
 
 
-def loose_key(key: str) -> str:
-    """What is left of an ID after a spreadsheet or a typist has had it."""
+def _loose_key(key: str) -> str:
+    """Drop what a spreadsheet or a typist may change in an ID: case, leading zeros and `.0`."""
     return re.sub(r"^0+(?=\d)|(?<=\d)\.0$", "", key.casefold())

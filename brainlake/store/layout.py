@@ -31,7 +31,10 @@ TEMPORARY = ".writing-"
 
 
 def group_metadata(attrs: dict[str, Any], arrays: dict[str, Any] | None = None) -> dict[str, Any]:
-    """With `arrays`, the group lists its members itself and readers do not look for others."""
+    """Return the content of a group's zarr.json.
+
+    With `arrays`, the group lists its members itself and readers do not look for others.
+    """
     metadata = {"zarr_format": 3, "node_type": "group", "attributes": attrs}
     if arrays is not None:
         inline = {"kind": "inline", "must_understand": False, "metadata": arrays}
@@ -40,6 +43,7 @@ def group_metadata(attrs: dict[str, Any], arrays: dict[str, Any] | None = None) 
 
 
 def read_json(path: Path) -> dict[str, Any]:
+    """Read a JSON object, and report anything else in the file as damage."""
     try:
         content = json.loads(path.read_bytes())
     except ValueError as error:
@@ -50,7 +54,7 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
-    """Replace a file in one step."""
+    """Write a JSON file, replacing any old one in one step."""
     temporary = path.with_name(f"{TEMPORARY}{uuid.uuid4().hex}")
     try:
         with temporary.open("w", encoding="utf-8") as file:
@@ -65,14 +69,14 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 
 
 def is_vacant(root: Path) -> bool:
-    """Whether a store can be made here without touching anything of the user's."""
+    """Return whether a store can be made here without touching anything of the user's."""
     if not root.exists():
         return True
     return root.is_dir() and all(entry.name.startswith(TEMPORARY) for entry in root.iterdir())
 
 
 def check_store(root: Path) -> None:
-    """Of a linked store, also all that it reads from."""
+    """Refuse anything but a store that this release opens, and check all that it is linked to."""
     check_own_format(root)
     chain = [root]
     while base := base_of(chain[-1]):
@@ -89,6 +93,7 @@ def check_store(root: Path) -> None:
 
 
 def check_own_format(root: Path) -> None:
+    """Refuse anything but a store that this release opens, without following its link."""
     if is_remote(root):
         access.check_reachable(root)
     if is_vacant(root):
@@ -106,7 +111,7 @@ def check_own_format(root: Path) -> None:
 
 
 def base_of(root: Path) -> Path | None:
-    """The store that this one is linked to."""
+    """Return the store that this one is linked to, if any."""
     try:
         base = read_json(root / METADATA)["attributes"].get("base")
     except (FileNotFoundError, NotADirectoryError, KeyError):
@@ -125,6 +130,7 @@ def create_store(root: Path, **attrs: str) -> None:
 
 
 def ensure_group(folder: Path, arrays: dict[str, Any] | None = None) -> None:
+    """Make the folder a Zarr group, unless it is one."""
     if not (folder / METADATA).exists():
         folder.mkdir(exist_ok=True)
         write_json(folder / METADATA, group_metadata({}, arrays))
@@ -138,14 +144,15 @@ def drop_listing(folder: Path) -> None:
 
 
 def work_folder(root: Path, group: str) -> Path:
-    """Holds one group's lock and the version of it that is being written."""
+    """Return the folder that holds a group's lock and the version of it that is being written."""
     return root / WORK / group
 
 
 def group_folder(root: Path, group: str) -> Path:
-    """The committed version of a group: our own, else that of the store we are linked to."""
+    """Return the folder of a group's committed version: our own, else the linked store's."""
     folder = root / group
-    # The second stands in between the two renames of a fallback swap.
+    # Where folders cannot be exchanged, a commit has two renames. Between them the group is
+    # `previous`, and the second may land just as we look, hence the last try.
     for own in (folder, work_folder(root, group) / "previous", folder):
         if own.exists():
             return own
@@ -154,6 +161,7 @@ def group_folder(root: Path, group: str) -> Path:
 
 
 def is_known(group: str) -> bool:
+    """Return whether the store format has a place for a group of this name."""
     return any(fnmatchcase(group, pattern) for pattern in GROUPS)
 
 
@@ -162,6 +170,7 @@ def has_group(root: Path, group: str) -> bool:
 
 
 def members(root: Path, parent: str) -> list[str]:
+    """List the names of the groups under `parent`, with those of the store we are linked to."""
     folders = (folder for folder in (root / parent, root / WORK / parent) if folder.is_dir())
     found = {entry.name for folder in folders for entry in folder.iterdir()}
     if base := base_of(root):
@@ -170,6 +179,7 @@ def members(root: Path, parent: str) -> list[str]:
 
 
 def require_member(root: Path, parent: str, name: str, noun: str) -> str:
+    """Return the group `parent/name`, or refuse the name and list the choices of that `noun`."""
     if not is_name(name) or not has_group(root, f"{parent}/{name}"):
         raise StoreError(unknown_name(noun, name, members(root, parent)))
     return f"{parent}/{name}"
@@ -180,7 +190,10 @@ def is_name(name: str) -> bool:
 
 
 def check_name(root: Path, parent: str, name: str) -> None:
-    """Names become folders, which some file systems do not tell apart by case."""
+    """Refuse a name that is not plain, or that differs only in case from another under `parent`.
+
+    Names become folders, which some file systems do not tell apart by case.
+    """
     if not is_name(name):
         raise StoreError(
             f"{name!r} cannot be a name. Use up to 100 plain letters (A-Z), digits and _ . + -, "
@@ -192,6 +205,7 @@ def check_name(root: Path, parent: str, name: str) -> None:
 
 
 def as_root(store: str | os.PathLike[str]) -> Path:
+    """Turn a Study, a path or an s3:// address into the store's absolute root."""
     # A path on object storage is no PathLike.
     if not isinstance(store, str | os.PathLike) and not hasattr(type(store), "storage_options"):
         raise TypeError(
@@ -214,6 +228,7 @@ def _format_of(root: Path) -> int | None:
 
 
 def _store_nearby(root: Path) -> str | None:
+    """Return a hint that names the store which a mistyped path may have meant."""
     if is_remote(root):
         return None
     with suppress(OSError, StoreError):

@@ -22,7 +22,7 @@ CHUNK_WIDTH, SHARD_WIDTH = 256, 16_384
 
 @dataclass(frozen=True)
 class PairReader:
-    """The distances of one version of a group. Small enough to send to any worker."""
+    """A reader of the distances in one version of a group, small enough to send to any worker."""
 
     root: Path
     group: str
@@ -46,6 +46,8 @@ class PairReader:
 
 @dataclass(frozen=True)
 class StoredPairs:
+    """One committed group of pairs."""
+
     reader: PairReader
     summary: xr.Dataset  # everything but the distances
 
@@ -59,6 +61,7 @@ def open_pairs(root: Path, group: str) -> StoredPairs:
 
 
 def find_pairs(root: Path, fingerprint: str) -> StoredPairs | None:
+    """Open the stored pairs that have this fingerprint, if there are any."""
     for group in (f"{PAIRS}/{name}" for name in layout.members(root, PAIRS)):
         if open_group(root, group).attrs.get("fingerprint") == fingerprint:
             stored = open_pairs(root, group)
@@ -68,7 +71,10 @@ def find_pairs(root: Path, fingerprint: str) -> StoredPairs | None:
 
 
 def create_distances(draft: Draft, dim: str, shape: tuple[int, int], batch: int) -> dict[str, Any]:
-    """Start the array, in which each `batch` of pairs has files of its own."""
+    """Start the array of distances, and return its metadata.
+
+    Each `batch` of pairs has files of its own, so that one task can write them.
+    """
     width = min(CHUNK_WIDTH, shape[1])
     shard = batch, min(SHARD_WIDTH, -(-shape[1] // width) * width)
     arrays.create_array(draft.folder / DISTANCE, ("pair", dim), shape, "f4", (batch, width), shard)
@@ -76,6 +82,7 @@ def create_distances(draft: Draft, dim: str, shape: tuple[int, int], batch: int)
 
 
 def publish_pairs(draft: Draft, summary: xr.Dataset) -> StoredPairs:
+    """Check that all distances were written, and publish them with their summary."""
     folder = draft.folder / DISTANCE
     metadata = layout.read_json(folder / layout.METADATA)
     arrays.check_files(folder, metadata, [slice(0, length) for length in metadata["shape"]])

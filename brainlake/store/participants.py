@@ -25,6 +25,7 @@ def empty_table() -> pd.DataFrame:
 
 
 def read_participants(root: Path) -> pd.DataFrame:
+    """Read the participants table, which is empty if the store has none."""
     if not layout.has_group(root, layout.PARTICIPANTS):
         return empty_table()
     stored, attrs = read_group(root, layout.PARTICIPANTS, Group.plain)
@@ -38,6 +39,8 @@ def read_participants(root: Path) -> pd.DataFrame:
 
 
 def publish_participants(draft: Draft, table: pd.DataFrame) -> None:
+    """Publish `table` as the whole participants table."""
+
     def stored(column: pd.Series) -> np.ndarray:
         if pd.api.types.is_float_dtype(column):
             return column.to_numpy(np.float64)
@@ -52,6 +55,8 @@ def publish_participants(draft: Draft, table: pd.DataFrame) -> None:
 
 @dataclass(frozen=True)
 class Join:
+    """The outcome of joining the participants table to some scans."""
+
     covariates: pd.DataFrame  # one row per scan
     matched: np.ndarray  # whether each scan found a row
     used: np.ndarray  # whether each row of the table found a scan
@@ -94,5 +99,5 @@ def join(table: pd.DataFrame, scans: pd.DataFrame) -> Join:
 
 
 def coordinate_name(column: str, taken: Collection[object]) -> str:
-    """A covariate's name beside a measure, whose own coordinates keep theirs."""
+    """Return a covariate's name beside a measure, whose own coordinates keep theirs."""
     return f"participant_{column}" if column in taken else column

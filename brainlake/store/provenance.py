@@ -26,16 +26,20 @@ _version = cache(version)
 
 
 def versions() -> dict[str, str]:
+    """Return the versions of brainlake and of the libraries that a result depends on."""
     return {"brainlake": brainlake.__version__, **{name: _version(name) for name in _LIBRARIES}}
 
 
 def left_out_of(data: xr.DataArray) -> dict[str, str]:
-    """The scans of the measure that `study.measure` did not pass on, with reasons."""
+    """Return the scans of the measure that `study.measure` did not pass on, with reasons."""
     return dict(data["subject"].attrs.get("left_out", {}))
 
 
 def describe_inputs(data: xr.DataArray, columns: Iterable[str]) -> dict[str, Any] | None:
-    """A result's record of one input measure. None for data that came from no store."""
+    """Return a result's record of one input measure, or None for data that came from no store.
+
+    `columns` are the covariates that the analysis used.
+    """
     origin = data["subject"].attrs
     if "measure" not in origin or "values_checksum" not in data.coords:
         return None
@@ -55,12 +59,15 @@ def describe_inputs(data: xr.DataArray, columns: Iterable[str]) -> dict[str, Any
 
 
 def why_stale(root: Path, participants: pd.DataFrame, attrs: Mapping[str, Any]) -> str | None:
-    """What has changed since the result with these attributes was computed, or None."""
+    """Say what has changed since the result with these attributes was computed, or return None."""
     return Present(root, participants).why_stale(attrs)
 
 
 class Present:
-    """The store as it is now. It reads each measure once, however many results rest on it."""
+    """The store as it is now, against which results and derived measures are checked.
+
+    It reads each measure once, however many results rest on it.
+    """
 
     def __init__(self, root: Path, participants: pd.DataFrame) -> None:
         self.root, self.participants = root, participants
@@ -73,7 +80,10 @@ class Present:
         self.why_outdated = cache(self._why_outdated)
 
     def joined(self, name: str) -> Join:
-        """Most measures of a study list the same visits, and so share one join."""
+        """Join the participants table to a measure's scans.
+
+        Most measures of a study list the same visits, and so share one join.
+        """
         scans = self.measure(name).scans
         visits = _digest(scans[["participant", "session"]].to_numpy(object).ravel())
         if visits not in self._joins:
@@ -81,13 +91,14 @@ class Present:
         return self._joins[visits]
 
     def why_stale(self, attrs: Mapping[str, Any]) -> str | None:
+        """Say what has changed since the result with these attributes was computed, if anything."""
         for inputs in _records_in(attrs):
             if reason := self._change_in(inputs) or self.why_outdated(inputs["measure"]):
                 return reason
         return None
 
     def _why_outdated(self, name: str) -> str | None:
-        """Why a derived measure, or one that it rests on, must be derived again."""
+        """Say why a derived measure, or one that it rests on, must be derived again, if so."""
         steps = pairwise(ancestry(self.root, name).items())
         for (derived, attrs), (source, source_attrs) in steps:
             if attrs and source_attrs is not None:
@@ -97,13 +108,17 @@ class Present:
         return None
 
     def _change_of(self, source: str, derived: str) -> str | None:
-        """A derived scan's stamp ends with the checksums of the scans that it was made from."""
+        """Say which scans of `derived` were made from scans that `source` no longer has.
+
+        A derived scan's stamp ends with the checksums of the scans that it was made from.
+        """
         present = set(self.measure(source).scans["values_checksum"].tolist())
         stamps = self.measure(derived).scans[["subject", "source_stamp"]].to_numpy().tolist()
         changed = [label for label, stamp in stamps if not present.issuperset(stamp.split()[1:])]
         return f"scans of {source} have changed ({listed(changed, 3)})" if changed else None
 
     def _change_in(self, inputs: Mapping[str, Any]) -> str | None:
+        """Select a record's scans again, and say how they differ from its fingerprint."""
         name = inputs["measure"]
         try:
             with warnings.catch_warnings(action="ignore", category=BrainlakeWarning):
@@ -133,7 +148,7 @@ class Present:
 
 
 def _records_in(attrs: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """A user's own data may mean something else by `inputs`."""
+    """Return the records of input measures. A user's data may mean something else by `inputs`."""
     inputs = attrs["inputs"] if isinstance(attrs.get("inputs"), list) else []
     return [record for record in inputs if isinstance(record, dict) and "fingerprint" in record]
 
@@ -156,7 +171,10 @@ def _fingerprint(table: Any, columns: Iterable[str]) -> dict[str, Any]:
 
 
 def _digest(values: np.ndarray) -> str:
-    """Part of the store format: another digest would turn every stored result stale."""
+    """Hash a column of numbers or text.
+
+    This is part of the store format: another digest would turn every stored result stale.
+    """
     if values.dtype.kind in "biuf":
         # One pattern of bits for every NaN, and one for both zeros.
         content = np.where(np.isnan(values), np.nan, values + 0.0).astype("<f8").tobytes()

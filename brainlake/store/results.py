@@ -1,4 +1,4 @@
-"""Saving and loading results."""
+"""The `results` group: one dataset per analysis."""
 
 from pathlib import Path
 
@@ -14,7 +14,7 @@ from brainlake.store.spaces import save_space, space_of
 
 
 def check_result_name(root: Path, name: str, overwrite: bool) -> None:
-    """Whether a result can be saved under this name. Ask before computing it."""
+    """Refuse a name under which no result can be saved. Call this before computing it."""
     layout.check_name(root, layout.RESULTS, name)
     expect_write(root, f"{layout.RESULTS}/{name}")
     if not overwrite and layout.has_group(root, f"{layout.RESULTS}/{name}"):
@@ -25,10 +25,12 @@ def check_result_name(root: Path, name: str, overwrite: bool) -> None:
 
 
 def result_group(root: Path, name: str) -> str:
+    """Return the group of a stored result, or refuse an unknown name."""
     return layout.require_member(root, layout.RESULTS, name, "result")
 
 
 def save_result(root: Path, name: str, result: xr.Dataset, overwrite: bool = False) -> None:
+    """Commit a result, with the command line that made it and any mesh that the store lacks."""
     check_result_name(root, name, overwrite)
     if command := current_command():
         result = result.assign_attrs(command=command)

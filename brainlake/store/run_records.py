@@ -10,10 +10,12 @@ _GROUP = "runs/study"
 
 
 def read_records(root: Path) -> dict[str, list[str]]:
+    """Read the recorded state of each step, by the name of what it made."""
     return open_group(root, _GROUP).attrs["steps"] if layout.has_group(root, _GROUP) else {}
 
 
 def record_step(root: Path, name: str, state: list[str]) -> None:
+    """Record the state of the step that made `name`, unless that is recorded already."""
     with drafting(root, _GROUP) as draft:
         records = read_records(root)
         if records.get(name) != state:

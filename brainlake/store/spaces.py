@@ -1,4 +1,8 @@
-"""The `spaces` group: one entry per grid, mesh or list of regions, named by its content."""
+"""The `spaces` group: the geometry of measures and results, and the atlases that users add.
+
+Each grid, mesh or list of regions has one entry, named by its content. An atlas is `atlas-<name>`.
+Data find their store and their meshes through attributes of their coordinates.
+"""
 
 import hashlib
 import json
@@ -40,7 +44,7 @@ def save_space(root: Path, space: Space) -> dict[str, xr.Variable]:
 
 
 def space_of(data: xr.DataArray | xr.Dataset) -> Space:
-    """The space of a measure or result, or of anything computed from one."""
+    """Return the space of a measure or result, or of anything computed from one."""
     space, attrs = from_coords(data), data[location_dim(data)].attrs
     if not attrs.get("own_mesh") or "store" not in attrs:
         return space
@@ -48,7 +52,7 @@ def space_of(data: xr.DataArray | xr.Dataset) -> Space:
 
 
 def store_of(data: xr.DataArray | xr.Dataset) -> Path | None:
-    """The store that a measure or result came from."""
+    """Return the store that a measure or result came from, if any."""
     # Scans keep it when they move to other locations, and a result has only its locations.
     holders = ["subject", location_dim(data)] if "subject" in data.coords else [location_dim(data)]
     store = next(filter(None, (data[name].attrs.get("store") for name in holders)), None)
@@ -56,6 +60,7 @@ def store_of(data: xr.DataArray | xr.Dataset) -> Path | None:
 
 
 def stored_atlases(root: Path) -> list[str]:
+    """List the names of the atlases that were added to the store."""
     entries = layout.members(root, layout.SPACES)
     return [
         entry.removeprefix(_ATLAS_PREFIX) for entry in entries if entry.startswith(_ATLAS_PREFIX)
@@ -63,6 +68,7 @@ def stored_atlases(root: Path) -> list[str]:
 
 
 def save_atlas(root: Path, atlas: Atlas, sources: list[str], overwrite: bool) -> None:
+    """Commit an atlas under its name. `sources` records the files that it came from."""
     if atlas.name.lower() in BUILT_IN:
         raise StoreError(f"{atlas.name!r} is the name of a built-in atlas. Choose another.")
     for name in (atlas.name, _ATLAS_PREFIX + atlas.name):

@@ -17,6 +17,7 @@ from brainlake.store.provenance import Present
 
 
 def summarise(root: Path) -> dict[str, Any]:
+    """Describe a store's participants, measures, results and pairs as plain data."""
     layout.check_store(root)
     participants = read_participants(root)
     present, members = Present(root, participants), partial(layout.members, root)
@@ -81,7 +82,7 @@ def _pairs(root: Path, name: str) -> dict[str, Any]:
 
 
 def summary_tables(summary: dict[str, Any]) -> dict[str, pd.DataFrame]:
-    """A summary, worded for people."""
+    """Word a summary for people, as tables by title."""
 
     def frames(span: list[int] | None) -> str:
         return " to ".join(f"{n:,}" for n in sorted(set(span or ())))
@@ -117,6 +118,7 @@ def _state(result: dict[str, Any]) -> str:
 
 
 def describe_participants(summary: dict[str, Any]) -> str:
+    """Say in a sentence how many participants and which covariates a summary has."""
     participants = summary["participants"]
     if not participants["count"]:
         return "No participants table yet."
@@ -125,6 +127,7 @@ def describe_participants(summary: dict[str, Any]) -> str:
 
 
 def summary_html(summary: dict[str, Any]) -> str:
+    """Render a summary for a notebook."""
     parts = [f"<p><b>brainlake study</b> <code>{escape(summary['path'])}</code></p>"]
     parts.append(f"<p>{escape(describe_participants(summary))}</p>")
     for title, table in summary_tables(summary).items():

@@ -16,6 +16,7 @@ from brainlake.store.measures.reading import ScanReader, open_measure, values_ch
 
 
 def verify_store(root: Path, runner: TaskRunner) -> list[str]:
+    """Return a sentence for each problem in the store, and so none if it is whole."""
     problems = []
     for group in _groups(root):
         name = Path(group).name if Path(group).parent.name == layout.MEASURES else None
@@ -32,13 +33,14 @@ def verify_store(root: Path, runner: TaskRunner) -> list[str]:
 
 
 def _groups(root: Path) -> list[str]:
-    """Every committed group of ours. What a user has put beside them is not looked at."""
+    """List every committed group of ours. What a user has put beside them is not looked at."""
     parents = sorted({pattern.rpartition("/")[0] for pattern in layout.GROUPS})
     found = (f"{p}/{name}".lstrip("/") for p in parents for name in layout.members(root, p))
     return list(filter(layout.is_known, found))
 
 
 def _check(root: Path, group: Group, values_node: str | None) -> list[str]:
+    """Check a group's metadata, and read every array but `values_node`, a measure's values."""
     problems = []
     for node, metadata in group.arrays.items():
         path = group.folder / node / layout.METADATA
@@ -57,7 +59,7 @@ def _check(root: Path, group: Group, values_node: str | None) -> list[str]:
 
 
 def _read_file_by_file(folder: Path, metadata: dict[str, Any]) -> None:
-    """Pictures and pair distances can be larger than memory."""
+    """Read an array in parts, since pictures and pair distances can be larger than memory."""
     spans = (
         [slice(start, min(start + step, length)) for start in range(0, length, step)]
         for length, step in zip(metadata["shape"], arrays.file_shape(metadata), strict=True)

@@ -1,1 +1,1 @@
-"""Turns the patterns and tables that a user gives into descriptions of scans."""
+"""Turns the patterns and tables that a user gives into scans, and finds what goes with them."""

@@ -1,4 +1,7 @@
-"""Surfaces that go with a scan, found by a pattern such as `fs/{subject}/surf/{hemi}.white`."""
+"""Files that go with a scan, found by a pattern such as `fs/{subject}/surf/{hemi}.white`.
+
+Surfaces and spheres among them are also read and checked here.
+"""
 
 import glob
 import itertools
@@ -21,7 +24,7 @@ _PLACEHOLDER = re.compile(r"\{([^{}/]*)\}")
 
 
 def find_companion(pattern: str, who: Entities | None, side: str | None = None) -> Path | None:
-    """The one file that the pattern names for this scan and hemisphere, if there is any."""
+    """Find the one file that the pattern names for this scan and hemisphere, if there is any."""
     choices: dict[str, tuple[str, ...]] = {"hemi": _HEMI.get(side, ("*",))} if side else {}
     if who:
         bare = participant_key(who.participant)
@@ -53,10 +56,12 @@ def find_companion(pattern: str, who: Entities | None, side: str | None = None) 
 
 
 def _literal(text: str, but_stars: bool) -> str:
+    """Escape text for a glob, leaving its stars as wildcards if `but_stars`."""
     return "*".join(map(glob.escape, text.split("*"))) if but_stars else glob.escape(text)
 
 
 def read_surface(path: Path, side: str, n_vertices: int | None = None) -> Mesh:
+    """Read a mesh, and refuse one of the other hemisphere or of another size."""
     mesh, declared = read_mesh(path)
     if declared and side in _HEMI and declared != side:
         raise GeometryError(
@@ -77,6 +82,7 @@ class Sphere:
 
     @classmethod
     def find(cls, pattern: str, who: Entities | None, side: str) -> "Sphere":
+        """Find the sphere that a pattern or a template's name stands for, or refuse it."""
         if pattern in TEMPLATES:
             if side not in _HEMI:
                 raise GeometryError(f"{pattern} has a left and a right sphere, but no {side} one.")
@@ -103,7 +109,10 @@ class Sphere:
         return template
 
     def check_in_register(self, target: "Sphere") -> None:
-        """Coordinates cannot tell whether two spheres are, but the usual mistakes have names."""
+        """Refuse two spheres whose names show that they are not in register.
+
+        Coordinates cannot tell, but the usual mistakes can be told by their file names.
+        """
         ours, theirs = (Path(sphere.source).name for sphere in (self, target))
         if ours in ("lh.sphere", "rh.sphere") and "fsaverage" not in str(self.source):
             raise GeometryError(f"{self.source} is not registered to anything. Use {ours}.reg.")
@@ -117,6 +126,7 @@ class Sphere:
 
 
 def _family(name: str) -> str | None:
+    """Tell from a sphere's name whether it is in register with fsaverage or with fs_LR."""
     if name in ("fsaverage5", "lh.sphere.reg", "rh.sphere.reg") or "to-fsaverage" in name:
         return "fsaverage"
     plain = name == "fs_LR" or re.search(r"\.sphere\.\d+k_fs_LR\.surf\.gii$", name)

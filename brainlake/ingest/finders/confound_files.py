@@ -15,7 +15,7 @@ from brainlake.store.identifiers import Entities
 
 
 def confounds_file(path: Path, who: Entities) -> Attachment:
-    """With its sidecar, which tells the kinds of component apart."""
+    """Describe a file of confounds, with its sidecar, which tells the kinds of component apart."""
     files = [path, *filter(Path.is_file, [path.with_suffix(".json")])]
     return confounds(who, files, partial(read_confounds, path))
 
@@ -23,7 +23,10 @@ def confounds_file(path: Path, who: Entities) -> Attachment:
 def find_confound_files(
     pattern: str, measure: str, plan: LoadPlan
 ) -> tuple[list[Attachment], dict[str, str], list[str]]:
-    """The files that fit a scan of the batch, the odd ones with reasons, and notes."""
+    """Find confounds for the scans that are stored or about to be.
+
+    Return those that fit their scan, the reason for each file that does not, and notes.
+    """
     frames = {
         s.entities.key: h.n_frames for s, h in zip(plan.changes.to_load, plan.headers, strict=True)
     }

@@ -20,7 +20,7 @@ _QSIPREP_SCAN = re.compile(r"(sub-[^_]+)(_.+)?_space-(ACPC|T1w)_desc-preproc_dwi
 
 @dataclass(frozen=True)
 class Companions:
-    """Patterns. What is left out is looked for beside the image."""
+    """Patterns for the files that go with a DWI. What is left out is looked for beside it."""
 
     bvals: str | None = None
     bvecs: str | None = None
@@ -32,6 +32,8 @@ class Companions:
 
 @dataclass(frozen=True)
 class DiffusionScan:
+    """The files of one preprocessed DWI."""
+
     entities: Entities
     image: Path
     gradients: tuple[Path, ...]  # .bval and .bvec, or .b
@@ -45,6 +47,7 @@ def is_folder(source: str) -> bool:
 
 
 def find_images(source: str) -> Found:
+    """Find the DWI in QSIPrep's output folder, or those that a pattern matches."""
     if is_pattern(source):
         return find_by_patterns([source], ReadOptions())
     folder, files = as_path(source), []
@@ -66,7 +69,10 @@ def find_images(source: str) -> Found:
 
 
 def with_companions(who: Entities, image: Path, patterns: Companions) -> DiffusionScan:
-    """Raises FormatError, with a reason that follows the image's name, if one is missing."""
+    """Find the gradients, mask, transforms and parcellation of an image.
+
+    If one is missing, raise FormatError with a reason that follows the image's name.
+    """
 
     def needed(what: str, pattern: str) -> Path:
         if path := find_companion(pattern, who):
@@ -112,7 +118,10 @@ def with_companions(who: Entities, image: Path, patterns: Companions) -> Diffusi
 
 
 def _qsiprep_transform(who: Entities, image: Path) -> Path:
-    """The session's own if it has one, else the participant's. Never another session's."""
+    """Find the session's own transform to the template, else the participant's.
+
+    Another session's is never taken.
+    """
     space = "ACPC" if "_space-ACPC_" in image.name else "T1w"
     name = f"sub-*_from-{space}_to-{QSIPREP_TEMPLATE}_mode-image_xfm.h5"
     for folder in image.parents[1 : 3 if who.session else 2]:

@@ -28,7 +28,7 @@ _FILE_ENDING = re.compile(r"(_FA|_struc(_GM)?)*\.(nii|nii\.gz|hdr|img)$")
 
 
 def find_path_column(table: Table) -> str | None:
-    """A column that is called like one of paths, and whose cells end in a suffix."""
+    """Find a column with a name such as `path`, whose cells all end in a file suffix."""
     column = table.find(_PATH_COLUMNS)
     cells = [cell for cell in table.columns[column] if not is_missing(cell)] if column else []
     return column if cells and all(re.search(r"\.\d?[A-Za-z]\w*$", c) for c in cells) else None
@@ -42,7 +42,10 @@ def find_in_manifests(
     session_column: str | None = None,
     na_values: Collection[str] = (),
 ) -> Found:
-    """A relative path starts at its table's folder, or else at the working one."""
+    """Find the scans that tables of paths and IDs list.
+
+    A relative path starts at its table's folder, or else at the working one.
+    """
     files, notes = [], []
     for table in tables:
         column = table.require(path_column or find_path_column(table) or "path")
@@ -82,7 +85,10 @@ def _located(cell: str, table: Path) -> Path:
 def read_ids(
     path: Path, id_column: str | None = None, encoding: str | None = None
 ) -> list[Entities]:
-    """One ID or input file name per line, or a table with an ID column, in the stack's order."""
+    """Read whose each volume of a stack is, in order.
+
+    The file has one ID or input file name per line, or is a table with an ID column.
+    """
     with naming(path):
         check_present(path)
         rows = [row for row in read_cells(path, encoding).rows if not row[0].startswith("#")]
@@ -102,6 +108,7 @@ def read_ids(
 
 
 def stack_scans(path: Path, ids: Sequence[Entities], mask: Path | None = None) -> list[Scan]:
+    """Describe each volume of a 4-D stack as a scan."""
     return [
         Scan(
             who,
@@ -116,7 +123,10 @@ def stack_scans(path: Path, ids: Sequence[Entities], mask: Path | None = None) -
 
 
 def check_stack(path: Path, n_ids: int) -> Image:
-    """An error's text is a reason that follows the file's name."""
+    """Open a stack, and refuse it unless it has one volume per ID.
+
+    An error's text is a reason that follows the file's name.
+    """
     stack = open_image(path)
     if stack.read_frame is None:
         raise FormatError("is not a NIfTI or MGH stack, which --ids is for")

@@ -24,7 +24,7 @@ from brainlake.store.identifiers import Entities
 
 @dataclass(frozen=True)
 class Route:
-    """From one hemisphere of one scan to the standard mesh."""
+    """The spheres and surface that take one hemisphere of one scan to the standard mesh."""
 
     source: Sphere
     target: Sphere
@@ -41,17 +41,17 @@ class Route:
 
     @property
     def files(self) -> tuple[Path, ...]:
-        """Those of the scan's own side."""
+        """The scan's own files on this route, without the target's."""
         return (*self.source.files, *([self.anatomy] if self.anatomy else []))
 
     def weights(self, n_vertices: int) -> sparse.csr_array:
-        """(target vertices, source vertices)."""
+        """Return the resampling matrix, of (target vertices, source vertices)."""
         anatomy = read_surface(self.anatomy, self.source.side, n_vertices) if self.anatomy else None
         return resampling_weights(self.source.read(n_vertices), self.target.read(), anatomy)
 
 
 def route_weights(routes: dict[str, Route], space: Space) -> sparse.csr_array:
-    """From the locations of `space` to the whole target meshes, left then right."""
+    """Return the matrix from the locations of `space` to the whole target meshes, left first."""
     parts, matrices = space.surfaces(), []
     for side in sorted(routes):
         part = parts[side]
@@ -61,10 +61,13 @@ def route_weights(routes: dict[str, Route], space: Space) -> sparse.csr_array:
     return sparse.vstack(matrices, format="csr")
 
 
-def onto_standard_mesh(
+def resample_to_standard(
     found: Found, sphere: str | None, to_sphere: str | None = None, area_surface: str | None = None
 ) -> Found:
-    """The same scans on the mesh of `to_sphere`. The patterns are those of `find_companion`."""
+    """Return the same scans, to be resampled to the mesh of `to_sphere` as they are read.
+
+    The patterns are those of `find_companion`. Without `sphere` the scans stay as they are.
+    """
     if sphere is None:
         if to_sphere or area_surface:
             raise BrainlakeError("--to-sphere and --area-surface need --sphere, the scans' own.")
@@ -95,7 +98,7 @@ def onto_standard_mesh(
 
 
 def _sides(found: Found) -> list[str]:
-    """The hemispheres of the first scan that can be opened."""
+    """Return the hemispheres of the first scan that can be opened."""
     reasons = []
     for scan in found.scans[:20]:
         try:

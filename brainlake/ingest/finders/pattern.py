@@ -24,15 +24,17 @@ _TOKEN = re.compile(r"(\{[^{}/]*\}|\*+)")
 
 
 def is_pattern(source: str) -> bool:
+    """Return whether text has placeholders or stars, and is not itself the name of a file."""
     return bool(_TOKEN.search(source)) and not as_path(source).exists()
 
 
 def find_by_patterns(patterns: Sequence[str], options: ReadOptions) -> Found:
+    """Describe the files that the patterns match as scans. Refuse a pattern that matches none."""
     files = []
     notes: list[str] = []
     for pattern in patterns:
         matches = _matches(pattern)
-        notes += islice(_doubts(pattern, matches), 1)
+        notes += islice(_note_ambiguities(pattern, matches), 1)
         for path, fields in matches:
             ses, task, run = (fields.get(name, "") for name in ("session", "task", "run"))
             who = entities_of(fields["subject"], ses=ses, task=task, run=run)
@@ -45,7 +47,10 @@ def find_by_patterns(patterns: Sequence[str], options: ReadOptions) -> Found:
 def scans_of_files(
     files: Iterable[tuple[Entities, str | None, Path]], options: ReadOptions, remedy: str
 ) -> Found:
-    """Pair hemispheres, and refuse files that claim the same scan."""
+    """Make scans of (entities, hemisphere, path), pairing the hemispheres.
+
+    Files that claim the same scan are marked as odd, with the advice in `remedy`.
+    """
     matches: dict[tuple[str, ...], dict[str | None, dict[Path, Path]]] = defaultdict(dict)
     entities: dict[tuple[str, ...], Entities] = {}
     for who, side, path in files:
@@ -75,17 +80,20 @@ def _matches(pattern: str) -> list[tuple[Path, dict[str, str]]]:
     pieces = _TOKEN.split(str(as_path(pattern)))
     _check(pattern, pieces[1::2])
     wildcard = "".join("*" if n % 2 else glob.escape(piece) for n, piece in enumerate(pieces))
-    expression = _expression(pieces)
+    expression = _compile(pieces)
     # Path.glob would pass over links to files that are not downloaded.
     candidates = glob.glob(re.sub(r"(?<!\[)\*+", "*", wildcard))  # noqa: PTH207
     found = [match for match in map(expression.fullmatch, sorted(candidates)) if match]
     if not found:
-        raise BrainlakeError(f"No file matches {pattern}. {_nearest(pieces[0])}")
+        raise BrainlakeError(f"No file matches {pattern}. {_folder_hint(pieces[0])}")
     return [(Path(match[0]), match.groupdict()) for match in found]
 
 
-def _doubts(pattern: str, matches: list[tuple[Path, dict[str, str]]]) -> Iterator[str]:
-    """`{subject}_{session}` can cut NYU_07_1 in two places."""
+def _note_ambiguities(pattern: str, matches: list[tuple[Path, dict[str, str]]]) -> Iterator[str]:
+    """Yield a note for each path that fits in several ways.
+
+    For example, `{subject}_{session}` can cut NYU_07_1 in two places.
+    """
     for first, between, second in re.findall(r"\{(\w+)\}([^{}/*]+)(?=\{(\w+)\})", pattern):
         if second != "hemi" and pattern.count(f"{{{first}}}") == 1:
             for path, fields in matches:
@@ -116,7 +124,8 @@ def _check(pattern: str, tokens: list[str]) -> None:
         raise BrainlakeError(f"A pattern may have {MAX_WILDCARDS} placeholders and stars at most.")
 
 
-def _expression(pieces: list[str]) -> re.Pattern[str]:
+def _compile(pieces: list[str]) -> re.Pattern[str]:
+    """Compile a pattern's pieces, literal text and wildcards in turn, to a regular expression."""
     parts, seen = [], set()
     for position, piece in enumerate(pieces):
         name = piece[1:-1]
@@ -141,7 +150,8 @@ def _expression(pieces: list[str]) -> re.Pattern[str]:
     return re.compile("".join(parts))
 
 
-def _nearest(literal_start: str) -> str:
+def _folder_hint(literal_start: str) -> str:
+    """Say what the pattern's first folder holds, as a hint for when nothing matches."""
     folder = Path(literal_start) if literal_start.endswith(os.sep) else Path(literal_start).parent
     if not folder.is_dir():
         return f"There is no folder {folder}."

@@ -38,6 +38,10 @@ def scans_in_tables(
     columns: Sequence[str] = (),
     na_values: Collection[str] = (),
 ) -> Found:
+    """Make a scan of each row, joining the rows that several tables have for one scan.
+
+    `columns` are names or globs of the regions to keep; by default, all columns of numbers.
+    """
     found = Found()
     tables = [(t, key_rows(t, id_column, session_column, na_values, per_scan=True)) for t in read]
     chosen = [_region_columns(table, keyed, columns, na_values, found) for table, keyed in tables]
@@ -84,6 +88,7 @@ def _region_columns(
     na_values: Collection[str],
     found: Found,
 ) -> list[str]:
+    """Return the columns that are regions, and add the table's totals and notes to `found`."""
     names, text, summaries = [], [], {}
     for name in keyed.other_columns:
         summary = None if name in patterns else summary_name(name)
@@ -117,6 +122,7 @@ def _region_columns(
 def _values(
     table: Table, keyed: KeyedRows, names: list[str], na_values: Collection[str]
 ) -> tuple[np.ndarray, dict[str, str]]:
+    """Return the columns' numbers, and by scan the reason for rows that hold a word instead."""
     values, reasons = np.empty((len(table.lines), len(names))), {}
     for position, name in enumerate(names):
         values[:, position], words = table.numbers(name, na_values)

@@ -12,25 +12,29 @@ from brainlake.errors import FormatError
 from brainlake.formats.image import Image
 from brainlake.formats.side_files.sidecars import repetition_time
 from brainlake.ingest.listing.bids import BidsFile, parse
-from brainlake.ingest.scans import Scan, adjusted
+from brainlake.ingest.scans import Scan, adjust_image
 
 _DIFFERENT = "Some headers state another TR than their JSON sidecars. The sidecars' was used."
 
 
 class Sidecars:
-    """Finds them by BIDS's inheritance principle, and lists each folder once."""
+    """A finder of JSON sidecars by BIDS's inheritance principle, which lists each folder once."""
 
     def __init__(self) -> None:
         self._listings: dict[Path, dict[str, list[BidsFile]]] = {}
 
     def timed(self, scan: Scan) -> Scan:
+        """Return the scan with its TR taken from its sidecars, if it is named as BIDS's BOLD."""
         name = scan.files[0].name
         if not name.startswith("sub-") or not ("_bold" in name or "_task-" in name):
             return scan
         return with_sidecars(scan, list(self._applying_to(scan.files[0].absolute())))
 
     def _applying_to(self, path: Path) -> Iterator[Path]:
-        """The nearest first, up to the dataset's root. Each has the suffix and no other entity."""
+        """Yield an image's sidecars, the nearest first, up to the dataset's root.
+
+        Each has the image's suffix, and no entity that the image lacks.
+        """
         image = parse(str(path.parent), path.name)
         above = [folder.name for folder in path.parents[:3]]
         own = f"sub-{image.get('sub')}"
@@ -43,7 +47,7 @@ class Sidecars:
                     yield file.path
 
     def _listing(self, folder: Path) -> dict[str, list[BidsFile]]:
-        """By participant, since a flat folder can hold thousands."""
+        """List a folder's sidecars by participant, since a flat folder can hold thousands."""
         if folder not in self._listings:
             listing = self._listings[folder] = defaultdict(list)
             with suppress(OSError):
@@ -54,10 +58,10 @@ class Sidecars:
 
 
 def with_sidecars(scan: Scan, sidecars: Sequence[Path]) -> Scan:
-    """The first that states a TR counts."""
+    """Return the scan with the TR of the first of these sidecars that states one."""
     if not sidecars:
         return scan
-    return replace(adjusted(scan, partial(_timed, sidecars)), files=(*scan.files, *sidecars))
+    return replace(adjust_image(scan, partial(_timed, sidecars)), files=(*scan.files, *sidecars))
 
 
 def _timed(sidecars: Sequence[Path], image: Image) -> Image:

@@ -6,14 +6,17 @@ from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 
 from brainlake.errors import BrainlakeError, unknown_name
-from brainlake.ingest.folders.gathering import NOT_CHOSEN, Contents, everyone
+from brainlake.ingest.folders.gathering import NOT_CHOSEN, Contents, all_entities
 from brainlake.ingest.scans import chosen_participants, only
 from brainlake.store.identifiers import Entities, participant_key
 
 
 @dataclass(frozen=True)
 class Choices:
-    """Empty means all. What has no task, or no space, passes the choice of those."""
+    """The parts of a folder that the user asks for.
+
+    An empty choice means all. What has no task, or no space, passes the choice of those.
+    """
 
     measures: Sequence[str] = ()
     tasks: Sequence[str] = ()
@@ -22,15 +25,23 @@ class Choices:
 
 
 def narrow(contents: Contents, choices: Choices, must_exist: bool = True) -> list[str]:
-    """Returns notes. Without `must_exist`, a choice may name what is yet to be written."""
+    """Remove from `contents` all that was not chosen, and return notes.
+
+    Without `must_exist`, a choice may name what is yet to be written.
+    """
     notes: list[str] = []
     if choices == Choices():
         return notes
-    people, measures = everyone(contents), [measure for measure, _ in contents.measures.values()]
+    people, measures = (
+        all_entities(contents),
+        [measure for measure, _ in contents.measures.values()],
+    )
     tasks = [task.removeprefix("task-") for task in choices.tasks]
-    is_measure = _test("measure", choices.measures, [m.name for m in measures], must_exist, notes)
-    is_task = _test("task", tasks, [who.task for who in people], must_exist, notes)
-    is_space = _test("space", choices.spaces, [m.space for m in measures], must_exist, notes)
+    is_measure = _make_filter(
+        "measure", choices.measures, [m.name for m in measures], must_exist, notes
+    )
+    is_task = _make_filter("task", tasks, [who.task for who in people], must_exist, notes)
+    is_space = _make_filter("space", choices.spaces, [m.space for m in measures], must_exist, notes)
     keys = chosen_participants(choices.participants, people, must_exist)
 
     def wanted(who: Entities) -> bool:
@@ -60,10 +71,13 @@ def narrow(contents: Contents, choices: Choices, must_exist: bool = True) -> lis
     return notes
 
 
-def _test(
+def _make_filter(
     kind: str, patterns: Sequence[str], present: Sequence[str], must_exist: bool, notes: list[str]
 ) -> Callable[[str], bool]:
-    """It is an error if no pattern fits anything, and worth a note if only some do."""
+    """Return a test of whether a name is chosen by the patterns.
+
+    It is an error if no pattern fits anything, and worth a note if only some do.
+    """
     names, passing, unmet = sorted(set(present) - {""}), {""}, []
     for pattern in patterns:
         # A space's name alone takes all of its resolutions.

@@ -11,7 +11,7 @@ from brainlake.ingest.participants.tables import (
     ParticipantsReport,
     covariates_in,
     merge_tables,
-    spelled_as,
+    respell_like,
 )
 from brainlake.store import layout
 from brainlake.store.attachments.items import keys_in, read_everything
@@ -22,7 +22,10 @@ from brainlake.store.participants import publish_participants, read_participants
 
 
 def store_metric_covariates(root: Path, attached: Attached) -> list[str]:
-    """Taken from the store, so that unchanged files are not read again."""
+    """Add the metrics that are also covariates to the participants table, and return notes.
+
+    They are taken from the store, so that unchanged files are not read again.
+    """
     if not any(one.covariate for one in attached.written + attached.unchanged):
         return []
     records, values = read_everything(root, METRICS)
@@ -38,7 +41,10 @@ def store_metric_covariates(root: Path, attached: Attached) -> list[str]:
 
 
 def add_folder_table(root: Path, path: Path, dry_run: bool) -> list[str]:
-    """Add only new columns and new participants, so that the user's own corrections stay."""
+    """Merge a folder's participants.tsv into the store, and return notes.
+
+    Only new columns and new participants are added, so that the user's own corrections stay.
+    """
     report = ParticipantsReport()
     try:
         given = covariates_in(read_table(path), None, None, (), report)
@@ -50,7 +56,7 @@ def add_folder_table(root: Path, path: Path, dry_run: bool) -> list[str]:
         return [f"Covariates from {path}: {listed(given.columns)}."]
     with drafting(root, layout.PARTICIPANTS) as draft:
         stored = read_participants(root)
-        given = spelled_as(stored, given)
+        given = respell_like(stored, given)
         known = [name for name in given if name in stored]
         described = stored.reindex(given.index)[known].notna().any(axis=1)
         fresh = given.assign(**{name: given[name].where(~described) for name in known})

@@ -26,8 +26,10 @@ OTHER = "logs, reports, transforms and other files that hold no measure"
 
 @dataclass
 class Contents:
+    """All that the producers found in a folder."""
+
     titles: list[str] = field(default_factory=list)  # of the producers that were recognised
-    # By producer and name.
+    # The measures, by producer and name.
     measures: dict[tuple[str, str], tuple[Measure, Found]] = field(default_factory=dict)
     attachments: list[Attachment] = field(default_factory=list)
     odd: dict[str, str] = field(default_factory=dict)  # unreadable, and of no known measure
@@ -35,15 +37,20 @@ class Contents:
     tables: list[Path] = field(default_factory=list)  # of participants
 
     def found_for(self, producer: str, measure: Measure) -> Found:
+        """Return the scans found so far for a producer's measure, starting it if it is new."""
         entry = measure, Found(mesh=measure.mesh)
         return self.measures.setdefault((producer, measure.name), entry)[1]
 
     def leave(self, files: Iterable[Path], reason: str) -> None:
+        """Record why these files are not read."""
         self.reasons.update(dict.fromkeys(map(str, files), reason))
 
 
 def gather(tree: Tree, settle: float = 0) -> Contents:
-    """Files that changed in the last `settle` seconds are passed over."""
+    """Ask every producer what the folder holds.
+
+    Files that changed in the last `settle` seconds are passed over.
+    """
     contents, claims = Contents(), defaultdict(list)
     for name, producer in PRODUCERS.items():
         if title := producer.detect(tree):
@@ -77,7 +84,8 @@ def gather(tree: Tree, settle: float = 0) -> Contents:
     return contents
 
 
-def everyone(contents: Contents) -> list[Entities]:
+def all_entities(contents: Contents) -> list[Entities]:
+    """List the entities of every scan, odd file and attachment."""
     founds = [found for _, found in contents.measures.values()]
     scans = [scan.entities for found in founds for scan in found.scans]
     odd = [who for found in founds for who in found.whose.values()]
@@ -85,7 +93,7 @@ def everyone(contents: Contents) -> list[Entities]:
 
 
 def left_out_files(tree: Tree, contents: Contents) -> dict[str, list[str]]:
-    """Every file that is not read, relative to the folder, by reason."""
+    """List every file that is not read, relative to the folder, by reason."""
     used = {*map(str, tree.peeked)} - contents.reasons.keys() | {*map(str, contents.tables)}
     used.update(contents.odd)
     for measure, found in contents.measures.values():
@@ -102,7 +110,8 @@ def left_out_files(tree: Tree, contents: Contents) -> dict[str, list[str]]:
     return dict(sorted(by_reason.items(), key=lambda entry: entry[0] == OTHER))
 
 
-def nothing_found(tree: Tree, contents: Contents) -> BrainlakeError:
+def nothing_found_error(tree: Tree, contents: Contents) -> BrainlakeError:
+    """Return the error for a folder with nothing to ingest, which says what it holds instead."""
     reasons = left_out_files(tree, contents)
     if contents.titles:
         lines = "".join(f"\n  {counted(len(f), 'file')}: {why}" for why, f in reasons.items())
@@ -128,6 +137,7 @@ def _files(said: Description) -> Sequence[Path]:
 
 
 def _not_ready(tree: Tree, files: Sequence[Path], settle: float) -> str | None:
+    """Say why these files cannot be read yet, or return None."""
     if tree.absent and any(str(path) in tree.absent for path in files):
         return NOT_DOWNLOADED
     try:
@@ -138,7 +148,7 @@ def _not_ready(tree: Tree, files: Sequence[Path], settle: float) -> str | None:
 
 
 def _settle_claim(contents: Contents, producer: str, rivals: list[Any]) -> None:
-    """Of the descriptions of one scan, keep the one of lowest rank. Equals are a fault."""
+    """Keep the description of lowest rank among those of one scan. A tie is a fault."""
     first = rivals[0]
     if len(rivals) > 1:
         first = min(rivals, key=lambda said: said.rank)

@@ -10,8 +10,11 @@ from brainlake.store.measures.reading import read_measure_attrs
 Entry = tuple[str, str]  # the producer, and its name for the measure
 
 
-def stored_names(root: Path, entries: Sequence[Entry], given: str | None) -> dict[Entry, str]:
-    """A name that something else has taken gets the producer's added, so the two never mix."""
+def choose_names(root: Path, entries: Sequence[Entry], given: str | None) -> dict[Entry, str]:
+    """Choose the name in the store of each measure; `given` is the user's --name.
+
+    A name that something else has taken gets the producer's added, so that the two never mix.
+    """
     if given:
         if len(entries) > 1:
             raise BrainlakeError(

@@ -26,6 +26,8 @@ _PICTURES = (".svg", ".png", ".jpg", ".gif")
 
 @dataclass(frozen=True)
 class BidsFile:
+    """A file, with its BIDS name taken apart."""
+
     folder: str
     name: str
     pairs: dict[str, str]
@@ -42,11 +44,12 @@ class BidsFile:
 
     @property
     def is_native(self) -> bool:
+        """Whether the file is in the participant's own space, and not in a template's."""
         return self.pairs.get("space", "") in _OWN_SPACES
 
     @property
     def space(self) -> str:
-        """With its cohort, resolution or density. The standard 91k goes without saying."""
+        """The space's name with its cohort, resolution or density, unless that is the usual 91k."""
         details = [f"{k}-{self.pairs[k]}" for k in ("cohort", "res", "den") if k in self.pairs]
         return named(self.pairs.get("space"), *(text for text in details if text != "den-91k"))
 
@@ -67,11 +70,15 @@ def parse(folder: str, name: str) -> BidsFile:
 
 
 def datasets_of(tree: Tree, pipeline: str) -> dict[Path, list[BidsFile]]:
-    """The files of each dataset that the pipeline made. "" stands for an unknown one."""
+    """Return the files of each dataset that a pipeline made, by the dataset's root.
+
+    `pipeline` is a name in lower-case letters only, such as "xcpd". "" stands for an unknown one.
+    """
     return {root: files for root, (maker, files) in _datasets(tree).items() if maker == pipeline}
 
 
-def figures(files: list[BidsFile]) -> list[Attachment]:
+def describe_figures(files: list[BidsFile]) -> list[Attachment]:
+    """Describe the pictures among the files."""
     own = ("sub", "ses", "task", "run", *QUALIFIERS)
     found = []
     for file in files:
@@ -97,6 +104,7 @@ def _datasets(tree: Tree) -> dict[Path, tuple[str, list[BidsFile]]]:
 
 
 def _maker(root: Path, files: list[BidsFile], tree: Tree) -> str:
+    """Name the pipeline that made a dataset, by its description or else by its file names."""
     path = root / "dataset_description.json"
     description = (tree.peek(path, read_sidecar) if path.is_file() else None) or {}
     makers = description.get("GeneratedBy") or [description.get("PipelineDescription")]

@@ -1,4 +1,4 @@
-"""What a producer yields. It describes files, and never touches the store."""
+"""The descriptions of files that a producer yields. None of them touches the store."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -19,6 +19,8 @@ LABELS = "labels or masks, not measurements"
 
 @dataclass(frozen=True)
 class Measure:
+    """A measure as its producer names and describes it."""
+
     name: str
     units: str = ""
     space: str = ""  # the template, for --space; regions have none
@@ -29,6 +31,8 @@ class Measure:
 
 @dataclass(frozen=True)
 class ScanOf:
+    """A scan, and the measure that it belongs to."""
+
     measure: Measure
     scan: Scan
     rank: int = 0  # of several files with the same content, the lowest is read
@@ -36,7 +40,10 @@ class ScanOf:
 
 @dataclass(frozen=True)
 class Odd:
-    """Would be a scan, but cannot be used. It stops the ingest unless --skip-bad is given."""
+    """Files that would be a scan, but cannot be used.
+
+    They stop the ingest unless --skip-bad is given.
+    """
 
     measure: Measure
     entities: Entities | None
@@ -46,6 +53,8 @@ class Odd:
 
 @dataclass(frozen=True)
 class LeftOut:
+    """A file that is not read, and why. It stops nothing."""
+
     path: Path
     reason: str  # follows "12 files are"
 
@@ -55,13 +64,16 @@ Descriptions = Iterator[Description]
 
 
 def named(*parts: str | None) -> str:
-    """A measure's name: what is measured, then the task, the space or atlas, and the variant."""
+    """Join the parts that are not empty into a valid name.
+
+    A measure's has what is measured, then the task, the space or atlas, and the variant.
+    """
     text = "_".join(part for part in parts if part)
     return re.sub(r"[^A-Za-z0-9_.+-]+", "-", text).lstrip("_.+-")
 
 
 def smoothed(millimetres: str) -> str:
-    """The same for 2 and 2.0, and nothing for 0."""
+    """Return the part of a name that gives the smoothing: the same for 2 and 2.0, and "" for 0."""
     return f"smooth{float(millimetres):g}mm" if millimetres and float(millimetres) else ""
 
 
@@ -76,6 +88,7 @@ def scan_of(
     change: Callable[[Scan], Scan] | None = None,
     rank: int = 0,
 ) -> ScanOf:
+    """Describe one file as a scan of a measure. `change` may alter the scan's description."""
     scan = file_scan(who, path, ReadOptions(layout, variable=variable))
     scan = replace(scan, mask=mask) if mask else scan
     return ScanOf(measure, change(scan) if change else scan, rank)
@@ -90,7 +103,10 @@ def both_hemispheres(
     variable: str | None = None,
     change: Callable[[Scan], Scan] | None = None,
 ) -> ScanOf | Odd:
-    """Producers call this for the file of either side. The two descriptions count as one."""
+    """Describe a left and a right file as one scan, or as odd if either is missing.
+
+    Producers call this for the file of either side. The two descriptions count as one.
+    """
     listed = tree.folders[str(left.parent)]
     for path, other, side in ((left, right, "right"), (right, left, "left")):
         if other.name not in listed:
@@ -99,6 +115,6 @@ def both_hemispheres(
     return ScanOf(measure, change(scan) if change else scan)
 
 
-def left_out(tree: Tree, folder: str, name: str, reason: str) -> Descriptions:
-    """Gives the reason for those matching files that nothing else uses."""
+def leave_out(tree: Tree, folder: str, name: str, reason: str) -> Descriptions:
+    """Give the reason for leaving out those matching files that nothing else uses."""
     return (LeftOut(path, reason) for path, _ in tree.find(folder, name))

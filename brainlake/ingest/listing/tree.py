@@ -19,6 +19,8 @@ MAX_DEPTH = 16
 
 @dataclass(eq=False)
 class Tree:
+    """The names of all files under a folder, and what was learnt by opening some of them."""
+
     root: Path
     folders: dict[str, list[str]]  # the names of the files, by absolute folder
     absent: set[str]  # links to files that are not downloaded
@@ -31,7 +33,10 @@ class Tree:
     _matching: dict[str, list[tuple[str, dict[str, str]]]] = field(default_factory=dict)
 
     def find(self, folder: str, name: str) -> Iterator[tuple[Path, dict[str, str]]]:
-        """Files whose name, and the end of whose folder, match. Gives the named groups of both."""
+        """Yield the files whose name, and the end of whose folder, match regular expressions.
+
+        With each path come the named groups of both.
+        """
         if folder not in self._matching:
             ending = re.compile(f"/(?:{folder})$" if folder else "")
             matches = ((path, ending.search(path)) for path in self.folders)
@@ -42,17 +47,19 @@ class Tree:
                 yield Path(path, match[0]), fields | match.groupdict("")
 
     def any(self, folder: str, name: str) -> bool:
+        """Return whether `find` would yield anything."""
         return next(self.find(folder, name), None) is not None
 
     def has(self, path: Path) -> bool:
-        """Whether the file is there, and downloaded."""
+        """Return whether the file is there, and downloaded."""
         return path.name in self.folders.get(str(path.parent), ()) and str(path) not in self.absent
 
     def beside(self, path: Path, name: str) -> Path | None:
+        """Return the file of this name in the same folder as `path`, if the tree has it."""
         return sibling if self.has(sibling := path.parent / name) else None
 
     def peek(self, path: Path, read: Callable[[Path], T]) -> T | None:
-        """What `read` makes of a file, or None, in which case the file is reported."""
+        """Return what `read` makes of a file. If that fails, record the reason and return None."""
         try:
             with explained():
                 check_present(path)
@@ -65,7 +72,10 @@ class Tree:
 
 
 def list_tree(root: Path) -> Tree:
-    """Follows links to folders, each once. Passes over hidden entries and Zarr stores."""
+    """List every file under a folder.
+
+    Links to folders are followed, each once. Hidden entries and Zarr stores are passed over.
+    """
     if not root.is_dir():
         raise BrainlakeError(f"There is no folder {root}.")
     tree = Tree(Path(os.path.abspath(root)), {}, set(), {})  # noqa: PTH100
@@ -104,7 +114,7 @@ def list_tree(root: Path) -> Tree:
 
 
 def owner_of(folder: Path, **known: str) -> Entities:
-    """Whose folder this is: `01`, `sub-01_ses-2`, or `sub-01/ses-2`."""
+    """Tell whose folder this is from its name: `01`, `sub-01_ses-2`, or `sub-01/ses-2`."""
     if folder.name.startswith("ses-"):
         return entities_of(folder.parent.name, **{"ses": folder.name} | known)
     return entities_of(folder.name, **known)

@@ -1,4 +1,4 @@
-"""Checks every header of a batch, and settles the space that its scans are stored in."""
+"""Checks the headers of the scans to load, and settles the space that they are stored in."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -22,6 +22,8 @@ _SCANS_PER_TASK = 64
 
 @dataclass(frozen=True)
 class Header:
+    """What is known of a scan without reading its values."""
+
     space: Space
     n_frames: int | None  # None for a map
     tr: float | None
@@ -29,27 +31,31 @@ class Header:
     stamp: str
 
 
-def in_batches(scans: Sequence[Scan], runner: TaskRunner) -> list[Sequence[Scan]]:
+def split_into_batches(scans: Sequence[Scan], runner: TaskRunner) -> list[Sequence[Scan]]:
+    """Split scans into one batch per task, small enough that every worker gets several."""
     size = max(1, min(_SCANS_PER_TASK, len(scans) // (4 * runner.concurrency())))
     return [scans[start : start + size] for start in range(0, len(scans), size)]
 
 
 def read_headers(scans: Sequence[Scan], runner: TaskRunner) -> list[Header | str]:
-    """Each scan's header, or the reason why it has none."""
+    """Read each scan's header, or give the reason why it has none."""
     found: dict[int, list[Header | str]] = {}
     spaces: dict[str, Space] = {}
 
     def keep(position: int, batch: list[Header | str]) -> None:
-        found[position] = [_sharing(header, spaces) for header in batch]
+        found[position] = [_share_space(header, spaces) for header in batch]
 
-    runner.each(_read_batch, in_batches(scans, runner), keep, "Checking headers")
+    runner.each(_read_batch, split_into_batches(scans, runner), keep, "Checking headers")
     return [header for position in sorted(found) for header in found[position]]
 
 
-def misfit(
+def why_misfit(
     header: Header, space: Space, is_series: bool, known: dict[str, str | None]
 ) -> str | None:
-    """Why a scan cannot join a measure, or None. `known` remembers spaces already compared."""
+    """Say why a scan cannot join a measure, or return None.
+
+    `known` remembers the spaces that were already compared.
+    """
     if header.space.key not in known:
         known[header.space.key] = _mismatch(space, header.space)
     if known[header.space.key] or (header.n_frames is not None) == is_series:
@@ -60,7 +66,10 @@ def misfit(
 
 
 def usual_space(headers: Sequence[Header]) -> tuple[Space, bool]:
-    """The space and kind that most scans fit, so that the odd files are the ones named."""
+    """Return the space that most scans fit, and whether most of those are time series.
+
+    Going by the majority makes the odd files the ones that are named.
+    """
     spaces = {header.space.key: header.space for header in headers}
     families: dict[str, list[Space]] = {}
     votes: Counter[str] = Counter()
@@ -78,7 +87,7 @@ def usual_space(headers: Sequence[Header]) -> tuple[Space, bool]:
     return first, kinds.most_common(1)[0][0]
 
 
-def survey(space: Space, scans: Sequence[Scan], runner: TaskRunner) -> np.ndarray:
+def survey_signal(space: Space, scans: Sequence[Scan], runner: TaskRunner) -> np.ndarray:
     """Mark the locations of `space` inside any scan's mask or, without masks, with signal."""
     scans = [scan for scan in scans if scan.mask] or scans
     signal = np.zeros(space.size, bool)
@@ -89,15 +98,15 @@ def survey(space: Space, scans: Sequence[Scan], runner: TaskRunner) -> np.ndarra
         odd.update(outcome[1])
 
     work = partial(_survey_batch, space)
-    runner.each(work, in_batches(scans, runner), keep, "Finding the mask", 24 * space.size)
+    runner.each(work, split_into_batches(scans, runner), keep, "Finding the mask", 24 * space.size)
     # Otherwise loading meets the same faults, and reports them.
     if odd and not signal.any():
         raise odd_files_error(odd, any_good=False)
     return signal
 
 
-def _sharing(header: Header | str, spaces: dict[str, Space]) -> Header | str:
-    """Thousands of headers describe a few spaces, which can each take megabytes."""
+def _share_space(header: Header | str, spaces: dict[str, Space]) -> Header | str:
+    """Make equal spaces one object: thousands of headers describe a few, of megabytes each."""
     if isinstance(header, str):
         return header
     return replace(header, space=spaces.setdefault(header.space.key, header.space))
@@ -105,7 +114,7 @@ def _sharing(header: Header | str, spaces: dict[str, Space]) -> Header | str:
 
 def _read_batch(scans: Sequence[Scan]) -> list[Header | str]:
     spaces: dict[str, Space] = {}
-    return [_sharing(_read_header(scan), spaces) for scan in scans]
+    return [_share_space(_read_header(scan), spaces) for scan in scans]
 
 
 def _read_header(scan: Scan) -> Header | str:
@@ -132,6 +141,7 @@ def _check_mask(path: Path, space: Space) -> None:
 
 
 def _mismatch(space: Space, other: Space) -> str | None:
+    """Say why values on `other` cannot be placed on `space`, or return None."""
     # One voxel tells whether two grids agree, and millions would take long.
     probe = VoxelSpace(space.grid, np.zeros(1, int)) if isinstance(space, VoxelSpace) else space
     try:

@@ -1,4 +1,4 @@
-"""Loads found scans into one measure: compare, check every header, then commit once."""
+"""Carries out a load plan: puts each scan on the measure's locations, commits once, and reports."""
 
 import threading
 from collections import Counter
@@ -17,8 +17,8 @@ from brainlake.ingest.loading.plans import (
     MASK_FROM_SCANS,
     LoadOptions,
     LoadPlan,
+    narrow_to_signal,
     plan_load,
-    surveyed,
 )
 from brainlake.ingest.report import IngestReport
 from brainlake.ingest.scans import Found, Scan
@@ -44,6 +44,11 @@ class _Placement:
 
 
 class Aligner:
+    """A loader that puts the values of each scan on the locations of one space.
+
+    With `count_outside` it also counts the locations with signal that the space lacks.
+    """
+
     def __init__(self, space: Space, count_outside: bool) -> None:
         self.space, self.count_outside = space, count_outside
         self._lock = threading.Lock()
@@ -53,6 +58,7 @@ class Aligner:
         return Aligner, (self.space, self.count_outside)
 
     def load(self, scan: Scan) -> Loaded:
+        """Read a scan into (frames, locations), with NaN at the locations that it lacks."""
         with explained():
             checksum = scan.checksum()
             image = scan.open()
@@ -86,6 +92,7 @@ class Aligner:
         return int(np.count_nonzero(inside))
 
     def _positions(self, source: Space) -> tuple[np.ndarray, np.ndarray]:
+        """Return where each of our locations lies in `source`, and which of ours it lacks."""
         with self._lock:
             if source.key not in self._known:
                 if len(self._known) == _REMEMBERED_SPACES:
@@ -110,6 +117,11 @@ def load_measure(
     runner: TaskRunner,
     checked: LoadPlan | None = None,
 ) -> IngestReport:
+    """Add or replace the scans that are new or changed, in one commit, and report.
+
+    `checked` is a plan from `check_measure`. It is made again if another writer has committed
+    since, or if scans fail as their values are read, which then count as odd files.
+    """
     while True:
         plan = checked or check_measure(root, name, found, options, runner)
         described = (
@@ -120,10 +132,10 @@ def load_measure(
             return _report(name, plan, found.notes)
         # Of many jobs that start one measure, only the first with the lock reads everyone's files.
         for_everyone = plan.base is None and bool(found.others)
-        plan = plan if for_everyone else surveyed(plan, runner)
+        plan = plan if for_everyone else narrow_to_signal(plan, runner)
         with drafting(root, f"{layout.MEASURES}/{name}") as draft:
             if draft.parent_version != plan.version or for_everyone:
-                plan = surveyed(plan_load(root, name, found, options, runner), runner)
+                plan = narrow_to_signal(plan_load(root, name, found, options, runner), runner)
             new_scans, amend = _new_scans(plan, options), plan.changes.amend
             load_bytes = max(map(_load_bytes, plan.headers), default=0)
             try:
@@ -133,7 +145,7 @@ def load_measure(
                     plan.space,
                     new_scans,
                     runner,
-                    options.attrs | _origins(plan, options),
+                    options.attrs | _origin_attrs(plan, options),
                     amend,
                     load_bytes,
                 )
@@ -141,10 +153,11 @@ def load_measure(
                 late = {plan.changes.to_load[n].name: why for n, why in failed.reasons.items()}
                 found, checked = replace(found, odd=plan.odd | late), None
                 continue
-        return _report(name, plan, found.notes + _fit_notes(plan, fits))
+        return _report(name, plan, found.notes + _placement_notes(plan, fits))
 
 
-def _origins(plan: LoadPlan, options: LoadOptions) -> dict[str, str]:
+def _origin_attrs(plan: LoadPlan, options: LoadOptions) -> dict[str, str]:
+    """Return the attributes that mark a guessed orientation, and a mask found from the scans."""
     attrs = {}
     # Viewers and exports will show a side as if it were known.
     if any(NO_ORIENTATION in header.notes for header in plan.headers):
@@ -179,7 +192,10 @@ def _stored_tr(base: StoredMeasure | None, scan: Scan) -> float | None:
 
 
 def _load_bytes(header: Header) -> int:
-    """Volumes are read a few frames at a time, everything else whole."""
+    """Estimate the memory for loading a scan.
+
+    Volumes are read a few frames at a time, everything else whole.
+    """
     frames = 1 if isinstance(header.space, VoxelSpace) else header.n_frames or 1
     return 16 * header.space.size * frames + 2**25
 
@@ -206,7 +222,8 @@ def _report(name: str, plan: LoadPlan, notes: list[str]) -> IngestReport:
     return report
 
 
-def _fit_notes(plan: LoadPlan, fits: list[_Placement]) -> list[str]:
+def _placement_notes(plan: LoadPlan, fits: list[_Placement]) -> list[str]:
+    """Return notes on scans that overflow the measure's locations, lack some, or are blank."""
     scans = [
         (scan.entities.label, fit) for scan, fit in zip(plan.changes.to_load, fits, strict=True)
     ]

@@ -1,4 +1,8 @@
-"""What loading a batch would do: which scans are new, which are odd, and the space to store."""
+"""Plans the loading of scans into a measure, and writes nothing.
+
+A plan says which scans are new or changed, which files are odd (cannot be used), and the space to
+store, with its mask and meshes.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -10,11 +14,11 @@ from brainlake.errors import BrainlakeError, DamagedStoreError, GeometryError, l
 from brainlake.formats.registry import read_mesh
 from brainlake.ingest.loading.headers import (
     Header,
-    in_batches,
-    misfit,
     read_headers,
-    survey,
+    split_into_batches,
+    survey_signal,
     usual_space,
+    why_misfit,
 )
 from brainlake.ingest.masks import read_mask
 from brainlake.ingest.report import odd_files_error
@@ -38,6 +42,8 @@ MASK_FROM_SCANS = {"mask_from": "scans"}
 
 @dataclass(frozen=True)
 class LoadOptions:
+    """The user's choices for loading one measure."""
+
     mask: Sequence[Path] = ()
     mesh: Sequence[Path] = ()
     tr: float | None = None
@@ -50,6 +56,8 @@ class LoadOptions:
 
 @dataclass
 class Changes:
+    """How the scans that were found differ from the stored ones."""
+
     to_load: list[Scan] = field(default_factory=list)
     unchanged: list[str] = field(default_factory=list)
     # Corrections to the records of unchanged scans, by stored row.
@@ -59,6 +67,8 @@ class Changes:
 
 @dataclass
 class LoadPlan:
+    """What loading would do to `base`, the stored measure at `version`, or to a new one."""
+
     version: tuple[int, int] | None
     base: StoredMeasure | None
     space: Space
@@ -73,7 +83,11 @@ class LoadPlan:
 def plan_load(
     root: Path, name: str, found: Found, options: LoadOptions, runner: TaskRunner
 ) -> LoadPlan:
-    """Reads headers only. Takes no lock, so that other writers wait only while we write."""
+    """Compare the scans with the stored measure, check their headers, and settle the space.
+
+    It takes no lock, so that other writers wait only while we write. The values that decide a new
+    measure's mask are left for `narrow_to_signal` to read.
+    """
     if not layout.is_vacant(root):
         layout.check_store(root)
     check_measure_name(root, name)
@@ -92,7 +106,7 @@ def plan_load(
     space, is_series = (base.space, base.is_series) if base else usual_space(headers)
     compared: dict[str, str | None] = {}
     for scan, header in readable:
-        if reason := misfit(header, space, is_series, compared):
+        if reason := why_misfit(header, space, is_series, compared):
             odd[scan.name] = reason
     good = [(scan, header) for scan, header in readable if scan.name not in odd]
     changes.to_load = [scan for scan, _ in good]
@@ -117,7 +131,7 @@ def plan_load(
     if options.mask:
         space = _masked(space, options.mask, base)
     elif base is None and space.fitted_to_values:
-        fitting = [scan for scan, h in others if not misfit(h, space, is_series, compared)]
+        fitting = [scan for scan, h in others if not why_misfit(h, space, is_series, compared)]
         to_survey = changes.to_load + fitting
     if options.mesh:
         space = with_meshes(space, options.mesh)
@@ -128,11 +142,11 @@ def plan_load(
     return LoadPlan(version, base, space, changes, [header for _, header in good], odd, to_survey)
 
 
-def surveyed(plan: LoadPlan, runner: TaskRunner) -> LoadPlan:
-    """The plan with only those locations at which the scans, or their masks, have signal."""
+def narrow_to_signal(plan: LoadPlan, runner: TaskRunner) -> LoadPlan:
+    """Narrow a plan's space to the locations at which the scans, or their masks, have signal."""
     if not plan.to_survey:
         return plan
-    space = plan.space.keeping(survey(plan.space, plan.to_survey, runner))
+    space = plan.space.keeping(survey_signal(plan.space, plan.to_survey, runner))
     if not space.size:
         raise GeometryError("The scans hold nothing but zeros and NaN. Nothing was written.")
     return replace(plan, space=space, to_survey=[])
@@ -165,7 +179,10 @@ def as_first_seen(
 def compare(
     base: StoredMeasure | None, scans: Sequence[Scan], tr: float | None, runner: TaskRunner
 ) -> Changes:
-    """A file is read only if its size or times have changed, and loaded only if its bytes have."""
+    """Sort scans into those to load and those that are stored already.
+
+    A file is read only if its size or times have changed, and loaded only if its bytes have.
+    """
     if base is None:
         return Changes(list(scans))
     records = base.scans.to_dict("records")
@@ -176,7 +193,9 @@ def compare(
     record = {n: records[base.rows_by_key[scans[n].entities.key]] for n in stored}
     alike = [n for n in stored if record[n]["recipe"] == scans[n].recipe]
     touched = [n for n in alike if record[n]["source_stamp"] != stamps[n]]
-    batches = runner.map(_checksums, in_batches([scans[n] for n in touched], runner), "Comparing")
+    batches = runner.map(
+        _checksums, split_into_batches([scans[n] for n in touched], runner), "Comparing"
+    )
     checksums = dict(zip(touched, (c for batch in batches for c in batch), strict=True))
     same = {n for n in alike if n not in checksums or checksums[n] == record[n]["checksum"]}
 
@@ -195,7 +214,10 @@ def compare(
 
 
 def with_meshes(space: Space, paths: Sequence[Path]) -> Space:
-    """Meshes that do not say which hemisphere they are come left first."""
+    """Return the space with the meshes in these files.
+
+    Meshes that do not say which hemisphere they are come left first.
+    """
     meshes = [read_mesh(path) for path in paths]
     sides = list(space.surfaces())
     unsaid = sides == ["unknown"] or not any(side for _, side in meshes)
@@ -212,7 +234,7 @@ def _participants(group: Group) -> list[str]:
 
 
 def _intact_rows(base: StoredMeasure) -> set[int]:
-    """Those whose files are there. Damage inside a file is for `verify` to find."""
+    """Return the rows whose files are there. Damage inside a file is for `verify` to find."""
     folder = layout.group_folder(base.root, f"{layout.MEASURES}/{base.name}") / base.name
     lengths, height = base.reader().lengths, arrays.file_shape(base.metadata)[0]
     intact: set[int] = set()
@@ -229,17 +251,24 @@ def _checksums(scans: Sequence[Scan]) -> list[str | None]:
 
 
 def _is_outgrown(base: StoredMeasure, scans: Sequence[Scan], runner: TaskRunner) -> bool:
-    """Asked as the scans reach 2, 4, 8..., so that all widening costs at most two more ingests."""
+    """Return whether the scans have signal outside a mask that was found from earlier ones.
+
+    It looks only as the scans reach 2, 4, 8..., so that all widening costs at most two more
+    ingests.
+    """
     doubled = len(scans).bit_length() > len(base.scans).bit_length()
     is_ours = MASK_FROM_SCANS.items() <= base.metadata["attributes"].items()
     if not (doubled and is_ours and isinstance(base.space, VoxelSpace)):
         return False
-    signal = survey(VoxelSpace(base.space.grid), scans, runner)
+    signal = survey_signal(VoxelSpace(base.space.grid), scans, runner)
     return bool(signal.sum() > signal[base.space.index].sum())
 
 
 def _loses_nothing(base: StoredMeasure, afresh: LoadPlan, tr: float | None) -> bool:
-    """The store may hold scans from elsewhere, or a TR that was given by hand."""
+    """Return whether storing afresh keeps every stored scan and its TR.
+
+    The store may hold scans from elsewhere, or a TR that was given by hand.
+    """
     pairs = zip(afresh.changes.to_load, afresh.headers, strict=True)
     trs = {scan.entities.key: tr or header.tr or 0 for scan, header in pairs}
     stored = base.scans["tr"].fillna(0).tolist() if base.is_series else [0] * len(base.scans)
@@ -252,11 +281,12 @@ def _readable(scans: Sequence[Scan], runner: TaskRunner) -> list[tuple[Scan, Hea
 
 
 def _own_meshes(scan: Scan) -> list[Path]:
-    """A .dfs file carries the mesh that its values lie on."""
+    """Return a scan's .dfs files, each of which carries the mesh that its values lie on."""
     return [path for path in scan.files if path.suffix.lower() == ".dfs"]
 
 
 def _masked(space: Space, paths: Sequence[Path], base: StoredMeasure | None) -> Space:
+    """Narrow a volume's space to the user's mask, which must be the stored one if there is any."""
     if not isinstance(space, VoxelSpace):
         raise GeometryError(
             f"Only volumes are stored inside a mask, and these scans hold {space.plural}. "

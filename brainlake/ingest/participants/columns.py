@@ -22,7 +22,10 @@ _LONG_INTEGER = re.compile(r"\d{16,}")
 
 
 def table_of(frame: pd.DataFrame) -> Table:
-    """As if it had been saved and read. An index of bare row numbers is no column."""
+    """Turn a DataFrame into a table of text, as if it had been saved and read.
+
+    An index of bare row numbers is no column.
+    """
     has_ids = any(frame.index.names) or not pd.api.types.is_numeric_dtype(frame.index)
     frame = frame.reset_index(allow_duplicates=True) if has_ids else frame
     rows = [[_as_cell(value) for value in row] for row in frame.itertuples(index=False)]
@@ -40,10 +43,13 @@ def _as_cell(value: Any) -> str:
     return repr(value).removesuffix(".0") if type(value) is float else str(value).strip()
 
 
-def typed_column(
+def parse_column(
     table: Table, name: str, rows: list[int], na_values: Collection[str], notes: list[str]
 ) -> np.ndarray:
-    """Float if every value is a number, else text. NaN marks what is missing in both."""
+    """Return a column as floats if every value is a number, else as text.
+
+    NaN marks what is missing in both. Doubts about the values are added to `notes`.
+    """
     numbers, words = table.numbers(name, na_values)
     numbers, words = numbers[rows], sorted(set(words) & set(rows))
     cells = [table.columns[name][row] for row in rows]
@@ -85,7 +91,8 @@ def _in_one_case(name: str, text: list[Any], notes: list[str]) -> list[Any]:
     return [merged.get(value, value) for value in text]
 
 
-def notes_on_codes(table: pd.DataFrame) -> list[str]:
+def note_missing_codes(table: pd.DataFrame) -> list[str]:
+    """Return a note for each number, such as -9999, that may mark missing values."""
     holders = defaultdict(list)
     for name in table.select_dtypes("float"):
         for code in likely_missing_codes(table[name].to_numpy()):
@@ -98,6 +105,6 @@ def notes_on_codes(table: pd.DataFrame) -> list[str]:
 
 
 def as_text(column: pd.Series) -> pd.Series:
-    """For a column that is numbers in one table and text in another."""
+    """Turn a column into text, for when it is numbers in one table and text in another."""
     text = column.map(lambda v: v if isinstance(v, str) or pd.isna(v) else f"{v:.15g}")
     return text.astype(object)

@@ -1,4 +1,7 @@
-"""Which participant and session each row of a table belongs to."""
+"""Tells which participant and session each row of a table belongs to.
+
+That is said by its columns of IDs or, in BIDS's `sub-*_sessions.tsv`, by the file's name.
+"""
 
 import re
 import shlex
@@ -12,13 +15,15 @@ from brainlake.formats.text.tables import Table
 from brainlake.store.identifiers import Entities, entities_of, participant_key
 
 ID_COLUMNS = ("participant_id", "participant", "subject_id", "sub_id", "subject", "subj", "id")
-SESSION_COLUMNS = ("session_id", "session")
+_SESSION_COLUMNS = ("session_id", "session")
 _SESSIONS_FILE = re.compile(r"(sub-[^_]+)_sessions\.tsv")
 _FOOTER = re.compile(r"((grand )?totals?|sum|mean|average|median|std|stdev|count):?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class KeyedRows:
+    """The rows of a table with their entities, one row for each."""
+
     id_column: str
     other_columns: list[str]
     rows: dict[int, Entities]  # by row of the table; repeats are left out
@@ -33,7 +38,10 @@ def key_rows(
     na_values: Collection[str] = (),
     per_scan: bool = False,
 ) -> KeyedRows:
-    """With `per_scan`, a task and a run tell rows apart too, and are no values."""
+    """Give each row its entities, drop exact repeats, and report repeats that disagree.
+
+    With `per_scan`, a task and a run tell rows apart too, and are no values.
+    """
     ids, keys, entities, notes = row_entities(table, id_column, session_column, na_values, per_scan)
     others = [column for column in table.columns if column not in keys]
     by_key: dict[tuple[str, ...], list[int]] = {}
@@ -72,10 +80,13 @@ def row_entities(
     na_values: Collection[str] = (),
     per_scan: bool = False,
 ) -> tuple[str, list[str], dict[int, Entities], list[str]]:
-    """The ID column, all columns that were used, the entities by row, and notes."""
+    """Return the ID column, all columns that identify a row, the entities by row, and notes.
+
+    Rows without an ID, and closing rows such as a total, are left out.
+    """
     ids = table.require(id_column) if id_column else _find_id_column(table)
     found = {
-        "ses": table.require(session_column) if session_column else table.find(SESSION_COLUMNS)
+        "ses": table.require(session_column) if session_column else table.find(_SESSION_COLUMNS)
     }
     found |= {key: table.find([key]) for key in ("task", "run") if per_scan}
     keys = {key: column for key, column in found.items() if column}
@@ -99,8 +110,11 @@ def row_entities(
     return ids, [ids, *keys.values()], entities, notes
 
 
-def with_session_files_joined(tables: Sequence[Table]) -> list[Table]:
-    """They become one table, so that each column gets one type."""
+def join_session_files(tables: Sequence[Table]) -> list[Table]:
+    """Stack the `sub-*_sessions.tsv` files among the tables, taking IDs from their names.
+
+    They become one table, so that each column gets one type.
+    """
     others, joined = [], []
     for table in tables:
         if (match := _SESSIONS_FILE.fullmatch(table.path.name)) and not table.find(ID_COLUMNS):
@@ -116,7 +130,7 @@ def _find_id_column(table: Table) -> str:
         return found
     # FreeSurfer's tables, R and pandas put IDs first, under any heading or none.
     first, values = next(iter(table.columns.items()))
-    sessions = table.find(SESSION_COLUMNS)
+    sessions = table.find(_SESSION_COLUMNS)
     distinct = 2 * len(set(values)) > len(values) or sessions
     texts = (to_number(v, table.decimal_comma) is None and not is_missing(v) for v in values)
     if distinct and any(texts) and first != sessions:

@@ -18,14 +18,14 @@ _MOST_NEAR_MISSES = 5
 
 
 def stored_scans(root: Path) -> pd.DataFrame:
-    """A row for each scan of each measure."""
+    """Return a row for each scan of each measure."""
     names = [] if layout.is_vacant(root) else layout.members(root, layout.MEASURES)
     scans = [open_measure(root, name).scans[_COLUMNS].assign(measure=name) for name in names]
     return pd.concat(scans, ignore_index=True) if scans else pd.DataFrame(columns=_COLUMNS)
 
 
-def better_id_column(table: Table, rows: pd.DataFrame, scans: pd.DataFrame) -> str | None:
-    """What to do, if no row meets a scan but another column of the table would."""
+def suggest_id_column(table: Table, rows: pd.DataFrame, scans: pd.DataFrame) -> str | None:
+    """Advise another ID column, if no row meets a scan but that column of the table would."""
     ids = set(map(participant_key, scans["participant"]))
     if not ids or match_keys((participant_key(who) for who, _ in rows.index), ids):
         return None
@@ -44,7 +44,8 @@ def better_id_column(table: Table, rows: pd.DataFrame, scans: pd.DataFrame) -> s
     return None
 
 
-def near_misses(scans: list[str], rows: list[str]) -> list[str]:
+def note_near_misses(scans: list[str], rows: list[str]) -> list[str]:
+    """Return a note on unmatched scans and rows whose labels are alike, if there are any."""
     misses = [
         f"{label} and {close[0]}"
         for label in scans[:_MOST_NEAR_MISSES]

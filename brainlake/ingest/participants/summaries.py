@@ -11,7 +11,7 @@ import pandas as pd
 
 from brainlake.errors import listed
 from brainlake.formats.text.decoding import plain_name
-from brainlake.ingest.participants.tables import merge_tables, spelled_as
+from brainlake.ingest.participants.tables import merge_tables, respell_like
 from brainlake.store import layout
 from brainlake.store.disk.commit import drafting
 from brainlake.store.identifiers import Entities
@@ -34,7 +34,7 @@ _NAMES |= dict.fromkeys(("estimatedtotalintracranialvol", "intracranialvol", "ic
 
 
 def summary_name(column: str) -> str | None:
-    """The covariate that a column stands for, or None for a region."""
+    """Return the covariate that a column of totals stands for, or None for a region."""
     plain = plain_name(column)
     return _NAMES.get(plain) or _NAMES.get(re.sub("(thickness|area|volume)$", "", plain))
 
@@ -52,7 +52,7 @@ def store_summaries(root: Path, changed: Summaries, unchanged: Summaries = ()) -
     with drafting(root, layout.PARTICIPANTS) as draft:
         stored = read_participants(root)
         is_fresh = _as_table(fresh, []).reindex_like(totals).notna().to_numpy()
-        totals = spelled_as(stored, totals)
+        totals = respell_like(stored, totals)
         is_gap = stored.reindex_like(totals).isna().to_numpy()
         table, replaced = merge_tables(stored, totals.where(is_fresh | is_gap), blanks_erase=False)
         if not table.equals(stored):
@@ -65,6 +65,7 @@ def store_summaries(root: Path, changed: Summaries, unchanged: Summaries = ()) -
 
 
 def _as_table(summaries: Summaries, notes: list[str]) -> pd.DataFrame:
+    """Gather totals into a row per visit. Those on which its scans disagree are left out."""
     rows: dict[tuple[str, str], dict[str, float]] = defaultdict(dict)
     spelling: dict[str, str] = {}
     disputed: dict[str, dict[str, None]] = defaultdict(dict)

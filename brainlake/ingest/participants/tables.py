@@ -11,9 +11,14 @@ import pandas as pd
 from brainlake.errors import BrainlakeError, DamagedStoreError, counted, listed
 from brainlake.formats.paths import PathLike, Paths, as_paths
 from brainlake.formats.text.tables import Table, read_table
-from brainlake.ingest.participants.columns import as_text, notes_on_codes, table_of, typed_column
-from brainlake.ingest.participants.keyed_rows import key_rows, with_session_files_joined
-from brainlake.ingest.participants.matching import better_id_column, near_misses, stored_scans
+from brainlake.ingest.participants.columns import (
+    as_text,
+    note_missing_codes,
+    parse_column,
+    table_of,
+)
+from brainlake.ingest.participants.keyed_rows import join_session_files, key_rows
+from brainlake.ingest.participants.matching import note_near_misses, stored_scans, suggest_id_column
 from brainlake.ingest.report import odd_files_error
 from brainlake.ingest.scans import Texts, as_texts
 from brainlake.store import layout
@@ -30,6 +35,8 @@ from brainlake.store.participants import (
 
 @dataclass
 class ParticipantsReport:
+    """What `add_participants` stored, and how the rows met the store's scans."""
+
     participants: int = 0
     columns: list[str] = field(default_factory=list)  # those just given come first
     scans: int = 0
@@ -63,11 +70,11 @@ def add_participants(
     if isinstance(tables, pd.DataFrame):
         read = [table_of(tables)]
     else:
-        read = with_session_files_joined([read_table(path, encoding) for path in as_paths(tables)])
+        read = join_session_files([read_table(path, encoding) for path in as_paths(tables)])
     frames = [covariates_in(table, id_column, session_column, na_values, report) for table in read]
     scans = stored_scans(root)
     for one, frame in zip(read, frames, strict=True):
-        if hint := better_id_column(one, frame, scans):
+        if hint := suggest_id_column(one, frame, scans):
             if not id_column:
                 raise BrainlakeError(f"{hint} Nothing was written.")
             report.notes.append(hint)
@@ -85,8 +92,8 @@ def add_participants(
     if not len(given):
         paths = listed(one.path for one in read)
         raise BrainlakeError(f"{paths} holds no usable row. Nothing was written.")
-    table = store_covariates(root, given, report.notes, overwrite)
-    report.notes += notes_on_codes(given)
+    table = _store_covariates(root, given, report.notes, overwrite)
+    report.notes += note_missing_codes(given)
     report.participants = table.index.get_level_values("participant").nunique()
     report.columns = list(dict.fromkeys([*given.columns, *table.columns]))
     _note_unmatched(scans, table, given, report)
@@ -100,6 +107,10 @@ def covariates_in(
     na_values: Collection[str],
     report: ParticipantsReport,
 ) -> pd.DataFrame:
+    """Return a table's typed columns, indexed by participant and session.
+
+    Notes, and the rows that are skipped, go into `report`.
+    """
     keyed = key_rows(table, id_column, session_column, na_values)
     report.notes += keyed.notes
     report.skipped |= {f"{table.path} ({label})": why for label, why in keyed.conflicts.items()}
@@ -107,13 +118,13 @@ def covariates_in(
     index = pd.MultiIndex.from_arrays(keys, names=KEYS)
     columns = {}
     for name in keyed.other_columns:
-        values = typed_column(table, name, list(keyed.rows), na_values, report.notes)
+        values = parse_column(table, name, list(keyed.rows), na_values, report.notes)
         columns[f"{name}_column" if name in KEYS else name] = pd.Series(values, index, values.dtype)
     return pd.DataFrame(columns, index)
 
 
-def spelled_as(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
-    """`new`, with the IDs and sessions that `old` has spelled as they are there."""
+def respell_like(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
+    """Return `new`, with the IDs and sessions that `old` also has spelled as they are there."""
     spelling = {participant_key(participant): participant for participant, _ in old.index}
     pairs = match_keys((participant_key(participant) for participant, _ in new.index), spelling)
     spelling |= {key: spelling[match] for key, match in pairs.items()}
@@ -127,8 +138,11 @@ def spelled_as(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
 def merge_tables(
     old: pd.DataFrame, new: pd.DataFrame, blanks_erase: bool
 ) -> tuple[pd.DataFrame, list[str]]:
-    """Lay `new` over `old` by ID, and say which known values that changed."""
-    new = spelled_as(old, new)
+    """Lay `new` over `old` by ID, and list the known values that this changed.
+
+    With `blanks_erase`, a missing value in `new` replaces a known one too.
+    """
+    new = respell_like(old, new)
     index = old.index.append(new.index.difference(old.index, sort=False)).set_names(KEYS)
     columns, changed = {name: old[name].reindex(index) for name in old}, []
     for name in new:
@@ -147,7 +161,7 @@ def merge_tables(
     return pd.DataFrame(columns, index), changed
 
 
-def store_covariates(
+def _store_covariates(
     root: Path, given: pd.DataFrame, notes: list[str], overwrite: bool = False
 ) -> pd.DataFrame:
     """Merge a table, indexed by participant and session, into the stored one."""
@@ -158,7 +172,7 @@ def store_covariates(
         table, changed = merge_tables(stored, given, blanks_erase=True)
         if changed:
             notes.append(f"Replaced {counted(len(changed), 'stored value')}: {listed(changed, 5)}.")
-        if overruled := _overruled(table, spelled_as(stored, given)):
+        if overruled := _overruled(table, respell_like(stored, given)):
             notes.append(
                 f"Sessions keep their own values, which go before these: {listed(overruled, 5)}. "
                 "To change those, give a table with a session column, or use --overwrite."
@@ -169,6 +183,7 @@ def store_covariates(
 
 
 def _discarded(root: Path, given: pd.DataFrame) -> list[str]:
+    """Return a note on the stored columns that overwriting with `given` loses."""
     # Overwriting may be meant to mend the stored table.
     with suppress(DamagedStoreError):
         if lost := [name for name in read_participants(root) if name not in given]:
@@ -180,7 +195,7 @@ def _discarded(root: Path, given: pd.DataFrame) -> list[str]:
 
 
 def _overruled(table: pd.DataFrame, given: pd.DataFrame) -> list[str]:
-    """Values given for whole participants that a row of one of their sessions contradicts."""
+    """List the values given for whole participants that a row of their sessions contradicts."""
     by_session = table.index.get_level_values("session") != ""
     if not by_session.any():
         return []
@@ -199,13 +214,13 @@ def _note_unmatched(
         return
     # A row that holds only other columns, such as a scan's own eTIV, is no row of these tables.
     filled = table[list(given.columns)].notna().any(axis=1).to_numpy()
-    table = table[filled | table.index.isin(spelled_as(table, given).index)]
+    table = table[filled | table.index.isin(respell_like(table, given).index)]
     joins = [(own, join(table[[]], own)) for _, own in scans.groupby("measure", sort=False)]
     labels = (label for own, joined in joins for label in own["subject"][~joined.matched])
     report.scans, report.scans_without_row = scans["subject"].nunique(), list(dict.fromkeys(labels))
     used = np.any([joined.used for _, joined in joins], axis=0)
     report.rows_without_scan = [Entities(*key).label for key in table.index[~used]]
-    report.notes += near_misses(report.scans_without_row, report.rows_without_scan)
+    report.notes += note_near_misses(report.scans_without_row, report.rows_without_scan)
     if len(report.scans_without_row) == report.scans:
         report.notes.append(
             "No row matches any scan. The rows were kept, for scans that are ingested later. If "

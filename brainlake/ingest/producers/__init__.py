@@ -1,6 +1,7 @@
-"""One module per pipeline. Each has a TITLE, `detect(tree)` and `describe(tree)`.
+"""The pipelines whose output folders brainlake knows, one module each.
 
-`detect` gives the name to show if the tree holds that pipeline's output. Of two producers with
+Each has a TITLE, `detect(tree)` and `describe(tree)`. `detect` returns the name to show if the tree
+holds that pipeline's output, and `describe` yields descriptions of its files. Of two producers with
 a measure of the same name, the earlier one keeps it.
 """
 

@@ -15,12 +15,12 @@ from brainlake.ingest.listing.descriptions import (
     NATIVE,
     Descriptions,
     Measure,
-    left_out,
+    leave_out,
     named,
     scan_of,
 )
 from brainlake.ingest.listing.tree import Tree, owner_of
-from brainlake.ingest.scans import adjusted, part_of
+from brainlake.ingest.scans import adjust_image, take_locations
 from brainlake.spaces.templates import fs_lr_cortex
 from brainlake.store.identifiers import Entities, entities_of
 
@@ -37,14 +37,16 @@ def detect(tree: Tree) -> str | None:
 
 def describe(tree: Tree) -> Descriptions:
     for path, fields in tree.find("", _SERIES):
-        who = _scan(path, fields["scan"])
+        who = _who(path, fields["scan"])
         name = named("bold", who.task, "fsLR", "tNLM" if fields["filtered"] else "")
         measure = Measure(name, space="fsLR", is_series=True)
         yield scan_of(measure, who, path, layout="region-by-time", variable="dtseries")
     for path, fields in tree.find("", _MAPS):
-        who = _scan(path, fields["scan"])
+        who = _who(path, fields["scan"])
         measure = Measure(named(fields["what"].lower(), who.task, "fsLR"), space="fsLR")
-        yield scan_of(measure, who, path, variable="data", change=partial(adjusted, change=_cortex))
+        yield scan_of(
+            measure, who, path, variable="data", change=partial(adjust_image, change=_cortex)
+        )
     for path, fields in tree.find("func", r"(?P<scan>.+)_bold\.mc\.1D"):
         traces = {
             name: (trace, column)
@@ -52,15 +54,20 @@ def describe(tree: Tree) -> Descriptions:
             if (trace := tree.beside(path, f"{fields['scan']}_bold.{suffix}"))
         }
         files = dict.fromkeys([path, *(trace for trace, _ in traces.values())])
-        yield confounds(_scan(path, fields["scan"]), list(files), partial(_read, path, traces))
+        yield confounds(
+            _who(path, fields["scan"]), list(files), partial(_read_motion, path, traces)
+        )
     reason = "voxels of BFP's own 3 mm grid, whose positions are not in the files"
-    yield from left_out(tree, "", r".+\.BOrd\.mat", reason)
-    yield from left_out(tree, "", r".+\.SCT\.GOrd\.mat", "15 unnamed shape features per vertex")
-    yield from left_out(tree, "func", r"(?!.*_space-).+\.nii(\.gz)?", NATIVE)
+    yield from leave_out(tree, "", r".+\.BOrd\.mat", reason)
+    yield from leave_out(tree, "", r".+\.SCT\.GOrd\.mat", "15 unnamed shape features per vertex")
+    yield from leave_out(tree, "func", r"(?!.*_space-).+\.nii(\.gz)?", NATIVE)
 
 
-def _scan(path: Path, stem: str) -> Entities:
-    """The name is the folder's, then `task-rest`, or any label if BFP ran alone."""
+def _who(path: Path, stem: str) -> Entities:
+    """Tell whose scan a file is from the start of its name.
+
+    That is the participant's folder, then `task-rest`, or any label if BFP ran alone.
+    """
     home = path.parent.parent
     if path.parent.name != "func" or not stem.startswith(f"{home.name}_"):
         return entities_of(stem)
@@ -73,12 +80,12 @@ def _scan(path: Path, stem: str) -> Entities:
 
 
 def _cortex(image: Image) -> Image:
-    """BFP computes these maps on the surface only, and fills the voxels with 0."""
+    """Keep only the cortex: BFP computes these maps on the surface, and fills the voxels with 0."""
     if image.space.key != standard_grayordinates().key:
         return image
-    return part_of(image, fs_lr_cortex(), np.arange(fs_lr_cortex().size))
+    return take_locations(image, fs_lr_cortex(), np.arange(fs_lr_cortex().size))
 
 
-def _read(motion: Path, traces: dict[str, tuple[Path, int]]) -> pd.DataFrame:
+def _read_motion(motion: Path, traces: dict[str, tuple[Path, int]]) -> pd.DataFrame:
     table = with_displacement(read_motion(motion, "afni"))
     return table.assign(**{n: read_trace(path, len(table), c) for n, (path, c) in traces.items()})

@@ -19,7 +19,7 @@ from brainlake.ingest.listing.descriptions import (
     Measure,
     ScanOf,
     both_hemispheres,
-    left_out,
+    leave_out,
     named,
     scan_of,
     smoothed,
@@ -90,11 +90,12 @@ def describe(tree: Tree) -> Descriptions:
     for path, _ in tree.find("", _ROI_TABLE):
         yield from _regions(tree, path, atlas_of(path), tree.labels or names.get(atlas_of(path)))
     yield from brainsuite_dashboard.describe(tree)
-    yield from left_out(tree, "anat|dwi", r".*(label|mask)\.nii(\.gz)?", LABELS)
-    yield from left_out(tree, "anat|dwi", r"(?!sub-.*_space-).*\.(dfs|nii|nii\.gz)", NATIVE)
+    yield from leave_out(tree, "anat|dwi", r".*(label|mask)\.nii(\.gz)?", LABELS)
+    yield from leave_out(tree, "anat|dwi", r"(?!sub-.*_space-).*\.(dfs|nii|nii\.gz)", NATIVE)
 
 
 def _home(path: Path) -> Path:
+    """Return the folder of the scan that a file belongs to."""
     return path.parent.parent if path.parent.name in ("anat", "dwi") else path.parent
 
 
@@ -104,6 +105,7 @@ def _logs(tree: Tree) -> list[Path]:
 
 
 def _atlas_in(log: Path) -> str | None:
+    """Name the atlas in the command that an SVReg log records on its second line."""
     with log.open(errors="replace") as file:
         file.readline(10_000)
         command = file.readline(10_000)

@@ -64,6 +64,7 @@ def describe(tree: Tree) -> Descriptions:
 
 
 def _caption(name: str) -> tuple[str, str]:
+    """Return the caption and the stage of a picture, by its name."""
     start = max((start for start in _PICTURES if name.startswith(start)), key=len, default=None)
     if start is None:
         return name, ""
@@ -73,7 +74,10 @@ def _caption(name: str) -> tuple[str, str]:
 
 
 def _listed(path: Path, key: str) -> list[str]:
-    """Not read as JSON, which the app's state file is not while the app starts."""
+    """Read the strings of one list in a JSON file.
+
+    It is not parsed as JSON, because the app's state file is not valid while the app starts.
+    """
     try:
         found = re.search(rf'"{key}"\s*:\s*\[([^\]]*)\]', read_text(path))
     except (FormatError, OSError):

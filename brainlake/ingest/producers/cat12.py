@@ -17,7 +17,7 @@ from brainlake.ingest.listing.descriptions import (
     Descriptions,
     Measure,
     ScanOf,
-    left_out,
+    leave_out,
     named,
     scan_of,
     smoothed,
@@ -63,11 +63,11 @@ def describe(tree: Tree) -> Descriptions:
         yield metrics(_who(path, f["id"]), "T1w", path, partial(_ratings, path), {"TIV": "TIV"}.get)
     for path, f in tree.find("", r"catreportj_(?P<id>.+)\.jpg"):
         yield picture(_who(path, f["id"]), "report", path, "CAT12 report")
-    yield from left_out(tree, "mri|surf", r"p[0-3].+\.nii(\.gz)?|[lr]h\..+", NATIVE)
+    yield from leave_out(tree, "mri|surf", r"p[0-3].+\.nii(\.gz)?|[lr]h\..+", NATIVE)
 
 
 def _who(path: Path, name: str) -> Entities:
-    """By the T1w's name, unless that is everyone's and the folders tell them apart."""
+    """Tell whose file it is by the T1w's name or, if that is everyone's, by its folders."""
     if not _ANYONE.fullmatch(name):
         return entities_of(name)
     steps = ("mri", "surf", "label", "report", "anat")
@@ -82,11 +82,12 @@ def _parse(path: Path) -> ElementTree.Element:
 
 
 def _contents(path: Path) -> list[tuple[str, str]]:
+    """List the (atlas, value) pairs that a file of regions holds."""
     return [(atlas.tag, value.tag) for atlas in _parse(path) for value in atlas.iterfind("data/*")]
 
 
 def _open_regions(path: Path, atlas: str, value: str) -> Image:
-    """By name, since the two hemispheres share their IDs."""
+    """Read one value of each region of an atlas, by name: the hemispheres share their IDs."""
     element = next(child for child in _parse(path) if child.tag == atlas)
     names = [(item.text or "").strip() for item in element.iterfind("names/item")]
     text = next(child.text or "" for child in element.iterfind("data/*") if child.tag == value)
@@ -97,7 +98,7 @@ def _open_regions(path: Path, atlas: str, value: str) -> Image:
 
 
 def _ratings(path: Path) -> dict[str, float]:
-    """The ratings are marks, from 0.5 (best) to 10.5. TIV is in ml."""
+    """Read CAT12's ratings, which are marks from 0.5 (best) to 10.5, and the TIV in ml."""
     root = _parse(path)
     texts = {child.tag: child.text for child in root.iterfind("qualityratings/*")}
     texts["TIV"] = root.findtext("subjectmeasures/vol_TIV")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from brainlake.ingest.finders.confound_files import confounds_file
 from brainlake.ingest.finders.sidecars import Sidecars
-from brainlake.ingest.listing.bids import BidsFile, datasets_of, figures
+from brainlake.ingest.listing.bids import BidsFile, datasets_of, describe_figures
 from brainlake.ingest.listing.descriptions import (
     LABELS,
     NATIVE,
@@ -44,7 +44,7 @@ def describe(tree: Tree) -> Descriptions:
                 yield LeftOut(file.path, NATIVE)
             elif is_image:
                 yield from _image(tree, file, masks, sidecars)
-        yield from figures(files)
+        yield from describe_figures(files)
 
 
 def _is_mask(file: BidsFile) -> bool:
@@ -53,6 +53,7 @@ def _is_mask(file: BidsFile) -> bool:
 
 
 def _grid(file: BidsFile) -> tuple[object, ...]:
+    """Return what an image has in common with its brain mask."""
     return file.folder, file.who.key, file.space
 
 
@@ -75,11 +76,11 @@ def _image(
         measure = Measure(named(tissue, "probability", file.space), space=file.space)
         yield scan_of(measure, file.who, file.path, mask=masks.get(_grid(file)))
     else:
-        yield from anatomy(file)
+        yield from describe_anatomy(file)
 
 
-def anatomy(file: BidsFile) -> Descriptions:
-    """Standard-space anatomical files, which XCP-D copies."""
+def describe_anatomy(file: BidsFile) -> Descriptions:
+    """Describe an anatomical file in a standard space. XCP-D copies these too."""
     if file.suffix in _SURFACE_MAPS and file.extension == ".dscalar.nii":
         what, units = _SURFACE_MAPS[file.suffix]
         yield scan_of(Measure(named(what, file.space), units, file.space), file.who, file.path)

@@ -20,7 +20,7 @@ from brainlake.ingest.listing.descriptions import (
     Odd,
     ScanOf,
     both_hemispheres,
-    left_out,
+    leave_out,
     named,
     scan_of,
     smoothed,
@@ -56,11 +56,11 @@ def describe(tree: Tree) -> Descriptions:
             yield from _of_subject(tree, path)
     for measure, paths in _group_tables(tree).items():
         yield from _of_tables(tree, measure, paths)
-    yield from left_out(tree, "surf|mri|mri/orig|label", r"[lr]h\..+|.+\.mgz", NATIVE)
+    yield from leave_out(tree, "surf|mri|mri/orig|label", r"[lr]h\..+|.+\.mgz", NATIVE)
 
 
 def _who(tree: Tree, home: Path) -> tuple[Entities, str]:
-    """And "long" for a time point of the longitudinal stream."""
+    """Return whose folder it is, and "long" for a time point of the longitudinal stream or ""."""
     if home.name.lower() == "freesurfer":  # Inside another pipeline's folder for one participant.
         home = home.parent
         if f"{home}/stats" in tree.folders and not home.name.startswith(("sub-", "ses-")):
@@ -92,11 +92,15 @@ def _of_subject(tree: Tree, path: Path) -> Descriptions:
 
 
 def _pair(path: Path) -> tuple[Path, Path]:
+    """Return the left and the right file, given either."""
     return path.with_name(f"l{path.name[1:]}"), path.with_name(f"r{path.name[1:]}")
 
 
 def _totals(path: Path) -> dict[str, float]:
-    """A hemisphere's file repeats the totals of aseg.stats, so only its own are taken."""
+    """Read the totals of a stats file.
+
+    A hemisphere's file repeats the totals of aseg.stats, so only its own are taken.
+    """
     stats = read_stats(path)
     prefix = f"{stats.hemisphere}_" if stats.hemisphere else ""
     names = ((summary_name(prefix + name), value) for name, value in stats.summaries.items())
@@ -104,7 +108,10 @@ def _totals(path: Path) -> dict[str, float]:
 
 
 def _group_tables(tree: Tree) -> dict[Measure, list[Path]]:
-    """They may have any name, but aparcstats2table and asegstats2table mark the first cell."""
+    """Find the tables of aparcstats2table and asegstats2table, by measure.
+
+    They may have any name, but those tools mark the first cell.
+    """
     tables = defaultdict(list)
     for path, _ in tree.find("", r"(?!sub-).+\.(tsv|csv|txt|table|dat)"):
         if len(path.parts) - len(tree.root.parts) > _TABLE_DEPTH or not path.is_file():

@@ -13,7 +13,7 @@ from brainlake.ingest.listing.descriptions import (
     Descriptions,
     LeftOut,
     Measure,
-    left_out,
+    leave_out,
     named,
     scan_of,
     smoothed,
@@ -63,12 +63,13 @@ def describe(tree: Tree) -> Descriptions:
     for path, fields in tree.find(r"qc_fmri/(?P<id>[^/]+)", r".+\.png"):
         if fields["id"] in by_folder:
             yield picture(by_folder[fields["id"]], path.stem, path)
-    yield from left_out(tree, "MNINonLinear(/.+)?", r".+\.(dlabel\.nii|label\.gii)", LABELS)
-    yield from left_out(tree, "Native|T1w", r".+\.(gii|nii|nii\.gz)", NATIVE)
-    yield from left_out(tree, "MNINonLinear", r".+\.164k_fs_LR\..+", "164k twins of the 32k maps")
+    yield from leave_out(tree, "MNINonLinear(/.+)?", r".+\.(dlabel\.nii|label\.gii)", LABELS)
+    yield from leave_out(tree, "Native|T1w", r".+\.(gii|nii|nii\.gz)", NATIVE)
+    yield from leave_out(tree, "MNINonLinear", r".+\.164k_fs_LR\..+", "164k twins of the 32k maps")
 
 
 def _run(path: Path) -> Entities:
+    """Tell which run a file belongs to from its folder, named in the HCP's way or in BIDS's."""
     owner, name = owner_of(path.parents[3]), path.parent.name
     if match := _HCP_RUN.fullmatch(name):
         qualifier = "_".join(f"{key}-{match[key]}" for key in ("acq", "dir") if match[key])

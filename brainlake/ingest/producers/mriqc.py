@@ -9,7 +9,7 @@ from brainlake.formats.side_files.sidecars import numeric_fields, read_sidecar
 from brainlake.formats.text.decoding import first_letters
 from brainlake.formats.text.tables import parse_table
 from brainlake.ingest.attachments import metrics
-from brainlake.ingest.listing.bids import BidsFile, datasets_of, figures
+from brainlake.ingest.listing.bids import BidsFile, datasets_of, describe_figures
 from brainlake.ingest.listing.descriptions import Descriptions, named
 from brainlake.ingest.listing.tree import Tree
 from brainlake.store.identifiers import entities_of
@@ -34,7 +34,7 @@ def describe(tree: Tree) -> Descriptions:
             covariate = partial(_covariate, file.suffix, file.who.task)
             read = partial(_read_json, file.path)
             yield metrics(file.who, file.suffix, file.path, read, covariate)
-        yield from figures(files)
+        yield from describe_figures(files)
     for path, fields in tree.find("", _GROUP_TABLE):
         for label, values in (tree.peek(path, _read_group) or {}).items():
             who = entities_of(label)
@@ -47,7 +47,11 @@ def _has_metrics(file: BidsFile) -> bool:
 
 
 def _datasets(tree: Tree) -> list[list[BidsFile]]:
-    """Without a description, MRIQC's files are named as the sidecars of raw data are."""
+    """Return the files of each of MRIQC's datasets.
+
+    One without a description is told by its content, since its files are named as the sidecars of
+    raw data are.
+    """
 
     def is_mriqc(files: list[BidsFile]) -> bool:
         present = [file.path for file in files if _has_metrics(file) and tree.has(file.path)]

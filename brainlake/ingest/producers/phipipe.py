@@ -19,13 +19,13 @@ from brainlake.ingest.listing.descriptions import (
     NATIVE,
     Descriptions,
     Measure,
-    left_out,
+    leave_out,
     named,
     scan_of,
 )
 from brainlake.ingest.listing.tree import Tree, owner_of
 from brainlake.ingest.participants.summaries import summary_name
-from brainlake.ingest.scans import RegionNames, adjusted, part_of
+from brainlake.ingest.scans import RegionNames, adjust_image, take_locations
 from brainlake.spaces.regions import RegionSpace
 from brainlake.store.identifiers import Entities
 
@@ -51,7 +51,9 @@ def detect(tree: Tree) -> str | None:
 def describe(tree: Tree) -> Descriptions:
     for path, f in tree.find("stats", _ANATOMY):
         measure, who = Measure(named(f["what"], f["atlas"]), _UNITS[f["what"]]), _who(path, 1)
-        yield scan_of(measure, who, path, layout=_ROWS, change=partial(adjusted, change=_regions))
+        yield scan_of(
+            measure, who, path, layout=_ROWS, change=partial(adjust_image, change=_regions)
+        )
         yield metrics(who, measure.name, path, partial(_totals, path), covariate=str)
     for path, f in tree.find("stats/dti", _TRACTS):
         measure = Measure(named(f["what"].lower(), f["atlas"]), _UNITS.get(f["what"], ""))
@@ -75,21 +77,25 @@ def describe(tree: Tree) -> Descriptions:
     for path, f in tree.find("dtifit", r".+_mni(?P<what>FA|MD|AD|RD)\.nii\.gz"):
         name = named(f["what"].lower(), "FMRIB58")
         yield scan_of(Measure(name, _UNITS.get(f["what"], ""), "FMRIB58"), _who(path, 1), path)
-    yield from _quality(tree)
-    yield from left_out(tree, f"{_STEPS}|eddy", r".+\.nii\.gz", NATIVE)
+    yield from _describe_qc(tree)
+    yield from leave_out(tree, f"{_STEPS}|eddy", r".+\.nii\.gz", NATIVE)
 
 
 def _who(path: Path, depth: int, prefix: str = "") -> Entities:
-    """`depth` folders lie between the file and its `t1_proc`, whose parent is the participant's."""
+    """Tell whose file it is, taking any prefix but `bold` for the task.
+
+    `depth` folders lie between the file and its `t1_proc`, whose parent is the participant's.
+    """
     step = path.parents[depth]
     home = step if step.name.startswith(("sub-", "ses-")) else step.parent
     return replace(owner_of(home), task="" if prefix == "bold" else prefix)
 
 
 def _regions(image: Image) -> Image:
+    """Drop the whole-brain totals that are listed among the regions."""
     names = getattr(image.space, "names", ())
     kept = [n for n, name in enumerate(names) if not summary_name(name)]
-    return part_of(image, RegionSpace(tuple(names[n] for n in kept)), np.array(kept))
+    return take_locations(image, RegionSpace(tuple(names[n] for n in kept)), np.array(kept))
 
 
 def _totals(path: Path) -> dict[str, float]:
@@ -99,7 +105,10 @@ def _totals(path: Path) -> dict[str, float]:
 
 
 def _matrix_labels(tree: Tree) -> dict[str, RegionNames]:
-    """Matrices have no header. The coverage tables beside them list the regions in order."""
+    """Read each atlas's region names from the coverage tables, which list them in order.
+
+    The matrices beside them have no header.
+    """
     names: dict[str, RegionNames] = {}
     for path, f in tree.find("stats/[^/]+", rf"{_ATLAS}.*\.info"):
         if f["atlas"] not in names and tree.has(path) and (labels := tree.peek(path, _labels_in)):
@@ -112,7 +121,8 @@ def _labels_in(path: Path) -> dict[int, str]:
     return {int(row[0]): row[1] for row in rows if len(row) > 1 and row[0].isdecimal()}
 
 
-def _quality(tree: Tree) -> Descriptions:
+def _describe_qc(tree: Tree) -> Descriptions:
+    """Describe the confounds, QC metrics and pictures."""
     runs = {}
     for path, f in tree.find("motion", r"(?P<prefix>.+)_mc\.(?P<kind>matrix|metric)"):
         who = runs[path.parents[1]] = _who(path, 1, f["prefix"])

@@ -9,7 +9,7 @@ import numpy as np
 from brainlake.formats.arrays.matlab import numeric_variables, open_matlab, read_labels
 from brainlake.formats.image import Image, ReadOptions, held
 from brainlake.formats.text.tables import parse_table
-from brainlake.ingest.listing.bids import BidsFile, datasets_of, figures
+from brainlake.ingest.listing.bids import BidsFile, datasets_of, describe_figures
 from brainlake.ingest.listing.descriptions import (
     LABELS,
     NATIVE,
@@ -42,7 +42,7 @@ def describe(tree: Tree) -> Descriptions:
                 yield from _tracts(tree, file, workflow)
             elif file.extension in (".nii.gz", ".nii", ".mif.gz", ".tck.gz"):
                 yield _map(file, workflow)
-        yield from figures(files)
+        yield from describe_figures(files)
 
 
 def _map(file: BidsFile, workflow: str) -> ScanOf | LeftOut:

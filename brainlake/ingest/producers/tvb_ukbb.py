@@ -19,12 +19,12 @@ from brainlake.ingest.listing.descriptions import (
     Descriptions,
     Measure,
     ScanOf,
-    left_out,
+    leave_out,
     named,
     scan_of,
 )
 from brainlake.ingest.listing.tree import Tree, owner_of
-from brainlake.ingest.scans import RegionNames, Scan, adjusted
+from brainlake.ingest.scans import RegionNames, Scan, adjust_image
 from brainlake.spaces.regions import RegionSpace
 from brainlake.store.identifiers import Entities, entities_of
 
@@ -77,24 +77,25 @@ def describe(tree: Tree) -> Descriptions:
         measure = Measure(named(name, who.task, atlas), units, is_series=what == "ts")
         layout = "time-by-region" if what == "ts" else "matrix"
         scan = scan_of(measure, who, path, layout=layout, variable=member).scan
-        scan = adjusted(scan, _check_series) if what == "ts" else scan
+        scan = adjust_image(scan, _check_series) if what == "ts" else scan
         regions = names.get(atlas) if member or not tree.labels else tree.labels
         yield ScanOf(measure, regions.applied_to(scan) if regions else scan, rank=bool(member))
     yield from _phenotypes(tree)
     for path, f in tree.find(rf"(?P<id>[^/]+)/QC{_ATLAS}/(SC_FC|images)(/.+)?", r".+\.png"):
         name = named(path.stem.removeprefix(f"{f['id']}_"), f["atlas"])
         yield picture(entities_of(f["id"]), name, path)
-    yield from left_out(tree, "IDP_files[^/]*", r".+\.txt", "IDP values without their names")
-    yield from left_out(tree, "(T1|T2_FLAIR|dMRI|fMRI|SWI)(/.+)?", r".+\.nii\.gz", NATIVE)
+    yield from leave_out(tree, "IDP_files[^/]*", r".+\.txt", "IDP values without their names")
+    yield from leave_out(tree, "(T1|T2_FLAIR|dMRI|fMRI|SWI)(/.+)?", r".+\.nii\.gz", NATIVE)
 
 
 def _who(home: Path, run: str) -> Entities:
-    """Runs are called `rfMRI`, `rfMRI_0` and so on."""
+    """Return the entities of a run, which is called `rfMRI`, `rfMRI_0` and so on."""
     kind, _, number = run.rpartition("_") if re.search(r"_\d+$", run) else (run, "", "")
     return replace(owner_of(home), task="rest" if kind == "rfMRI" else kind, run=number)
 
 
 def _check_series(image: Image) -> Image:
+    """Add a note if any two regions have the same time series."""
     values = image.values()
     if np.unique(values, axis=1).shape[1] == values.shape[1]:
         return image
@@ -112,11 +113,14 @@ def _phenotypes(tree: Tree) -> Descriptions:
     for (home, atlas), paths in tables.items():
         who, name, files = owner_of(home), named("idp", atlas), tuple(paths)
         yield ScanOf(Measure(name), Scan(who, files, partial(_open_idps, files)))
-        yield replace(metrics(who, name, files[0], partial(_quality, files)), files=files)
+        yield replace(metrics(who, name, files[0], partial(_read_qc_metrics, files)), files=files)
 
 
 def _read_idps(paths: Sequence[Path]) -> list[tuple[float, str, str, float]]:
-    """Number, name, category and value. One IDP can be in several tables, and a table empty."""
+    """Read the number, name, category and value of each IDP.
+
+    One IDP can be in several tables, and a table can be empty.
+    """
     rows: dict[str, tuple[float, str, str, float]] = {}
     for path in paths:
         if len(path.read_bytes().strip().splitlines()) > 1:
@@ -132,5 +136,5 @@ def _open_idps(paths: Sequence[Path]) -> Image:
     return held(RegionSpace(names), np.array(values))
 
 
-def _quality(paths: Sequence[Path]) -> dict[str, float]:
+def _read_qc_metrics(paths: Sequence[Path]) -> dict[str, float]:
     return {name: value for _, name, kind, value in _read_idps(paths) if _QC_CATEGORY.search(kind)}

@@ -10,7 +10,7 @@ from brainlake.formats.text.tables import parse_table
 from brainlake.ingest.attachments import metrics
 from brainlake.ingest.finders.confound_files import confounds_file
 from brainlake.ingest.finders.sidecars import with_sidecars
-from brainlake.ingest.listing.bids import BidsFile, datasets_of, figures
+from brainlake.ingest.listing.bids import BidsFile, datasets_of, describe_figures
 from brainlake.ingest.listing.descriptions import (
     CONCATENATED,
     NATIVE,
@@ -21,7 +21,7 @@ from brainlake.ingest.listing.descriptions import (
     scan_of,
 )
 from brainlake.ingest.listing.tree import Tree
-from brainlake.ingest.producers.fmriprep import anatomy
+from brainlake.ingest.producers.fmriprep import describe_anatomy
 from brainlake.store.identifiers import Entities
 
 TITLE = "XCP-D"
@@ -57,11 +57,11 @@ def describe(tree: Tree) -> Descriptions:
                 yield from _measure(file, sidecars.get(file.who.key))
             elif file.extension in _DENSE:
                 yield LeftOut(file.path, NATIVE)
-        yield from figures(files)
+        yield from describe_figures(files)
 
 
 def _concatenations(who: Entities) -> list[Entities]:
-    """What XCP-D would call this run joined to its fellows."""
+    """Return what XCP-D would call this run once it is joined to the scan's other runs."""
     undirected = "_".join(part for part in who.qualifier.split("_") if not part.startswith("dir-"))
     wholes = replace(who, run=""), replace(who, run="", qualifier=undirected)
     return [whole for whole in wholes if whole != who]
@@ -79,7 +79,7 @@ def _measure(file: BidsFile, sidecar: Path | None) -> Descriptions:
     elif (atlas and file.suffix == "timeseries") or desc.startswith("denoised"):
         what, layout = "bold_denoised", "time-by-region"
     else:
-        yield from anatomy(file)
+        yield from describe_anatomy(file)
         return
     is_series = what == "bold_denoised"
     space = file.get("space") if atlas else file.space

@@ -13,8 +13,8 @@ from brainlake.ingest.attachments import NOUNS, load_attachments
 from brainlake.ingest.finders.manifests import read_ids
 from brainlake.ingest.folders.choices import Choices, narrow
 from brainlake.ingest.folders.covariates import add_folder_table, store_metric_covariates
-from brainlake.ingest.folders.gathering import Contents, gather, left_out_files, nothing_found
-from brainlake.ingest.folders.naming import stored_names
+from brainlake.ingest.folders.gathering import Contents, gather, left_out_files, nothing_found_error
+from brainlake.ingest.folders.naming import choose_names
 from brainlake.ingest.listing.tree import list_tree
 from brainlake.ingest.loading.loader import check_measure, load_measure
 from brainlake.ingest.loading.plans import LoadOptions, LoadPlan
@@ -30,7 +30,7 @@ from brainlake.store.disk.commit import expect_write_unless_dry
 
 @dataclass
 class FolderReport:
-    """After a dry run, this is what would happen."""
+    """What ingesting a folder did or, after a dry run, would do."""
 
     producers: list[str]
     measures: list[IngestReport] = field(default_factory=list)
@@ -76,7 +76,7 @@ def add_folder(
     tree.ids = read_ids(as_path(ids)) if ids else None
     contents = gather(tree, settle)
     if not (contents.measures or contents.attachments or contents.odd or settle):
-        raise nothing_found(tree, contents)
+        raise nothing_found_error(tree, contents)
     chosen = [as_texts(given) or () for given in (measure, task, space, participant_label)]
     notes = narrow(contents, Choices(*chosen), must_exist=not settle)
     if not (contents.measures or contents.attachments or contents.odd or settle):
@@ -87,7 +87,7 @@ def add_folder(
     options = LoadOptions(
         as_paths(mask), tr=tr, skip_bad=True, overwrite=overwrite, dry_run=dry_run, widen=settle > 0
     )
-    checked = list(_checked(root, contents, name, options, runner, report))
+    checked = list(_check_measures(root, contents, name, options, runner, report))
     if report.skipped and not (skip_bad or dry_run):
         raise odd_files_error(report.skipped, bool(checked or contents.attachments))
     for stored_name, found, own, plan in checked:
@@ -123,7 +123,7 @@ def watch_folder(
         time.sleep(seconds)
 
 
-def _checked(
+def _check_measures(
     root: Path,
     contents: Contents,
     name: str | None,
@@ -131,8 +131,11 @@ def _checked(
     runner: Runner,
     report: FolderReport,
 ) -> Iterator[tuple[str, Found, LoadOptions, LoadPlan]]:
-    """Every header of every measure, before anything is written."""
-    names = stored_names(root, list(contents.measures), name)
+    """Check every header of every measure before anything is written.
+
+    Yield the stored name, scans, options and plan of each measure that can be loaded.
+    """
+    names = choose_names(root, list(contents.measures), name)
     untimed = []
     for (producer, own_name), (measure, found) in contents.measures.items():
         attrs: dict[str, Any] = {"producer": producer, "units": measure.units}
@@ -161,7 +164,10 @@ def _checked(
 def _attach(
     root: Path, contents: Contents, runner: Runner, dry_run: bool, report: FolderReport
 ) -> None:
-    """A bad picture or metric is reported, but keeps nothing else out."""
+    """Store the folder's attachments and covariates.
+
+    A bad picture or metric is reported, but keeps nothing else out.
+    """
     for kind, noun in NOUNS.items():
         if given := [one for one in contents.attachments if one.kind is kind]:
             attached = load_attachments(root, kind, given, runner, dry_run)

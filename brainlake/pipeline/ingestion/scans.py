@@ -1,4 +1,4 @@
-"""From the patterns, tables or stack that the user points at to their finder."""
+"""Brings one measure into a store, from the patterns, tables or stack that the user gives."""
 
 import math
 import os
@@ -18,7 +18,7 @@ from brainlake.formats.text.tables import read_table
 from brainlake.ingest.attachments import Attachment, load_attachments
 from brainlake.ingest.finders import manifests
 from brainlake.ingest.finders.confound_files import find_confound_files
-from brainlake.ingest.finders.native_meshes import onto_standard_mesh
+from brainlake.ingest.finders.native_meshes import resample_to_standard
 from brainlake.ingest.finders.pattern import find_by_patterns, is_pattern
 from brainlake.ingest.finders.region_tables import scans_in_tables
 from brainlake.ingest.loading.loader import check_measure, load_measure
@@ -101,7 +101,7 @@ def add_scans(
         present = [*(scan.entities for scan in found.scans), *found.whose.values()]
         found = only(found, chosen_participants(as_texts(participant_label), present))
         found.others = [] if sphere else found.others
-    found = onto_standard_mesh(found, sphere, to_sphere, area_surface)
+    found = resample_to_standard(found, sphere, to_sphere, area_surface)
 
     attrs = {"units": units} if units else {}
     options = LoadOptions(as_paths(mask), as_paths(mesh), tr, attrs, skip_bad, overwrite, dry_run)
@@ -109,6 +109,7 @@ def add_scans(
 
 
 def check_shared_options(tr: float | None, overwrite: bool, participant_label: Texts) -> None:
+    """Refuse bad values of the options that scans and folders have in common."""
     if overwrite and participant_label:
         raise BrainlakeError(
             "--overwrite would discard the scans of all other participants too. Leave it out: the "
@@ -119,6 +120,7 @@ def check_shared_options(tr: float | None, overwrite: bool, participant_label: T
 
 
 def refuse(kind: str, **options: object) -> None:
+    """Refuse any of these options that was given, as not applying to this `kind` of input."""
     if given := [f"--{name.replace('_', '-')}" for name, value in options.items() if value]:
         raise BrainlakeError(f"{listed(given)} does not apply to {kind}.")
 
@@ -126,6 +128,7 @@ def refuse(kind: str, **options: object) -> None:
 def _load(
     root: Path, name: str, found: Found, options: LoadOptions, confounds: str, runner: Runner
 ) -> IngestReport:
+    """Store the scans, then their confounds and whole-brain totals."""
     plan = check_measure(root, name, found, options, runner)
     files: list[Attachment] = []
     odd: dict[str, str] = {}
@@ -146,6 +149,7 @@ def _load(
 
 
 def _mesh_sizes(paths: Sequence[Path]) -> tuple[tuple[str, int], ...] | None:
+    """Return each mesh's hemisphere and number of vertices. Of two unmarked, left is first."""
     unsaid = ["left", "right"] if len(paths) == 2 else ["unknown"] * len(paths)
     meshes = zip(map(read_mesh, paths), unsaid, strict=True)
     return tuple((side or other, len(mesh.vertices)) for (mesh, side), other in meshes) or None
@@ -163,6 +167,7 @@ def _find_in_stack(
 
 
 def _check_tables(texts: Sequence[str]) -> None:
+    """Refuse folders and images, where only tables can be meant."""
     images = tuple(suffix for suffix, reader in READERS.items() if reader is not open_numeric_text)
     for text in texts:
         if Path(text).is_dir():

@@ -74,6 +74,7 @@ def _participants(random: np.random.Generator) -> pd.DataFrame:
 
 
 def _bumps(points: np.ndarray, centres: np.ndarray, width_mm: float) -> np.ndarray:
+    """Return at each point the height of the highest of some Gaussian bumps, from 0 to 1."""
     distances = np.linalg.norm(points[:, None] - centres, axis=2)
     return np.exp(-0.5 * (distances / width_mm) ** 2).max(axis=1)
 

@@ -1,4 +1,4 @@
-"""Confounds: per scan, frames x named columns, under fMRIPrep's current names and units."""
+"""Each scan's confounds: a table of frames by columns, in fMRIPrep's current names and units."""
 
 import hashlib
 from collections import defaultdict
@@ -20,7 +20,7 @@ CONFOUNDS = Kind("qc/confounds", "f8", ("columns", "checksum"))
 
 @dataclass(frozen=True)
 class Confounds:
-    """One scan's confounds, not yet read. Small enough to send to any worker."""
+    """A handle on one scan's stored confounds, small enough to send to any worker."""
 
     root: Path
     record: dict[str, Any]
@@ -35,7 +35,7 @@ class Confounds:
 
     @property
     def checksum(self) -> str:
-        """Changes when the values or names do."""
+        """A digest that changes when the values or the columns' names do."""
         return self.record["checksum"]
 
     def read(self) -> pd.DataFrame:
@@ -44,18 +44,22 @@ class Confounds:
 
 
 def confounds_item(entities: Entities, origin: str, table: pd.DataFrame) -> Item:
-    """`origin` is a producer's name, or `attached_to(measure)`."""
+    """Pack a table of confounds for `save_items`.
+
+    `origin` is a producer's name, or `attached_to(measure)`.
+    """
     values, columns = table.to_numpy(np.float64), "\t".join(table.columns)
     checksum = hashlib.sha256(columns.encode() + values.tobytes()).hexdigest()[:32]
     return Item(entities, origin, "", values, {"columns": columns, "checksum": checksum})
 
 
 def attached_to(measure: str) -> str:
+    """Return the origin of confounds that the user gave for this measure."""
     return f"{layout.MEASURES}/{measure}"
 
 
 def find_confounds(root: Path, measure: str, scans: Sequence[Entities]) -> list[Confounds | None]:
-    """The confounds of each scan of a measure, also of one derived from an ingested measure.
+    """Find the confounds of each scan of an ingested or derived measure; None where it has none.
 
     Those attached to the measure or its ancestors come first, then those of its producer, then
     another producer's for the same run, as when ciftify was run on fMRIPrep's output.

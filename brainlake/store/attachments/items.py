@@ -1,6 +1,7 @@
-"""A group of items of unequal size: one record each, and their values end to end.
+"""The storage that all attachments share: a record per item, and their values end to end.
 
-New values are appended, so a commit shares every full chunk with the version before it.
+Items may differ in size. New values are appended, so a commit shares every full chunk with the
+version before it.
 """
 
 import uuid
@@ -29,6 +30,8 @@ Key = tuple[str, ...]
 
 @dataclass(frozen=True)
 class Kind:
+    """A kind of attachment: the group that holds its items, and the type of their values."""
+
     group: str
     dtype: str
     fields: tuple[str, ...]  # further text that every item has
@@ -36,7 +39,10 @@ class Kind:
 
 @dataclass(frozen=True)
 class Item:
-    """Takes the place of a stored item with the same entities, origin and name."""
+    """One attachment of one scan, ready to be stored.
+
+    It takes the place of a stored item with the same entities, origin and name.
+    """
 
     entities: Entities
     origin: str  # the producer, or the measure that the user attached it to
@@ -48,32 +54,33 @@ class Item:
 
 
 def entities_in(table: Any) -> list[Entities]:
-    """Of each row of a table, or each scan of a DataArray."""
+    """Return the entities of each row of a table, or of each scan of a DataArray."""
     columns = (np.asarray(table[name], object) for name in ENTITY_COLUMNS)
     return [Entities(*fields) for fields in zip(*columns, strict=True)]
 
 
 def keys_in(records: pd.DataFrame) -> list[Key]:
+    """Return what identifies each item: the key of its entities, its origin and its name."""
     rows = zip(entities_in(records), records["origin"], records["name"], strict=True)
     return [(*who.key, origin, name) for who, origin, name in rows]
 
 
 def list_items(root: Path, kind: Kind) -> pd.DataFrame:
-    """One row per item, without its values. Empty if the store has none."""
+    """Return a row per item, without its values. The table is empty if the store has none."""
     if not layout.has_group(root, kind.group):
         return pd.DataFrame(columns=[*_TEXT_COLUMNS, *kind.fields, "start", "length"], dtype=object)
     return read_group(root, kind.group, lambda group: _records(group, kind))
 
 
 def read_everything(root: Path, kind: Kind) -> tuple[pd.DataFrame, np.ndarray]:
-    """The records and all values, of one version."""
+    """Read the records of all items, and all their values, from the same version of the group."""
     if not layout.has_group(root, kind.group):
         return list_items(root, kind), np.empty(0, kind.dtype)
     return read_group(root, kind.group, lambda group: (_records(group, kind), group.read("values")))
 
 
 def read_values(root: Path, kind: Kind, record: Any) -> np.ndarray:
-    """The values of one row of `list_items`, which stays valid while items are added."""
+    """Read the values of one row of `list_items`. The row stays valid while items are added."""
 
     def read(group: Group) -> np.ndarray:
         start, length = int(record["start"]), int(record["length"])
@@ -129,6 +136,8 @@ def _read_span(group: Group, start: int, stop: int) -> np.ndarray:
 
 
 class _Appender:
+    """The `values` array of a draft, which is written a full chunk at a time as it grows."""
+
     def __init__(self, draft: Draft, kind: Kind, base: Group | None) -> None:
         self.folder = draft.folder / "values"
         self.step = _CHUNK_BYTES // np.dtype(kind.dtype).itemsize
@@ -148,7 +157,7 @@ class _Appender:
                 draft.carry_over(f"values/{file}")
 
     def append(self, values: np.ndarray) -> int:
-        """Returns where the values start."""
+        """Add values at the end, and return where they start."""
         self.pending.append(values)
         self.length += values.size
         self._write(self.length - self.length % self.step)

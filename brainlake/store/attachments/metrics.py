@@ -16,38 +16,46 @@ METRICS = Kind("qc/producer_metrics", "f8", ("columns",))
 
 
 def metrics_item(entities: Entities, origin: str, name: str, values: Mapping[str, float]) -> Item:
-    """`name` says what was measured: T1w, bold, dwi."""
+    """Pack one scan's metrics for `save_items`. `name` says what was measured: T1w, bold, dwi."""
     numbers = np.array(list(values.values()), np.float64)
     return Item(entities, origin, name, numbers, {"columns": "\t".join(values)})
 
 
 def metrics_in(record: Mapping[Any, Any], values: np.ndarray) -> dict[str, float]:
+    """Return one record's metrics by name, from the `values` that `read_everything` gives."""
     numbers = values[record["start"] : record["start"] + record["length"]]
     return dict(zip(record["columns"].split("\t"), numbers, strict=True))
 
 
 def read_metrics(root: Path) -> dict[str, pd.DataFrame]:
-    """A table per producer and kind of scan (`mriqc_bold`): entities, then metrics, by label."""
+    """Read a table per producer and kind of scan, such as `mriqc_bold`.
+
+    Each is indexed by the scans' labels, and has their entities, then their metrics.
+    """
     records, values = read_everything(root, METRICS)
     rows = defaultdict(list)
     for record in records.to_dict("records"):
         who = {column: record[column] for column in ("subject", *ENTITY_COLUMNS)}
+        # The entities come first, and win over a metric of the same name.
         rows[f"{record['origin']}_{record['name']}"].append(who | metrics_in(record, values) | who)
     return {name: pd.DataFrame(table).set_index("subject") for name, table in rows.items()}
 
 
 def metrics_for(root: Path, scans: Sequence[Entities]) -> pd.DataFrame:
-    """One row per scan, in columns such as `mriqc_bold_fd_mean`. NaN where no one row fits."""
+    """Return a row of metrics per scan, in columns such as `mriqc_bold_fd_mean`.
+
+    Values are NaN where no single stored row fits the scan.
+    """
     parts = [pd.DataFrame(index=pd.RangeIndex(len(scans)))]
     for name, table in read_metrics(root).items():
-        rows = best_rows(scans, entities_in(table))
+        rows = _best_rows(scans, entities_in(table))
         numbers = table.drop(columns=list(ENTITY_COLUMNS)).reset_index(drop=True)
         parts.append(numbers.reindex(rows).reset_index(drop=True).add_prefix(f"{name}_"))
     return pd.concat(parts, axis=1).dropna(axis=1, how="all")
 
 
-def best_rows(scans: Sequence[Entities], rows: Sequence[Entities]) -> list[int]:
-    """For each scan the one row that contradicts none of its entities and shares most, or -1."""
+def _best_rows(scans: Sequence[Entities], rows: Sequence[Entities]) -> list[int]:
+    """Find for each scan the one row that shares most entities and contradicts none, or -1."""
     by_participant = defaultdict(list)
     for position, row in enumerate(rows):
         by_participant[row.key[0]].append((position, row.key))

@@ -21,15 +21,22 @@ def picture_item(
     media_type: str,
     stage: str = "",
 ) -> Item:
-    """`name` is the same for every scan's picture of one step. `stage` is BrainSuite's, from 1."""
+    """Pack a picture file's bytes for `save_items`.
+
+    `name` is the same for every scan's picture of one step. `stage` is BrainSuite's, from 1.
+    """
     fields = {"caption": caption, "media_type": media_type, "stage": stage}
     return Item(entities, origin, name, np.frombuffer(content, np.uint8), fields)
 
 
 def list_pictures(root: Path) -> pd.DataFrame:
+    """Return a row per stored picture, without its bytes."""
     return list_items(root, PICTURES)
 
 
 def read_picture(root: Path, record: Any) -> bytes:
-    """`record` is a row of `list_pictures`. An SVG may hold scripts: show it only as an image."""
+    """Read the bytes of the picture in a row of `list_pictures`.
+
+    An SVG may hold scripts: show it only as an image.
+    """
     return read_values(root, PICTURES, record).tobytes()

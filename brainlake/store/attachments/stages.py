@@ -22,9 +22,10 @@ STAGE_NAMES = (
 
 
 def stages_item(entities: Entities, origin: str, codes: str) -> Item:
+    """Pack one scan's stage codes for `save_items`."""
     return Item(entities, origin, "", np.empty(0, np.uint8), {"codes": codes})
 
 
 def read_stages(root: Path) -> pd.DataFrame:
-    """One row per scan, with its entities and `codes`."""
+    """Return a row per scan, with its entities and `codes`."""
     return list_items(root, STAGES)

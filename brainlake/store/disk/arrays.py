@@ -30,6 +30,7 @@ def create_array(
     shards: Sequence[int] | None = None,
     attrs: dict[str, Any] | None = None,
 ) -> zarr.Array:
+    """Create an array with the store's codecs, and write no values. For text, `dtype` is `str`."""
     is_text = dtype is str
     # All spelled out, so that neither Zarr's defaults nor a user's settings change the format.
     little = BytesCodec(endian="little")
@@ -63,6 +64,7 @@ def write_array(
     attrs: dict[str, Any] | None = None,
     chunks: Sequence[int] | None = None,
 ) -> None:
+    """Write a whole array of real numbers, booleans or text, and refuse any other type."""
     is_text = values.dtype.kind in "OUT"
     if not is_text and (values.dtype.kind not in "biuf" or values.itemsize > 8):
         raise StoreError(
@@ -77,7 +79,10 @@ def write_array(
 
 
 def _as_text(values: np.ndarray) -> np.ndarray:
-    """What is missing becomes "". A file's name may hold bytes that are no UTF-8."""
+    """Convert values to strings that Zarr can store.
+
+    What is missing becomes "", and bytes that are no UTF-8, as a file's name may hold, become "?".
+    """
     items = np.where(pd.isna(values), "", values.astype(object)).ravel().tolist()
     text = [str(item).encode(errors="replace").decode() for item in items]
     return np.array(text, np.dtypes.StringDType()).reshape(values.shape)
@@ -91,11 +96,12 @@ def _default_chunks(shape: Sequence[int]) -> list[int]:
 
 
 def file_shape(metadata: dict[str, Any]) -> tuple[int, ...]:
-    """The part of the array that one file holds: a shard, or else a chunk."""
+    """Return the shape of the part of the array that one file holds: a shard, or else a chunk."""
     return tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
 
 
 def files_in(metadata: dict[str, Any], region: Sequence[slice]) -> Iterator[str]:
+    """Yield the names of the files that hold a region, relative to the array's folder."""
     spans = (
         range(part.start // step, -(-part.stop // step))
         for part, step in zip(region, file_shape(metadata), strict=True)
@@ -104,7 +110,7 @@ def files_in(metadata: dict[str, Any], region: Sequence[slice]) -> Iterator[str]
 
 
 def check_files(folder: Path, metadata: dict[str, Any], region: Sequence[slice]) -> None:
-    """Zarr itself reads an absent file as the fill value."""
+    """Refuse a region with a missing or empty file, which Zarr would read as the fill value."""
     for name in files_in(metadata, region):
         try:
             present = (folder / name).stat().st_size > 0
@@ -117,7 +123,7 @@ def check_files(folder: Path, metadata: dict[str, Any], region: Sequence[slice])
 def read_array(
     folder: Path, metadata: dict[str, Any], region: Sequence[slice] | None = None
 ) -> np.ndarray:
-    """The whole array, or a region given by slices with a start and a stop."""
+    """Read the whole array, or a region given by slices with a start and a stop."""
     region = [slice(0, length) for length in metadata["shape"]] if region is None else region
     check_files(folder, metadata, region)
     store: Any = (
@@ -133,6 +139,7 @@ def read_array(
 
 
 def _fetched(folder: Path, metadata: dict[str, Any], region: Sequence[slice]) -> MemoryStore:
+    """Download a region's files from object storage."""
     buffer = default_buffer_prototype().buffer
     names = files_in(metadata, region)
     return MemoryStore({name: buffer.from_bytes((folder / name).read_bytes()) for name in names})

@@ -34,14 +34,19 @@ class Draft:
     parent_version: tuple[int, int] | None
 
     def carry_over(self, relative: str) -> None:
-        """Share a file or folder of the committed version. It must not be written to after."""
+        """Take a file or folder of the committed version into the draft.
+
+        The two versions share it by hard links where they can, so it must not be written to after.
+        """
         _share(layout.group_folder(self.root, self.group) / relative, self.folder / relative)
 
     def clear(self) -> None:
+        """Discard all that has been written into the draft."""
         shutil.rmtree(self.folder)
         self.folder.mkdir()
 
     def publish(self, attrs: dict[str, Any]) -> None:
+        """Flush the draft to disk, with these attributes, and make it the committed version."""
         if not layout.is_known(self.group):
             raise ValueError(f"{self.group} is not among layout.GROUPS")
         arrays = {
@@ -72,9 +77,10 @@ class Draft:
 
 
 def expect_write(root: Path, group: str = "") -> None:
-    """Call this before long work whose outcome is to be stored, and which could be in vain.
+    """Refuse a store that cannot be written, and prepare one that can.
 
-    It refuses a store that cannot be written. From here on, the running command shows in it.
+    Call this before long work whose outcome is to be stored, and which could be in vain. It removes
+    what killed writers left, and from here on the running command shows in the store.
     """
     if exists := not layout.is_remote(root) and not layout.is_vacant(root):
         layout.check_store(root)
@@ -87,7 +93,7 @@ def expect_write(root: Path, group: str = "") -> None:
 
 
 def expect_write_unless_dry(root: Path, dry_run: bool) -> None:
-    """A dry run asks only that a store opens, if there is one."""
+    """Call `expect_write` or, for a dry run, check only that the store opens if there is one."""
     if not dry_run:
         expect_write(root)
     elif not layout.is_vacant(root):
@@ -95,14 +101,17 @@ def expect_write_unless_dry(root: Path, dry_run: bool) -> None:
 
 
 def _places(root: Path, group: str) -> list[Path]:
-    """What a commit changes. In a store that several people share, each may be someone else's."""
+    """List the paths that a commit changes. In a shared store, each may be someone else's."""
     work = layout.work_folder(root, group)
     return [work, work / "lock", root / group, (root / group).parent] if group else [work]
 
 
 @contextmanager
 def drafting(root: Path, group: str) -> Iterator[Draft]:
-    """Hold a group's lock. Leaving without `publish` changes nothing."""
+    """Lock a group and yield an empty draft of it, making the store if there is none.
+
+    Leaving without `publish` changes nothing.
+    """
     expect_write(root, group)
     layout.create_store(root)
     work = layout.work_folder(root, group)
@@ -122,7 +131,10 @@ def drafting(root: Path, group: str) -> Iterator[Draft]:
 
 
 def version_of(root: Path, group: str) -> tuple[int, int] | None:
-    """Changes with every commit, and costs one stat."""
+    """Return a value that changes with every commit of a group, or None if there is no group.
+
+    It costs one stat.
+    """
     path = layout.group_folder(root, group) / layout.METADATA
     try:
         if layout.is_remote(path):
@@ -134,7 +146,7 @@ def version_of(root: Path, group: str) -> tuple[int, int] | None:
 
 
 def exchange(first: Path, second: Path) -> bool:
-    """Swap two folders in one step. False where the system cannot: NFS, Lustre, GPFS."""
+    """Swap two folders in one step. Return False where the system cannot: NFS, Lustre, GPFS."""
     library = ctypes.CDLL(None, use_errno=True)
     names = os.fsencode(first), os.fsencode(second)
     if sys.platform == "darwin":
@@ -170,6 +182,7 @@ def _tidy_abandoned(root: Path) -> None:
 
 
 def _share(source: Path, target: Path) -> None:
+    """Hard-link a file or a folder's files, or copy them where links cannot be made."""
     if source.is_dir():
         for entry in source.iterdir():
             _share(entry, target / entry.name)
@@ -197,6 +210,7 @@ def _flush_tree(folder: Path) -> None:
 
 
 def flush(path: Path) -> None:
+    """Wait until a file or folder is on disk, where the file system supports that."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)

@@ -1,4 +1,4 @@
-"""Whole groups as xarray datasets."""
+"""Reads one consistent version of a group, and writes an xarray dataset as a group."""
 
 import json
 from collections.abc import Callable, Collection, Hashable, Iterable
@@ -18,12 +18,15 @@ from brainlake.store.disk.commit import Draft, version_of
 T = TypeVar("T")
 _ATTEMPTS = 20
 # Added when a group is opened, and untrue once the store has moved.
-TRANSIENT_ATTRS = ("store",)
+_TRANSIENT_ATTRS = ("store",)
 
 
 @dataclass(frozen=True)
 class Group:
-    """The metadata of one committed version."""
+    """One committed version of a group: its metadata, and the means to read its arrays.
+
+    A node is the name of an array on disk, which may be percent-encoded.
+    """
 
     folder: Path
     version: tuple[int, int] | None
@@ -34,7 +37,10 @@ class Group:
         return arrays.read_array(self.folder / node, self.arrays[node])
 
     def plain(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        """All arrays by name, and the attributes. Quicker than a dataset, which imports Dask."""
+        """Read all arrays by name, and the attributes.
+
+        This is quicker than `dataset`, which imports Dask.
+        """
         return {unquote(node): self.read(node) for node in self.arrays}, self.attrs
 
     def dims(self, node: str) -> tuple[str, ...]:
@@ -66,6 +72,7 @@ def read_group(root: Path, group: str, read: Callable[[Group], T]) -> T:
 
 
 def open_group(root: Path, group: str) -> Group:
+    """Read a group's metadata. For values, which a commit may replace, use `read_group`."""
     return read_group(root, group, lambda found: found)
 
 
@@ -88,6 +95,7 @@ def node_name(name: Hashable, taken: Collection[str] = ()) -> str:
 
 
 def write_variables(draft: Draft, variables: dict[Hashable, xr.Variable]) -> None:
+    """Write each variable into the draft as an array, without publishing it."""
     taken: set[str] = set()
     for name, variable in variables.items():
         node = node_name(name, taken)
@@ -97,20 +105,21 @@ def write_variables(draft: Draft, variables: dict[Hashable, xr.Variable]) -> Non
 
 
 def publish_dataset(draft: Draft, dataset: xr.Dataset) -> None:
+    """Write a dataset into the draft, and publish it."""
     write_variables(draft, dict(dataset.variables))
     attrs = {key: value for key, value in as_attrs(dataset.attrs).items() if key != "coordinates"}
     draft.publish(attrs | coordinates_attr(set(dataset.coords) - set(dataset.dims)))
 
 
 def coordinates_attr(names: Iterable[Hashable]) -> dict[str, str]:
-    """How xarray learns which arrays are coordinates."""
+    """Return the group attribute from which xarray learns which arrays are coordinates."""
     text = " ".join(sorted(node_name(name).replace(" ", "%20") for name in names))
     return {"coordinates": text} if text else {}
 
 
 def as_attrs(attrs: dict[Any, Any]) -> dict[str, Any]:
-    """Attributes as strict JSON, in which a number that is not finite becomes null."""
-    kept = {str(key): value for key, value in attrs.items() if key not in TRANSIENT_ATTRS}
+    """Convert attributes to strict JSON, in which a number that is not finite becomes null."""
+    kept = {str(key): value for key, value in attrs.items() if key not in _TRANSIENT_ATTRS}
     # A file's name may hold bytes that are no UTF-8, which other readers of JSON refuse.
     text = json.dumps(kept, default=_plain, ensure_ascii=False).encode(errors="replace")
     return json.loads(text, parse_constant=lambda _: None)

@@ -1,7 +1,7 @@
-"""One writer per group.
+"""The lock that gives each group one writer at a time.
 
-The lock is the operating system's: it holds across NFS clients, and ends with its process
-however that ends, so a crash leaves nothing to time out or to remove by hand.
+It is the operating system's: it holds across NFS clients, and ends with its process however that
+ends, so a crash leaves nothing to time out or to remove by hand.
 """
 
 import errno
@@ -22,6 +22,7 @@ _QUIET_SECONDS = 1.0
 
 @contextmanager
 def locked(folder: Path, what: str) -> Iterator[None]:
+    """Hold the lock in `folder`, waiting for it if need be. `what` names it in messages."""
     folder.mkdir(parents=True, exist_ok=True)
     # Never deleted: a waiter may hold the old file while a newcomer locks a new one.
     descriptor = os.open(folder / "lock", os.O_RDWR | os.O_CREAT, 0o666)

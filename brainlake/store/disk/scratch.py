@@ -15,7 +15,10 @@ from brainlake.store.disk.commit import drafting
 
 @contextmanager
 def scratch_folder(root: Path | None) -> Iterator[Path]:
-    """Inside the store if it can be written to, else in the system's temporary folder."""
+    """Yield a folder that is removed afterwards.
+
+    It lies inside the store if that can be written to, else in the system's temporary folder.
+    """
     if root is None or not is_writable(root / layout.WORK):
         with tempfile.TemporaryDirectory(prefix="brainlake-") as folder:
             yield Path(folder)
@@ -30,6 +33,7 @@ def scratch_folder(root: Path | None) -> Iterator[Path]:
 
 
 def check_room(folder: Path, size: int, what: str, remedy: str) -> None:
+    """Refuse to go on unless the folder's disk has `size` bytes free for `what`."""
     if size > (free := shutil.disk_usage(folder).free):
         raise StoreError(
             f"{what} need {size / 1e9:,.1f} GB, but the disk of {folder} has {free / 1e9:,.1f} GB "

@@ -1,7 +1,7 @@
 """Reads and writes the shard files of float32 arrays, as Zarr's sharding codec defines them.
 
-Done here because zarr-python spends about a millisecond on every chunk, and zarrs skips
-the checksums when it reads part of a shard, so that a flipped bit comes back as a value.
+This is done here because zarr-python spends about a millisecond on every chunk, and zarrs skips the
+checksums when it reads part of a shard, so that a flipped bit comes back as a value.
 """
 
 import itertools
@@ -28,12 +28,15 @@ Index = tuple[int, ...]
 
 @dataclass(frozen=True)
 class ShardedArray:
+    """A sharded float32 array on disk, of which every read is checked against its checksums."""
+
     folder: Path
     shard_shape: Index
     chunk_shape: Index
 
     @classmethod
     def at(cls, folder: Path, metadata: dict[str, Any]) -> Self:
+        """Describe the array in `folder` from its Zarr metadata."""
         shard = metadata["chunk_grid"]["configuration"]["chunk_shape"]
         chunk = metadata["codecs"][0]["configuration"]["chunk_shape"]
         return cls(folder, tuple(shard), tuple(chunk))
@@ -64,9 +67,10 @@ class ShardedArray:
                             part[(out_rows, *target)] = chunk[(chunk_rows, *source)]
 
     def write(self, region: Sequence[slice], values: np.ndarray) -> None:
-        """Write the files of a region that starts where they do. What it leaves of them is NaN.
+        """Write the shards of a region, which must start where a shard does.
 
-        Only for files that no reader can see yet, and that no other task writes.
+        Whatever the region leaves of them is NaN. Use this only for files that no reader can see
+        yet, and that no other task writes.
         """
         chunk = np.empty(self.chunk_shape, "<f4")
         for shard, in_shard, in_values in _pieces(region, self.shard_shape):
@@ -120,8 +124,10 @@ class ShardedArray:
 def _pieces(
     region: Sequence[slice], steps: Sequence[int]
 ) -> Iterator[tuple[Index, tuple[slice, ...], tuple[slice, ...]]]:
-    """Each cell of a regular grid that a region meets: its index, and the overlap as seen
-    from the cell and from the region."""
+    """Yield each cell of a regular grid that a region meets.
+
+    With the cell's index comes the overlap, as slices of the cell and as slices of the region.
+    """
 
     def along(part: slice, step: int) -> Iterator[tuple[int, slice, slice]]:
         for cell in range(part.start // step, -(-part.stop // step)):
@@ -135,7 +141,7 @@ def _pieces(
 
 
 def _as_slice(positions: np.ndarray) -> slice | np.ndarray:
-    """A slice copies once where an index array copies twice."""
+    """Turn adjacent positions into a slice, which copies once where an index array copies twice."""
     adjacent = (np.diff(positions) == 1).all()
     return slice(int(positions[0]), int(positions[-1]) + 1) if adjacent else positions
 
@@ -150,7 +156,7 @@ def _write_checked(file: BinaryIO, content: bytes) -> None:
 
 
 def _start_flushing(file: BinaryIO) -> None:
-    """The disk then works while we go on, and the commit has little left to wait for."""
+    """Let the disk start writing while we go on, so that the commit has little to wait for."""
     if hasattr(os, "posix_fadvise"):
         file.flush()
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)

@@ -34,10 +34,12 @@ _ACTIVE: ContextVar["Checkpoints | None"] = ContextVar("checkpoints", default=No
 
 @dataclasses.dataclass(frozen=True)
 class Checkpoints:
+    """The folder in which one job keeps its finished pieces of work, by key."""
+
     folder: Path
 
     def load(self, key: str) -> tuple[Any] | None:
-        """The saved value in a tuple, or None if there is none or it cannot be used."""
+        """Return the saved value in a tuple, or None if there is none or it cannot be used."""
         try:
             with (self.folder / key).open("rb") as file:
                 expected = file.read(32)
@@ -49,7 +51,11 @@ class Checkpoints:
             return None
 
     def save(self, key: str, value: object, seconds: float | None = None) -> None:
-        """`seconds` is what the value took to compute. A failure to save never fails the job."""
+        """Save a value, unless computing it again is about as quick.
+
+        `seconds` is what the value took to compute; without it the value is always saved. A failure
+        to save never fails the job.
+        """
         if seconds is not None and seconds < WORTH_SAVING_SECONDS:
             return
         content = pickle.dumps(value, protocol=4)
@@ -65,7 +71,7 @@ class Checkpoints:
 
 
 class _DataUnpickler(pickle.Unpickler):
-    """Builds arrays and our own records only, since others may write to a shared store."""
+    """An unpickler that builds only arrays and our records, as others may write to a store."""
 
     def find_class(self, module: str, name: str) -> Any:
         package = module.partition(".")[0]
@@ -80,7 +86,7 @@ class _DataUnpickler(pickle.Unpickler):
 
 
 def content_key(*inputs: object) -> str | None:
-    """Equal only for equal inputs. None if they cannot be pickled."""
+    """Return a hash that is equal only for equal inputs, or None if they cannot be pickled."""
     digest = hashlib.sha256(brainlake.__version__.encode())
     pickler = pickle.Pickler(SimpleNamespace(write=digest.update), protocol=4)
     # Without its memo, a pickle does not depend on which equal objects are the same one.
@@ -93,11 +99,12 @@ def content_key(*inputs: object) -> str | None:
 
 
 def active_checkpoints() -> Checkpoints | None:
+    """Return the checkpoints of the enclosing `checkpointing`, if there is one."""
     return _ACTIVE.get()
 
 
 def remembered(inputs: object, compute: Callable[[], T]) -> T:
-    """`compute()`, unless a run that was cut off finished it from the same `inputs`."""
+    """Return `compute()`, or its saved value if a run that was cut off had the same `inputs`."""
     checkpoints = active_checkpoints()
     key = content_key(inputs) if checkpoints else None
     if checkpoints is None or key is None:
@@ -112,7 +119,7 @@ def remembered(inputs: object, compute: Callable[[], T]) -> T:
 
 @contextmanager
 def checkpointing(root: Path, job: object) -> Iterator[None]:
-    """Keep finished work under a name for `job`, and remove it when the block ends well."""
+    """Keep finished work under a name for `job`, and remove it if the `with` body ends well."""
     parent = root / layout.WORK / _FOLDER
     _remove_abandoned(parent)
     checkpoints = Checkpoints(parent / str(content_key(job)))

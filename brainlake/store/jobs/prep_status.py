@@ -16,6 +16,8 @@ _SILENT_SECONDS = 120.0
 
 @dataclass
 class Progress:
+    """The state of one participant in one app's run."""
+
     app: str
     participant: str
     log: str  # the path of its log
@@ -37,7 +39,10 @@ def status_folder(root: Path) -> Path:
 
 
 def sign_of_life(root: Path, run: str) -> Path:
-    """A command keeps this file fresh, and removes it to stop its participants."""
+    """Return the file that a command keeps fresh while it runs.
+
+    The command removes it to stop its participants.
+    """
     return status_folder(root) / f"{run}.alive"
 
 
@@ -46,6 +51,7 @@ def write_progress(path: Path, progress: Progress) -> None:
 
 
 def read_progress(path: Path) -> Progress | None:
+    """Read one participant's state, as "stopped" if its command is gone; None if unreadable."""
     with suppress(OSError, BrainlakeError, TypeError):
         progress = Progress(**layout.read_json(path))
         progress.notes = tuple(progress.notes)
@@ -58,7 +64,10 @@ def read_progress(path: Path) -> Progress | None:
 
 
 def read_prep(root: Path) -> list[Progress]:
-    """Every participant of every app that was run into this store, by app and ID."""
+    """Read the state of every participant of every app that was run into the store.
+
+    They are sorted by app and ID.
+    """
     if layout.is_remote(root):
         return []
     found = map(read_progress, status_folder(root).glob("*/sub-*.json"))

@@ -22,6 +22,8 @@ _KEPT_JOBS, _KEPT_MESSAGES, _MESSAGE_LENGTH = 30, 200, 4000
 
 @dataclass
 class Job:
+    """One run of a command: where it runs, how far it is, and what it has said."""
+
     command: str
     host: str = field(default_factory=socket.gethostname)
     pid: int = field(default_factory=os.getpid)
@@ -49,18 +51,22 @@ _CURRENT: ContextVar[_Recording | None] = ContextVar("job", default=None)
 
 
 def current_command() -> str | None:
-    """The command line that is being run, if any."""
+    """Return the command line that is being run, if any."""
     current = _CURRENT.get()
     return current.job.command if current else None
 
 
 def show_job_in(root: Path) -> None:
-    """A command that only reads never gets here, and so leaves no trace in the store."""
+    """Make the running command report its progress in this store, unless it has one already.
+
+    A command that only reads never calls this, and so leaves no trace in the store.
+    """
     if (current := _CURRENT.get()) and current.root is None:
         current.root = root
 
 
 def record_message(text: str, error: bool = False) -> None:
+    """Add a note or an error to the running command's record, unless it is there already."""
     if current := _CURRENT.get():
         messages, text = current.job.errors if error else current.job.notes, text[:_MESSAGE_LENGTH]
         if text not in messages:
@@ -69,7 +75,10 @@ def record_message(text: str, error: bool = False) -> None:
 
 @contextmanager
 def recording(command: str) -> Iterator[Job]:
-    """Keep a job's file fresh from its first step on. Set its `state` before leaving."""
+    """Yield the record of a command, and keep its file fresh from its first step on.
+
+    Set its `state` before leaving, or it counts as failed.
+    """
     job, finished = Job(command), threading.Event()
     current = _Recording(job)
 
@@ -90,7 +99,7 @@ def recording(command: str) -> Iterator[Job]:
 
 
 def read_jobs(root: Path) -> list[Job]:
-    """Running jobs, then recent ones, newest first."""
+    """Read the records of running jobs, then of recent ones, newest first."""
     jobs = []
     for path in () if layout.is_remote(root) else _folder(root).glob("*.json"):
         with suppress(OSError, BrainlakeError, TypeError):

@@ -1,4 +1,4 @@
-"""What the store asks of whoever runs its work in parallel."""
+"""The interface through which the store runs work in parallel, and threads that suit it."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,20 +11,26 @@ Outcome = TypeVar("Outcome")
 
 
 def limit_blas() -> None:
-    """Call it in every thread that computes: MKL and OpenMP builds keep a limit per thread."""
+    """Limit BLAS to one thread.
+
+    Call it in every thread that computes: MKL and OpenMP builds keep a limit per thread.
+    """
     threadpool_limits(1, "blas")
 
 
 def thread_pool(threads: int) -> ThreadPoolExecutor:
+    """Return a pool of threads, in each of which BLAS uses one core."""
     return ThreadPoolExecutor(threads, initializer=limit_blas)
 
 
 class TaskRunner(Protocol):
+    """Something that runs tasks in parallel within a memory budget, as the pipeline's `Runner`."""
+
     def concurrency(self, task_bytes: int = 0) -> int:
-        """How many tasks of this size run at once."""
+        """Return how many tasks of this size run at once."""
 
     def threads_within(self, n_tasks: int, task_bytes: int) -> int:
-        """How many threads each of so few tasks may start, to keep the cores busy."""
+        """Return how many threads each of a few tasks may start, to keep the cores busy."""
 
     def each(
         self,

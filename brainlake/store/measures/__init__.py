@@ -1,1 +1,1 @@
-"""Reads and writes the values of measures."""
+"""Reads and writes measures: their scans, their values, and how those are cut into files."""

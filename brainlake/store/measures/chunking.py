@@ -11,16 +11,21 @@ _MOST_FRAMES = 512
 
 @dataclass(frozen=True)
 class Chunking:
+    """The shapes of a measure's chunks and of its shards."""
+
     chunks: tuple[int, ...]
     shards: tuple[int, ...]
 
     def count_files(self, shape: tuple[int, ...]) -> int:
-        """The shards of an array of this shape, at most: short series leave some out."""
+        """Count the shards of an array of this shape. Short series may leave some of them out."""
         return math.prod(-(-size // side) for size, side in zip(shape, self.shards, strict=True))
 
 
 def choose_chunking(n_frames: int | None, n_locations: int) -> Chunking:
-    """Fixed when a measure is created. It never depends on the number of subjects."""
+    """Choose the shapes for a new measure, for which `n_frames` is None if it holds maps.
+
+    They stay fixed, and never depend on the number of scans.
+    """
     if n_frames is None:
         slab = _power_of_two(_SHARD_VALUES // n_locations, _MOST_SUBJECTS)
         width = min(n_locations, _CHUNK_VALUES // slab)
@@ -34,10 +39,12 @@ def choose_chunking(n_frames: int | None, n_locations: int) -> Chunking:
 
 
 def _power_of_two(limit: int, most: int) -> int:
+    """Return the largest power of two up to `limit`, but at least 1 and at most `most`."""
     return min(most, 1 << max(limit, 1).bit_length() - 1)
 
 
 def _even_split(length: int, most: int) -> int:
+    """Return the size of the fewest near-equal parts of `length` that do not exceed `most`."""
     return -(-length // -(-length // most))
 
 

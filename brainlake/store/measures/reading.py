@@ -1,4 +1,7 @@
-"""Reading a measure: its list of scans, its locations, and any part of its values."""
+"""Reads a measure: its table of scans, its locations, any part of its values, and its sources.
+
+`open_measure` gives one committed version, and that gives a `ScanReader` for the values.
+"""
 
 import hashlib
 from dataclasses import dataclass, field, replace
@@ -27,7 +30,10 @@ SCAN_COLUMNS = ("subject", *ENTITY_COLUMNS, *_SOURCE_COLUMNS, "values_checksum",
 
 @dataclass
 class ScanReader:
-    """Some scans of one version of a measure. Small enough to send to any worker."""
+    """An array-like view of some scans of a measure, which never mixes two versions of them.
+
+    It is small enough to send to any worker.
+    """
 
     root: Path
     name: str
@@ -54,7 +60,7 @@ class ScanReader:
         return ShardedArray.at(self.root, self.metadata).chunk_shape
 
     def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
-        """Basic indexing, as Dask does it. The result is the caller's to overwrite."""
+        """Read by basic indexing, as Dask does it. The result is the caller's to overwrite."""
         chosen = [range(n)[k] for n, k in zip(self.shape, key, strict=True)]
         spans = [range(c, c + 1) if isinstance(c, int) else c for c in chosen]
         if not all(spans):
@@ -67,15 +73,17 @@ class ScanReader:
         ]
 
     def subset(self, positions: np.ndarray) -> "ScanReader":
+        """Return a reader of the scans at these positions among ours."""
         rows, lengths, checksums = (a[positions] for a in (self.rows, self.lengths, self.checksums))
         return replace(self, rows=rows, lengths=lengths, checksums=checksums)
 
     def scan(self, position: int) -> np.ndarray:
-        """One scan's values, without padding."""
+        """Read one scan's values, without padding."""
         frames = (slice(0, int(self.lengths[position])),) if self.ndim == 3 else ()
         return self[(position, *frames, slice(None))]
 
     def all_scans(self) -> np.ndarray:
+        """Read every scan, as (scans, frames, locations). A map has one frame."""
         return self[(slice(None),) * self.ndim].reshape(len(self.rows), -1, self.shape[-1])
 
     def _read_one_version(self, positions: np.ndarray, box: list[slice]) -> np.ndarray:
@@ -150,10 +158,12 @@ class StoredMeasure:
 
     @cached_property
     def rows_by_key(self) -> dict[tuple[str, ...], int]:
+        """The stored row of each scan, by the key of its entities."""
         entities = self.scans[list(ENTITY_COLUMNS)].to_dict("records")
         return {Entities(**fields).key: row for row, fields in enumerate(entities)}  # type: ignore[misc]
 
     def reader(self, rows: np.ndarray | None = None) -> ScanReader:
+        """Return a reader of the values in these rows, or in all."""
         rows = np.arange(len(self.scans)) if rows is None else np.asarray(rows)
         scans = self.scans.iloc[rows]
         lengths = scans["n_frames"].to_numpy() if self.is_series else np.ones(len(rows), np.int32)
@@ -165,7 +175,10 @@ class StoredMeasure:
 
 
 def open_measure(root: Path, name: str, locations: bool = False) -> StoredMeasure:
-    """Location coordinates can be millions long, so they are read only when asked for."""
+    """Read a measure's metadata and table of scans, or refuse an unknown name.
+
+    Location coordinates can be millions long, so they are read only when asked for.
+    """
 
     def read(group: Group) -> StoredMeasure:
         if name not in group.arrays:
@@ -185,16 +198,21 @@ def open_measure(root: Path, name: str, locations: bool = False) -> StoredMeasur
 
 
 def find_measure(root: Path, name: str) -> StoredMeasure | None:
+    """Open a measure with its locations, or return None if there is none of this name."""
     exists = layout.has_group(root, f"{layout.MEASURES}/{name}")
     return open_measure(root, name, locations=True) if exists else None
 
 
 def read_measure_attrs(root: Path, name: str) -> dict[str, Any]:
+    """Read the attributes of a measure's array, such as its units or its producer."""
     return open_group(root, f"{layout.MEASURES}/{name}").arrays.get(name, {}).get("attributes", {})
 
 
 def ancestry(root: Path, name: str) -> dict[str, dict[str, Any] | None]:
-    """The attributes of a measure, of its source and so on; None for one that has been deleted."""
+    """Read the attributes of a measure, of its source and so on, by name.
+
+    They are None for a measure that has been deleted.
+    """
     found: dict[str, dict[str, Any] | None] = {}
     while name and name not in found:
         if not layout.has_group(root, f"{layout.MEASURES}/{name}"):
@@ -205,5 +223,5 @@ def ancestry(root: Path, name: str) -> dict[str, dict[str, Any] | None]:
 
 
 def values_checksum(values: np.ndarray) -> str:
-    """Of one scan's stored values, without padding."""
+    """Return the checksum of one scan's stored values, which must come without padding."""
     return hashlib.sha256(np.ascontiguousarray(values, dtype="<f4").data).hexdigest()[:32]

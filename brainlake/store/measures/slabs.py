@@ -1,4 +1,8 @@
-"""Writing a measure's values: only the slabs of subjects that change, each by one task."""
+"""Writes a measure's values slab by slab. A slab is a run of scans that share shard files.
+
+Each slab that changes is written by one task, and the others are carried over from the last
+version. A finished slab is also kept as a checkpoint, so that a job which is cut off resumes.
+"""
 
 import os
 from collections import defaultdict
@@ -23,6 +27,8 @@ from brainlake.store.measures.reading import ScanReader, StoredMeasure, values_c
 
 @dataclass(frozen=True)
 class Loaded:
+    """The values of one scan, as the function that loads it returns them."""
+
     values: np.ndarray  # (frames, locations); one frame for a map
     checksum: str  # of what the values were made from
     remark: Any = None  # handed back to the caller
@@ -30,13 +36,15 @@ class Loaded:
 
 @dataclass(frozen=True)
 class Written:
+    """What is left to record of a scan once its values are written."""
+
     checksum: str
     values_checksum: str
     remark: Any
 
 
 def slab_region(metadata: dict[str, Any], start: int, lengths: np.ndarray) -> tuple[slice, ...]:
-    """The part of the array whose files a slab has: all of it up to its longest scan's end."""
+    """Return the part of the array that a slab has files for: up to its longest scan's end."""
     frames = [slice(0, int(lengths.max()))] if len(metadata["shape"]) == 3 else []
     return slice(start, start + len(lengths)), *frames, slice(0, metadata["shape"][-1])
 
@@ -51,6 +59,11 @@ def write_values(
     runner: TaskRunner,
     load_bytes: int,
 ) -> dict[int, Written | str]:
+    """Fill the draft's array, and return for each loaded row its record or why it failed.
+
+    `lengths` has the frames of every row. `loads` has a function for each row to write, and
+    `origins` what a row is made from, where that is known well enough to resume from a checkpoint.
+    """
     name, height = Path(draft.group).name, arrays.file_shape(metadata)[0]
     changed: dict[int, list[int]] = defaultdict(list)
     for row in loads:
@@ -80,6 +93,8 @@ def write_values(
 
 @dataclass(frozen=True)
 class _Slab:
+    """One task's share of the writing: a slab in which some rows are new."""
+
     folder: Path
     metadata: dict[str, Any]
     start: int
@@ -94,7 +109,7 @@ class _Slab:
         return list(arrays.files_in(self.metadata, region))
 
     def key(self, origins: dict[int, tuple[str, ...]]) -> str | None:
-        """Of all that the slab's files are made from, if that is known."""
+        """Return a hash of all that the slab's files are made from, or None if that is unknown."""
         if not set(self.new_rows) <= origins.keys():
             return None
         array = ShardedArray.at(self.folder, self.metadata)
@@ -103,6 +118,10 @@ class _Slab:
         return content_key(array.shard_shape, array.chunk_shape, self.lengths, kept, sources)
 
     def save(self, checkpoints: Checkpoints, key: str, outcomes: dict[int, Written | str]) -> None:
+        """Keep the finished slab as a checkpoint.
+
+        Its files are hard-linked, which costs no space. Where there are no links, nothing is kept.
+        """
         with suppress(OSError):
             checkpoints.folder.mkdir(parents=True, exist_ok=True)
             for number, path in enumerate(self.folder / name for name in self.files):
@@ -113,6 +132,7 @@ class _Slab:
             checkpoints.save(key, outcomes)
 
     def restore(self, checkpoints: Checkpoints, key: str) -> dict[int, Written | str] | None:
+        """Put the files of a saved slab in place and return its outcomes, or else None."""
         if saved := checkpoints.load(key):
             with suppress(OSError):
                 for number, path in enumerate(self.folder / name for name in self.files):
@@ -152,6 +172,7 @@ def _write_slabs(
 
 
 def _write_slab(loads: dict[int, Callable[[], Loaded]], slab: _Slab) -> dict[int, Written | str]:
+    """Load a slab's new scans and, unless any of them fails, write its files."""
     shape = len(slab.lengths), int(slab.lengths.max()), slab.metadata["shape"][-1]
     values = np.empty(shape, np.float32)
     if slab.kept:

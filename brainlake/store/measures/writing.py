@@ -46,7 +46,7 @@ class NewScan:
 
 
 class ScansFailed(BrainlakeError):
-    """Some scans could not be loaded. Every one of them was tried."""
+    """The error for scans that could not be loaded, raised once every scan has been tried."""
 
     def __init__(self, reasons: dict[int, str]) -> None:
         super().__init__("\n".join(reasons.values()))
@@ -54,7 +54,7 @@ class ScansFailed(BrainlakeError):
 
 
 def check_measure_name(root: Path, name: str) -> None:
-    """Whether a measure can be saved under this name. Ask before computing it."""
+    """Refuse a name under which no measure can be saved. Call this before computing it."""
     layout.check_name(root, layout.MEASURES, name)
     expect_write(root, f"{layout.MEASURES}/{name}")
     if name.lower() in _RESERVED_NAMES:
@@ -123,7 +123,7 @@ def write_measure(
 def _scan_table(
     base: StoredMeasure | None, scans: Sequence[NewScan], amend: dict[int, dict[str, Any]]
 ) -> tuple[pd.DataFrame, list[int]]:
-    """The records after this write, and the row of each new scan. Rows never move."""
+    """Return the records after this write, and the row of each new scan. Rows never move."""
     records: list[Any] = base.scans.to_dict("records") if base else []
     for row, changes in amend.items():
         records[row] |= changes

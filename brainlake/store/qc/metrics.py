@@ -23,7 +23,10 @@ def save_metrics(measure: StoredMeasure, metrics: xr.Dataset) -> None:
 
 
 def load_metrics(measure: StoredMeasure) -> xr.Dataset | None:
-    """None also if the measure was rebuilt since, perhaps on other locations."""
+    """Read a measure's QC metrics, or return None if it has none.
+
+    They count as none if the measure was rebuilt since, perhaps on other locations.
+    """
     if not layout.has_group(measure.root, metrics_group(measure.name)):
         return None
     metrics = read_dataset(measure.root, metrics_group(measure.name))
@@ -32,6 +35,8 @@ def load_metrics(measure: StoredMeasure) -> xr.Dataset | None:
 
 @dataclass(frozen=True)
 class RuleSet:
+    """The rules that flag scans: the study's own, and whether the built-in ones apply too."""
+
     own: tuple[str, ...] = ()
     defaults: bool = True
 

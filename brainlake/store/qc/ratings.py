@@ -29,7 +29,10 @@ MAX_NOTE, MAX_RATER = 2000, 100
 
 @dataclass(frozen=True)
 class Rating:
-    """Of one scan of `measure`; without a measure, of every scan of a participant or session."""
+    """One rater's verdict on one scan of `measure`.
+
+    Without a measure, it holds for every scan of a participant or session.
+    """
 
     subject: str
     participant: str
@@ -38,7 +41,7 @@ class Rating:
     verdict: str
     rater: str
     note: str = ""
-    # Of the values that the rater saw.
+    # The checksum of the scan's values as the rater saw them.
     values_checksum: str = ""
     time: str = ""
 
@@ -54,13 +57,14 @@ def default_rater() -> str:
 
 
 def read_ratings(root: Path) -> tuple[Rating, ...]:
-    """Every rating ever given, oldest first."""
+    """Read every rating ever given, oldest first."""
     version = version_of(root, RATINGS)
     return _ratings_at(root, version) if version else ()
 
 
 @lru_cache(maxsize=2)
 def _ratings_at(root: Path, version: tuple[int, int]) -> tuple[Rating, ...]:
+    """Read the log once per version, which serves only as the key of the cache."""
     return _read(root)
 
 
@@ -72,7 +76,10 @@ def _read(root: Path) -> tuple[Rating, ...]:
 
 
 def add_ratings(root: Path, ratings: Sequence[Rating]) -> None:
-    """Append under the log's own lock, so that no rater or running job loses anything."""
+    """Check ratings, and append them to the log with the present time.
+
+    The log has its own lock, so that no rater or running job loses anything.
+    """
     checked = [_checked(rating) for rating in ratings]
     if not checked:
         return
@@ -107,7 +114,7 @@ def _one_line(text: str) -> str:
 
 
 def histories(measure: StoredMeasure) -> dict[str, list[Rating]]:
-    """For each rated scan, the ratings of it or of what it was derived from, oldest first."""
+    """Return for each rated scan the ratings of it or of what it was derived from, oldest first."""
     log = read_ratings(measure.root)
     if not log:
         return {}
@@ -128,7 +135,7 @@ def histories(measure: StoredMeasure) -> dict[str, list[Rating]]:
 
 
 def standing(history: Iterable[Rating]) -> list[Rating]:
-    """Each rater's last word since the scan was last cleared, worst first."""
+    """Return each rater's last rating since the scan was last cleared, worst first."""
     by_rater: dict[str, Rating] = {}
     for rating in history:
         if rating.verdict == CLEARED:
@@ -140,10 +147,11 @@ def standing(history: Iterable[Rating]) -> list[Rating]:
 
 
 def verdicts(measure: StoredMeasure) -> dict[str, list[Rating]]:
-    """The standing ratings of each scan that has any. The first is the one that holds."""
+    """Return the standing ratings of each scan that has any. The first is the one that holds."""
     found = ((label, standing(history)) for label, history in histories(measure).items())
     return {label: ratings for label, ratings in found if ratings}
 
 
 def failed_scans(measure: StoredMeasure) -> list[str]:
+    """Return the labels of the scans whose verdict is "fail"."""
     return [label for label, ratings in verdicts(measure).items() if ratings[0].verdict == "fail"]

@@ -12,11 +12,12 @@ from brainlake.store.measures.reading import ScanReader, StoredMeasure
 from brainlake.store.selection.scans import Selection
 
 _LAZY_CHUNK_VALUES = 2**23
-# By the name of the Dask array that each reader feeds.
+# The readers in use, by the name of the Dask array that each feeds.
 _READERS: WeakValueDictionary[str, ScanReader] = WeakValueDictionary()
 
 
 def lazy_measure(measure: StoredMeasure, selection: Selection, where: str | None) -> xr.DataArray:
+    """Return the selected scans as a Dask-backed DataArray, with covariates as coordinates."""
     import dask.array as da  # Slow to import, and `info` has no use for it.
 
     reader = measure.reader(selection.rows)
@@ -46,7 +47,7 @@ def lazy_measure(measure: StoredMeasure, selection: Selection, where: str | None
 
 
 def direct_reader(data: xr.DataArray) -> ScanReader | None:
-    """The reader behind an array that is still exactly what `lazy_measure` returned."""
+    """Return the reader behind an array that is still just what `lazy_measure` gave, or None."""
     return _READERS.get(data.data.name) if data.chunks else None
 
 
@@ -55,7 +56,7 @@ def _plain(column: pd.Series) -> np.ndarray:
 
 
 def _lazy_chunks(reader: ScanReader) -> tuple[int, ...]:
-    """Maps are cut by location first, and time series by scan: each as it is mostly read."""
+    """Choose Dask's chunks: maps by location and time series by scan, as each is mostly read."""
     stored_width = reader.chunk_shape[-1]
     per_location = math.prod(reader.shape[1:-1])
     height = 1 if reader.ndim == 3 else reader.shape[0]

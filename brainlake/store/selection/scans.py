@@ -22,6 +22,8 @@ _INCLUDE_FAILED = ContextVar("include_failed", default=False)
 
 @dataclass(frozen=True)
 class Selection:
+    """The scans chosen from a measure, and the reason why each of the others was not."""
+
     rows: np.ndarray
     table: pd.DataFrame  # the chosen scans' entities and covariates
     left_out: dict[str, str]  # the other scans, with reasons
@@ -30,7 +32,7 @@ class Selection:
 
 @contextmanager
 def including_failed() -> Iterator[None]:
-    """`--include-failed`: it holds for every measure that a command opens."""
+    """Keep failed scans in every measure that is opened meanwhile, as `--include-failed` does."""
     token = _INCLUDE_FAILED.set(True)
     try:
         yield
@@ -39,11 +41,12 @@ def including_failed() -> Iterator[None]:
 
 
 def scan_table(measure: StoredMeasure, participants: pd.DataFrame) -> pd.DataFrame:
-    """The entities and covariates of every stored scan."""
+    """Return the entities and covariates of every stored scan."""
     return with_covariates(measure, join(participants, measure.scans).covariates)
 
 
 def with_covariates(measure: StoredMeasure, covariates: pd.DataFrame) -> pd.DataFrame:
+    """Put covariates beside a measure's table of scans, renaming those whose names are taken."""
     scans = measure.scans[[column for column in _SHOWN if column in measure.scans]]
     # An entity that no scan has gives way to a covariate of its name, such as `task`.
     unused = [c for c in ("task", "run") if c in covariates and not scans[c].any()]
@@ -59,7 +62,7 @@ def select_scans(
     where: str | None,
     include_failed: bool = False,
 ) -> Selection:
-    """Scans that were rated as failed are left out, unless asked for."""
+    """Choose the scans that `where` selects, without those rated as failed unless asked for."""
     if not isinstance(where, str | None):
         raise TypeError(
             f'`where` is text, such as "age > 20", not a {type(where).__name__}. To select with '
@@ -73,7 +76,10 @@ def select_scans(
 def choose_scans(
     name: str, table: pd.DataFrame, where: str | None, failed: list[str] | None
 ) -> Selection:
-    """`failed` is None where ratings are to be ignored."""
+    """Choose the rows of a `scan_table` that `where` selects and that are not among `failed`.
+
+    `failed` is None where ratings are to be ignored.
+    """
     left_out: dict[str, str] = {}
     if where is not None and where.strip():
         chosen = select_rows(table, where)

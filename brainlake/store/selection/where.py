@@ -1,4 +1,4 @@
-"""`--where` expressions. They are parsed and interpreted, never executed."""
+"""The interpreter of `--where` expressions, which are parsed and never executed."""
 
 import ast
 import operator
@@ -30,7 +30,7 @@ _WORDS = {"&": " and ", "|": " or ", "~": " not ", "=": "==", "#": "?"}
 
 
 def select_rows(table: pd.DataFrame, expression: str) -> pd.Series:
-    """True, False, or NA where a value that the expression needs is missing."""
+    """Evaluate an expression for each row: True, False, or NA where a needed value is missing."""
     if len(expression) > MAX_LENGTH:
         raise BrainlakeError(f"--where is longer than the limit of {MAX_LENGTH:,} characters.")
     quoted: dict[str, str] = {}
@@ -52,6 +52,8 @@ def select_rows(table: pd.DataFrame, expression: str) -> pd.Series:
 
 
 class _Interpreter:
+    """An evaluator of the few kinds of syntax that `--where` allows, over a table's columns."""
+
     def __init__(self, table: pd.DataFrame, quoted: dict[str, str]) -> None:
         self.table, self.quoted = table, quoted
 
@@ -124,6 +126,7 @@ def _single(value: Any) -> Any:
 
 
 def _known(outcome: pd.Series, *columns: pd.Series) -> pd.Series:
+    """Make an outcome NA wherever any of the columns is missing."""
     return outcome.astype("boolean").mask(reduce(operator.or_, map(pd.isna, columns)))
 
 
@@ -143,6 +146,7 @@ def _numeric(value: Any) -> Any:
 
 
 def _among(column: pd.Series, wanted: list[Any]) -> pd.Series:
+    """Mark the rows whose value is wanted, and warn of wanted text that no row has."""
     if is_numeric_dtype(column):
         try:
             return column.isin([float(item) for item in wanted])
