@@ -34,6 +34,14 @@ def naming(path: Path) -> Iterator[None]:
         raise type(error)(f"{path} {str(error).rstrip('.')}.") from error
 
 
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Refuse a file that is absent or empty, and name it in any error raised inside."""
+    with naming(path):
+        check_present(path)
+        yield
+
+
 def check_present(path: Path) -> None:
     if path.is_symlink() and not path.exists():
         raise FormatError(NOT_DOWNLOADED)

@@ -10,7 +10,7 @@ import numpy as np
 
 from brainlake.errors import FormatError, GeometryError, listed
 from brainlake.formats import binary
-from brainlake.formats.faults import check_present, naming
+from brainlake.formats.faults import reading
 from brainlake.formats.hemispheres import vertex_space
 from brainlake.formats.image import ReadOptions
 from brainlake.formats.images import cifti
@@ -34,8 +34,10 @@ def read_atlas(
     given = read_label_names(table) if table else {}
     parts = []
     for path in paths:
-        with naming(path):
-            space, keys, names = _read_annot(path) if path.suffix == ".annot" else _read(path, map)
+        with reading(path):
+            space, keys, names = (
+                _read_annot(path) if path.suffix == ".annot" else _read_label_image(path, map)
+            )
             if table and not given.keys() & set(np.unique(keys).tolist()) - {0}:
                 raise FormatError(f"holds none of the labels that {table} names")
             names = given or names
@@ -46,19 +48,18 @@ def read_atlas(
         if space.fitted_to_values:
             space, keys = space.keeping(keys != 0), keys[keys != 0]
         parts.append(Atlas.from_keys(name, space, keys, names))
-    atlas = parts[0] if len(parts) == 1 else _joined(parts, paths)
+    atlas = parts[0] if len(parts) == 1 else _join_hemispheres(parts, paths)
     return replace(atlas, freesurfer=all(path.suffix == ".annot" for path in paths))
 
 
 def _read_annot(path: Path) -> tuple[Space, np.ndarray, dict[int, str]]:
-    check_present(path)
     numbers, names = read_annot(path)
     # The first row is often a real region, so keys start at 1.
     titles = {number + 1: name for number, name in names.items()}
     return vertex_space(path, len(numbers), None), numbers + 1, titles
 
 
-def _read(path: Path, map: str | None) -> tuple[Space, np.ndarray, dict[int, str]]:
+def _read_label_image(path: Path, map: str | None) -> tuple[Space, np.ndarray, dict[int, str]]:
     image = open_image(path, ReadOptions(map=map))
     if image.n_frames > 1:
         raise FormatError(f"has {image.n_frames} frames, but an atlas has one. Pick one with --map")
@@ -85,7 +86,7 @@ def _own_names(path: Path, space: Space, map: str | None) -> dict[int, str]:
     return {int(label.attrib["Key"]): (label.text or "").strip() for label in labels}
 
 
-def _joined(parts: list[Atlas], paths: Sequence[Path]) -> Atlas:
+def _join_hemispheres(parts: list[Atlas], paths: Sequence[Path]) -> Atlas:
     sides = [side for part in parts for side in part.space.surfaces()]
     if sorted(sides) != ["left", "right"] or any(part.space.dim != "vertex" for part in parts):
         raise GeometryError(

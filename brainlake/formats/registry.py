@@ -8,7 +8,7 @@ from brainlake.formats.arrays.matlab import open_matlab
 from brainlake.formats.arrays.npy import open_npy
 from brainlake.formats.arrays.numeric_text import open_numeric_text
 from brainlake.formats.arrays.tvb_zip import open_tvb_zip
-from brainlake.formats.faults import check_present, explained, naming
+from brainlake.formats.faults import check_present, explained, reading
 from brainlake.formats.hemispheres import side_in_name
 from brainlake.formats.image import Image, ReadOptions
 from brainlake.formats.images import freesurfer
@@ -71,7 +71,6 @@ def open_image(path: Path, options: ReadOptions | None = None) -> Image:
 
 def read_mesh(path: Path) -> tuple[Mesh, str | None]:
     """A GIFTI, BrainSuite, VTK or FreeSurfer surface, and its hemisphere if anything tells."""
-    with naming(path):
-        check_present(path)
+    with reading(path):
         mesh, side = MESH_READERS[_ending(path, MESH_READERS)](path)
     return mesh, side or side_in_name(path.name)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from brainlake.errors import FormatError, listed, warn
-from brainlake.formats.faults import check_present, naming
+from brainlake.formats.faults import reading
 from brainlake.formats.text.cells import read_cells
 from brainlake.formats.text.numbers import to_number, to_numbers, uses_decimal_comma
 from brainlake.formats.text.tables import read_table
@@ -56,8 +56,7 @@ def plain_labels(names: Sequence[str]) -> list[str]:
 
 def read_centres(path: Path) -> tuple[list[str], np.ndarray]:
     """Names and (regions, 3) mm: from TVB's own `name x y z` lines, or a table with a header."""
-    with naming(path):
-        check_present(path)
+    with reading(path):
         cells = read_cells(path)
         headed = any({"x", "y", "z"} <= {cell.lower() for cell in row} for row in cells.rows[:50])
         if not headed:

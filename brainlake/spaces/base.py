@@ -13,25 +13,25 @@ from brainlake.errors import GeometryError
 from brainlake.spaces.grid import Grid
 from brainlake.spaces.mesh import Mesh
 
-ABSENT = -1
+ABSENT = -1  # the position of a location that a space does not have
 
 
 @dataclass(frozen=True)
 class SurfacePart:
     """The locations of a space that lie on one mesh."""
 
-    positions: np.ndarray
-    mesh_index: np.ndarray
-    n_vertices: int
-    own_mesh: Mesh | None
+    positions: np.ndarray  # in the space
+    mesh_index: np.ndarray  # the vertex of each
+    n_vertices: int  # of the whole mesh
+    own_mesh: Mesh | None  # if one was given with the data
 
 
 @dataclass(frozen=True)
 class VolumePart:
     """The locations of a space that lie on a grid."""
 
-    positions: np.ndarray
-    grid_index: np.ndarray
+    positions: np.ndarray  # in the space
+    grid_index: np.ndarray  # the voxel number of each
     grid: Grid
 
 

@@ -41,6 +41,11 @@ class Grid:
     def millimetres(self, index: np.ndarray | int) -> np.ndarray:
         return np.stack(self.ijk(index), axis=-1) @ self.affine[:3, :3].T + self.affine[:3, 3]
 
+    def fractional_ijk(self, points: np.ndarray) -> np.ndarray:
+        """Convert (points, 3) millimetres to voxel coordinates, without rounding."""
+        inverse = np.linalg.inv(self.affine)
+        return points @ inverse[:3, :3].T + inverse[:3, 3]
+
     def index_in(self, other: "Grid", index: np.ndarray) -> np.ndarray:
         """Renumber our voxels for `other`, which may order or flip the axes differently."""
         mapping = self._mapping_to(other)

@@ -11,7 +11,7 @@ from brainlake.stats.signal.missing import kept_frames, varying
 
 MAD_TO_SD = 1.4826
 UNUSUAL = 3.5  # robust SDs: the customary limit for a modified z-score
-# In robust SDs. Without it, a few wild values would decide the distance.
+# Deviations are clipped to this many robust SDs, or a few wild values would decide the distance.
 _LARGEST_DEVIATION = 10.0
 _SIDE = re.compile(r"(?<![a-z])(?:lh|rh|left|right|l|r)(?![a-z])")
 

@@ -63,13 +63,17 @@ def _is_hdf5(path: Path) -> bool:
         if header.startswith((b"MATLAB 7.3", b"\x89HDF")):
             return True
         # Version 4 has no header, and starts with a small type code.
-        end = _end_of_version_4(file, length) if 0 in header[:4] else _end(file, header, length)
+        end = (
+            _end_of_version_4(file, length)
+            if 0 in header[:4]
+            else _end_of_version_5(file, header, length)
+        )
     if end > length:
         raise FormatError(f"is cut short: {length:,} bytes where its variables need {end:,}")
     return False
 
 
-def _end(file: BinaryIO, header: bytes, length: int) -> int:
+def _end_of_version_5(file: BinaryIO, header: bytes, length: int) -> int:
     """Where the last variable would end."""
     order = {b"IM": "<", b"MI": ">"}.get(header[126:])
     if order is None:

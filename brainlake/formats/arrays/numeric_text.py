@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, replace
-from itertools import chain, pairwise
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -12,13 +12,7 @@ from brainlake.errors import FormatError, counted
 from brainlake.formats.arrays.axes import array_image
 from brainlake.formats.image import Image, ReadOptions
 from brainlake.formats.text.cells import Cells, read_cells
-from brainlake.formats.text.numbers import (
-    is_word,
-    starts_comment,
-    to_number,
-    to_numbers,
-    uses_decimal_comma,
-)
+from brainlake.formats.text.numbers import is_word, starts_comment, to_matrix, to_number
 
 
 @dataclass(frozen=True)
@@ -103,7 +97,7 @@ def _count_headings(rows: list[list[str]]) -> int:
         # Where rows have names, a name and no values is a region without signal.
         title = lone and (not is_word(rows[-1][0]) or _mostly_words(following[1:]))
         is_heading = starts_comment(row[0]) or title or _mostly_words(row[1:] or row)
-        # A first frame with a slip in it must not pass for one.
+        # A first frame with a typing error must not pass for a heading.
         if not is_heading or (re.match(r"[+-]?\d*[.,]\d", row[0]) and not _all_names(row)):
             break
         count += 1
@@ -128,7 +122,7 @@ def _column_names(headings: list[list[str]]) -> list[str]:
     return [name.removeprefix("#").strip() for name in (row[1:] if row[0] == "#" else row)]
 
 
-def _with_hollow_rows(cells: Cells) -> tuple[list[list[str]], list[int], tuple[str, ...]]:
+def _settle_empty_cells(cells: Cells) -> tuple[list[list[str]], list[int], tuple[str, ...]]:
     """A matrix's empty rows are regions without signal, if its empty columns are the same ones."""
     width = len(cells.rows[-1])
     if cells.hollow_lines and len(cells.rows) + len(cells.hollow_lines) == width:
@@ -149,7 +143,7 @@ def _with_hollow_rows(cells: Cells) -> tuple[list[list[str]], list[int], tuple[s
 
 
 def numbers_in(cells: Cells) -> Numbers:
-    rows, lines, notes = _with_hollow_rows(cells)
+    rows, lines, notes = _settle_empty_cells(cells)
     start = _count_headings(rows)
     kept = [n for n in range(start, len(rows)) if not starts_comment(rows[n][0])]
     if not kept:
@@ -177,10 +171,5 @@ def numbers_in(cells: Cells) -> Numbers:
 
     if columns and not all(columns):
         raise FormatError(f"has no name for column {columns.index('') + 1 + labelled}")
-    flat = list(chain.from_iterable(body))
-    values, words = to_numbers(flat, uses_decimal_comma(flat, cells.delimiter))
-    if words:
-        line = lines[kept[words[0] // width]]
-        raise FormatError(f"has {flat[words[0]]!r} on line {line}, where a number should be")
-    names = first if labelled else None
-    return Numbers(values.reshape(-1, width), columns, names, cells.notes + notes)
+    values = to_matrix(body, [lines[n] for n in kept], cells.delimiter)
+    return Numbers(values, columns, first if labelled else None, cells.notes + notes)

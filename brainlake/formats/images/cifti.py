@@ -89,14 +89,14 @@ def read_xml(path: Path, header: Any) -> Element:
     if not _EXTENSIONS_START < end <= _MAX_HEADER_BYTES:
         raise FormatError(f"declares a CIFTI header of {end:,} bytes")
     with binary.open_binary(path) as file:
-        block = file.read(end)
-    if len(block) < end:
+        raw = file.read(end)
+    if len(raw) < end:
         raise FormatError("is cut short inside its header")
     start = _EXTENSIONS_START
     while start + 8 <= end:
-        size, code = struct.unpack_from(f"{header.endianness}ii", block, start)
+        size, code = struct.unpack_from(f"{header.endianness}ii", raw, start)
         if code == _CIFTI_EXTENSION:
-            return ElementTree.fromstring(block[start + 8 : start + size].rstrip(b"\0").strip())
+            return ElementTree.fromstring(raw[start + 8 : start + size].rstrip(b"\0").strip())
         start += max(size, 16)
     raise FormatError("has a CIFTI intent code but no CIFTI extension")
 

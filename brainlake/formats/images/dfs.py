@@ -1,4 +1,4 @@
-"""BrainSuite's .dfs surfaces: a mesh, and blocks of values per vertex at absolute offsets."""
+"""BrainSuite's .dfs surfaces: a mesh, and sections of values per vertex at absolute offsets."""
 
 import struct
 from dataclasses import dataclass
@@ -14,8 +14,9 @@ from brainlake.spaces.mesh import Mesh
 
 _HEADER_BYTES = 184
 _FIELDS_START, _FIELDS = 12, "12i"
-# Per vertex, of the blocks whose offsets end the fields: normals, uv, colours, labels, attributes.
-_BLOCK_BYTES = (12, 8, 12, 2, 4)
+# Bytes per vertex of the sections that the last fields locate: normals, uv, colours, labels and
+# attributes.
+_SECTION_BYTES = (12, 8, 12, 2, 4)
 
 
 @dataclass(frozen=True)
@@ -34,21 +35,21 @@ class _Header:
 
 def _read_header(path: Path) -> _Header:
     with path.open("rb") as file:
-        block = file.read(_FIELDS_START + struct.calcsize(_FIELDS))
-    order = {b"DFS_LE": "<", b"DFS_BE": ">"}.get(block[:6])
+        raw = file.read(_FIELDS_START + struct.calcsize(_FIELDS))
+    order = {b"DFS_LE": "<", b"DFS_BE": ">"}.get(raw[:6])
     if order is None:
         raise FormatError("has no DFS header")
     binary.check_length(path, _FIELDS_START + struct.calcsize(_FIELDS))
-    fields = struct.unpack_from(order + _FIELDS, block, _FIELDS_START)
+    fields = struct.unpack_from(order + _FIELDS, raw, _FIELDS_START)
     header = _Header(order, fields[0], fields[3], fields[4], fields[10], fields[11])
     check_size([header.n_vertices], 1)
     if min(fields) < 0:
         raise FormatError("declares a negative size or offset")
-    blocks = [(header.triangles, 12 * (header.n_triangles + header.n_vertices))]
-    offsets = zip(fields[-len(_BLOCK_BYTES) :], _BLOCK_BYTES, strict=True)
-    blocks += [(start, size * header.n_vertices) for start, size in offsets if start]
-    end = len(block)
-    for start, size in sorted(blocks):
+    sections = [(header.triangles, 12 * (header.n_triangles + header.n_vertices))]
+    offsets = zip(fields[-len(_SECTION_BYTES) :], _SECTION_BYTES, strict=True)
+    sections += [(start, size * header.n_vertices) for start, size in offsets if start]
+    end = len(raw)
+    for start, size in sorted(sections):
         if start < end:
             raise FormatError("has a damaged header: the blocks that it declares overlap")
         end = start + size
@@ -81,12 +82,14 @@ def read_dfs_mesh(path: Path) -> Mesh:
 
 def write_dfs(path: Path, mesh: Mesh, values: np.ndarray, colours: np.ndarray) -> None:
     """One value, and one RGB colour from 0 to 1, per vertex. BrainSuite shows the colours."""
-    blocks = [mesh.triangles.astype("<i4"), *(a.astype("<f4") for a in (mesh.vertices, colours))]
-    *_, colours_at, values_at = np.cumsum([_HEADER_BYTES, *(block.nbytes for block in blocks)])
+    sections = [mesh.triangles.astype("<i4"), *(a.astype("<f4") for a in (mesh.vertices, colours))]
+    *_, colours_at, values_at = np.cumsum(
+        [_HEADER_BYTES, *(section.nbytes for section in sections)]
+    )
     counts = len(mesh.triangles), len(mesh.vertices)
     fields = _HEADER_BYTES, 0, 0, *counts, 0, 0, 0, 0, colours_at, 0, values_at
     with path.open("wb") as file:
         header = b"DFS_LE v2.0\0" + struct.pack(f"<{_FIELDS}", *fields)
         file.write(header.ljust(_HEADER_BYTES, b"\0"))
-        for block in (*blocks, values.astype("<f4")):
-            file.write(block.tobytes())
+        for section in (*sections, values.astype("<f4")):
+            file.write(section.tobytes())

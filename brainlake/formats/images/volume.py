@@ -74,28 +74,28 @@ class _Layout:
 
 def open_nifti(path: Path, options: ReadOptions) -> Image:
     header_path, data_path = pair_of(path) or (path, path)
-    block = binary.read_start(header_path, 540)
+    raw = binary.read_start(header_path, 540)
     is_single = header_path == data_path
-    if nib.Nifti2Header.may_contain_header(block):
-        header = nib.Nifti2Header(block, check=False)
+    if nib.Nifti2Header.may_contain_header(raw):
+        header = nib.Nifti2Header(raw, check=False)
         if cifti.is_cifti(header):
             return cifti.open_cifti(path, header)
-        return _image(data_path, _nifti_layout(block, is_single), options)
-    if block[344:347] in (b"n+1", b"ni1"):
-        return _image(data_path, _nifti_layout(block[:348], is_single), options)
-    if is_single or not nib.AnalyzeHeader.may_contain_header(block):
+        return _make_image(data_path, _nifti_layout(raw, is_single), options)
+    if raw[344:347] in (b"n+1", b"ni1"):
+        return _make_image(data_path, _nifti_layout(raw[:348], is_single), options)
+    if is_single or not nib.AnalyzeHeader.may_contain_header(raw):
         raise FormatError("has no NIfTI or Analyze header")
     # Only the image class applies SPM's origin, scale factor and .mat file.
     image = nib.load(header_path)
     scale, offset = (image.dataobj.slope, image.dataobj.inter), int(image.dataobj.offset)
     layout = _Layout.of(image.header, offset, image.affine, scale, None, (NO_ORIENTATION,))
-    return _image(data_path, layout, options)
+    return _make_image(data_path, layout, options)
 
 
 @lru_cache(maxsize=256)
-def _nifti_layout(block: bytes, is_single: bool) -> _Layout:
+def _nifti_layout(raw: bytes, is_single: bool) -> _Layout:
     """Cached, because a study's files often repeat one header, and each is opened twice."""
-    header = (nib.Nifti1Header if len(block) == 348 else nib.Nifti2Header)(block, check=False)
+    header = (nib.Nifti1Header if len(raw) == 348 else nib.Nifti2Header)(raw, check=False)
     affine, notes = _orientation(header)
     units = int(header["xyzt_units"])
     affine[:3] *= _MILLIMETRES.get(units & _SPACE_BITS, 1.0)
@@ -122,10 +122,10 @@ def _orientation(header: Any) -> tuple[np.ndarray, tuple[str, ...]]:
 
 def open_mgh(path: Path, options: ReadOptions) -> Image:
     with binary.open_binary(path) as file:
-        block = file.read(DATA_OFFSET)
-        if len(block) < DATA_OFFSET or int.from_bytes(block[:4], "big") != 1:
+        raw = file.read(DATA_OFFSET)
+        if len(raw) < DATA_OFFSET or int.from_bytes(raw[:4], "big") != 1:
             raise FormatError("has no MGH header")
-        header = MGHHeader(block[:90], check=False)
+        header = MGHHeader(raw[:90], check=False)
         dims = [int(n) for n in header["dims"]]
         check_size(dims[:3], dims[3])
         tr = None
@@ -133,12 +133,12 @@ def open_mgh(path: Path, options: ReadOptions) -> Image:
             file.seek(header.get_data_size(), io.SEEK_CUR)
             footer = file.read(4)
             tr = float(np.frombuffer(footer, ">f4")[0]) / 1000 if len(footer) == 4 else None
-    notes = () if any(block[_MGH_HAS_ORIENTATION]) else (NO_ORIENTATION,)
+    notes = () if any(raw[_MGH_HAS_ORIENTATION]) else (NO_ORIENTATION,)
     layout = _Layout.of(header, DATA_OFFSET, header.get_affine(), (None, None), tr, notes)
-    return _image(path, layout, options)
+    return _make_image(path, layout, options)
 
 
-def _image(path: Path, layout: _Layout, options: ReadOptions) -> Image:
+def _make_image(path: Path, layout: _Layout, options: ReadOptions) -> Image:
     shape, dtype, offset = (*layout.shape, 1, 1, 1, 1), layout.dtype, layout.offset
     scale, notes = layout.scale, layout.notes
     frame_axis = 4 if layout.fifth_is_maps and shape[3] == 1 else 3

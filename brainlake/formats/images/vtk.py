@@ -14,28 +14,28 @@ def read_vtk_mesh(path: Path) -> Mesh:
     if not {b"ASCII", b"POINTS", b"POLYGONS"} <= set(words):
         raise FormatError("is not a VTK mesh in text form. Convert it to GIFTI")
 
-    def block(keyword: bytes, skip: int, count: int) -> np.ndarray:
+    def section(keyword: bytes, skip: int, count: int) -> np.ndarray:
         start = words.index(keyword) + skip
         if not 0 < count <= len(words) - start:
             raise FormatError("is cut short")
         return np.array(words[start : start + count], dtype=np.float64)
 
-    def whole_block(keyword: bytes, skip: int, count: int) -> np.ndarray:
+    def whole_section(keyword: bytes, skip: int, count: int) -> np.ndarray:
         following = words[words.index(keyword) + skip + count :][:1]
         if following and not following[0][:1].isalpha():
             raise FormatError(f"has more numbers under {keyword.decode()} than it declares")
-        return block(keyword, skip, count)
+        return section(keyword, skip, count)
 
-    n_points, (n_cells, n_corners) = int(block(b"POINTS", 1, 1)[0]), block(b"POLYGONS", 1, 2)
-    # Since version 5 the corners have a block of their own, and the cells are one more.
+    n_points, (n_cells, n_corners) = int(section(b"POINTS", 1, 1)[0]), section(b"POLYGONS", 1, 2)
+    # Since version 5 the corners have a section of their own, and one cell more is declared.
     if b"CONNECTIVITY" in words:
-        corners = whole_block(b"CONNECTIVITY", 2, int(n_corners))
+        corners = whole_section(b"CONNECTIVITY", 2, int(n_corners))
         even = n_corners == 3 * (n_cells - 1)
     else:
-        corners = whole_block(b"POLYGONS", 3, int(n_corners))
+        corners = whole_section(b"POLYGONS", 3, int(n_corners))
         even = n_corners == 4 * n_cells and (corners[::4] == 3).all()
         corners = np.delete(corners, slice(None, None, 4))
     if not even:
         raise FormatError("has polygons that are not triangles")
-    vertices = whole_block(b"POINTS", 3, 3 * n_points).astype(np.float32)
+    vertices = whole_section(b"POINTS", 3, 3 * n_points).astype(np.float32)
     return Mesh(vertices.reshape(-1, 3), corners.astype(np.int32).reshape(-1, 3))

@@ -44,7 +44,7 @@ _NUMBERED = {
 
 def read_confounds(path: Path) -> pd.DataFrame:
     """A table with named columns, or the motion file of a tool that its name tells."""
-    numbers = _read(path)
+    numbers = _read_numbers(path)
     tool = next((t for t, name in _FILE_NAMES.items() if re.fullmatch(name, path.name)), None)
     if numbers.columns is None and tool:
         return with_displacement(read_motion(path, tool))
@@ -64,7 +64,7 @@ def read_confounds(path: Path) -> pd.DataFrame:
 
 def read_motion(path: Path, tool: str) -> pd.DataFrame:
     names, in_degrees = MOTION_FORMATS[tool]
-    values = _read(path).values
+    values = _read_numbers(path).values
     if values.shape[1] not in (6, 12):
         raise FormatError(f"has {values.shape[1]} columns, not six motion parameters")
     table = pd.DataFrame(values[:, :6], columns=names)[TRANSLATIONS + ROTATIONS]
@@ -75,7 +75,7 @@ def read_motion(path: Path, tool: str) -> pd.DataFrame:
 
 def read_trace(path: Path, n_frames: int, column: int = 0) -> np.ndarray:
     """One value per frame, from a file that goes with a motion file."""
-    values = _read(path).values
+    values = _read_numbers(path).values
     if len(values) != n_frames:
         raise FormatError(f"has {n_frames} frames, but {path.name} has {len(values)}")
     return values[:, column]
@@ -89,7 +89,7 @@ def with_displacement(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(**{FD: steps[:, :3].sum(1) + _HEAD_RADIUS_MM * steps[:, 3:].sum(1)})
 
 
-def _read(path: Path) -> Numbers:
+def _read_numbers(path: Path) -> Numbers:
     return numbers_in(read_cells(path))
 
 

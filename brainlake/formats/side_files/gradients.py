@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from brainlake.errors import FormatError, counted
-from brainlake.formats.faults import check_present, naming
+from brainlake.formats.faults import naming, reading
 from brainlake.formats.text.cells import read_cells
-from brainlake.formats.text.numbers import to_numbers, uses_decimal_comma
+from brainlake.formats.text.numbers import to_matrix
 from brainlake.spaces.grid import Grid
 
 _MAX_BYTES = 2**22
@@ -26,11 +26,11 @@ def read_gradients(
 ) -> tuple[np.ndarray, np.ndarray]:
     """b-values, and unit vectors along the voxel axes, from (.bval, .bvec) or (.b,)."""
     if len(files) == 1:
-        table = _rows(files[0], 4, n_volumes, "rows of x, y, z and b")
+        table = _read_by_volume(files[0], 4, n_volumes, "rows of x, y, z and b")
         b, vectors = table[:, 3], table[:, :3] @ voxel_axes(grid)
     else:
-        b = _rows(files[0], 1, n_volumes, "b-values")[:, 0]
-        vectors = _rows(files[1], 3, n_volumes, "b-vectors")
+        b = _read_by_volume(files[0], 1, n_volumes, "b-values")[:, 0]
+        vectors = _read_by_volume(files[1], 3, n_volumes, "b-vectors")
         # FSL's axes are always left-handed, whichever way the image is stored.
         if np.linalg.det(grid.affine) > 0:
             vectors = vectors * [-1, 1, 1]
@@ -58,13 +58,12 @@ def read_gradients(
     return b, np.where(is_unit[:, None], vectors / np.where(is_unit, lengths, 1)[:, None], 0)
 
 
-def _rows(path: Path, width: int, n_volumes: int, what: str) -> np.ndarray:
+def _read_by_volume(path: Path, width: int, n_volumes: int, what: str) -> np.ndarray:
     """A row per volume, whichever way round the file has them."""
-    with naming(path):
-        check_present(path)
+    with reading(path):
         if path.stat().st_size > _MAX_BYTES:
             raise FormatError(f"is past the limit for gradient tables, {_MAX_BYTES // 2**20} MiB")
-        values = _numbers(path)
+        values = _read_numbers(path)
         if width not in values.shape:
             raise FormatError("has {} rows of {} numbers, not {}".format(*values.shape, what))
         values = values if values.shape[1] == width else values.T
@@ -75,7 +74,7 @@ def _rows(path: Path, width: int, n_volumes: int, what: str) -> np.ndarray:
     return values
 
 
-def _numbers(path: Path) -> np.ndarray:
+def _read_numbers(path: Path) -> np.ndarray:
     cells = read_cells(path)
     rows = {
         line: [word for cell in row for word in cell.split()]
@@ -84,15 +83,11 @@ def _numbers(path: Path) -> np.ndarray:
     }
     if not rows:
         raise FormatError("holds no numbers")
-    lines, flat = list(rows), [word for row in rows.values() for word in row]
+    lines = list(rows)
     width = len(rows[lines[0]])
     if ragged := [line for line, row in rows.items() if len(row) != width]:
         raise FormatError(
             f"has {counted(width, 'value')} on line {lines[0]}, but {len(rows[ragged[0]]):,} on "
             f"line {ragged[0]}"
         )
-    values, words = to_numbers(flat, uses_decimal_comma(flat, cells.delimiter))
-    if words:
-        line = lines[words[0] // width]
-        raise FormatError(f"has {flat[words[0]]!r} on line {line}, where a number should be")
-    return np.asarray(values, np.float64).reshape(-1, width)
+    return to_matrix(list(rows.values()), lines, cells.delimiter)

@@ -5,7 +5,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from brainlake.errors import FormatError, warn
-from brainlake.formats.faults import check_present, naming
+from brainlake.formats.faults import reading
 from brainlake.formats.text.cells import read_cells
 from brainlake.formats.text.decoding import plain_name
 from brainlake.formats.text.numbers import to_number
@@ -16,8 +16,7 @@ _NAME_COLUMNS = ("name", "labelname", "region", "label")
 
 def read_label_names(path: Path) -> dict[int, str]:
     names: dict[int, str] = {}
-    with naming(path):
-        check_present(path)
+    with reading(path):
         for key, name in _from_xml(path) if path.suffix.lower() == ".xml" else _from_rows(path):
             if names.setdefault(key, name) != name:
                 raise FormatError(f"names label {key} twice: {names[key]!r} and {name!r}")

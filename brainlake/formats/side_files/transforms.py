@@ -10,7 +10,7 @@ import numpy as np
 import SimpleITK as sitk
 
 from brainlake.errors import FormatError
-from brainlake.formats.faults import check_present, naming
+from brainlake.formats.faults import naming, reading
 from brainlake.spaces.grid import Grid
 
 _LPS = np.array([-1.0, -1.0, 1.0])
@@ -31,8 +31,7 @@ _READING = threading.Lock()
 
 def check_transform(path: Path) -> None:
     """Reads a header only. FSL's files have the same suffixes, but mean other coordinates."""
-    with naming(path):
-        check_present(path)
+    with reading(path):
         if _is_warp(path):
             header = nib.load(path).header
             known = (

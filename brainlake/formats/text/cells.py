@@ -16,6 +16,10 @@ _DELIMITERS = "\t;,|"
 _SAMPLE_LINES = 60
 _BLANKS = " "
 _FENCE = re.compile(r"^```\w*$", re.MULTILINE)
+# How .xlsx and .ods files start, and how .xls files do.
+_ZIP_MAGIC, _XLS_MAGIC = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+# The column letters and row number of a cell in a worksheet's XML.
+_CELL = re.compile(rb"""<(?:\w+:)?c\s[^<>]{0,200}?\br=["']([A-Z]{1,7})(\d{1,10})["']""")
 
 
 @dataclass(frozen=True)
@@ -24,7 +28,7 @@ class Cells:
     lines: list[int]  # where each row stands in the file, from 1
     delimiter: str | None  # None for a spreadsheet
     notes: tuple[str, ...] = ()
-    hollow_lines: tuple[int, ...] = ()  # those left out that had delimiters between empty cells
+    hollow_lines: tuple[int, ...] = ()  # the lines left out that held only empty cells
 
 
 def read_cells(path: Path, encoding: str | None = None) -> Cells:
@@ -34,8 +38,8 @@ def read_cells(path: Path, encoding: str | None = None) -> Cells:
 def cells_of(raw: bytes, encoding: str | None = None) -> Cells:
     notes: tuple[str, ...] = ()
     delimiter = None
-    if raw.startswith(MAGIC):
-        numbered = list(enumerate(spreadsheet_rows(raw, MAX_TEXT_BYTES, MAX_CELLS), 1))
+    if raw.startswith((_ZIP_MAGIC, _XLS_MAGIC)):
+        numbered = list(enumerate(_read_spreadsheet(raw), 1))
     else:
         text, notes = decode(raw, encoding)
         text, delimiter = _find_delimiter(_FENCE.sub("", text) if "```" in text else text)
@@ -95,15 +99,11 @@ def _split(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
     return rows
 
 
-MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_CELL = re.compile(rb"""<(?:\w+:)?c\s[^<>]{0,200}?\br=["']([A-Z]{1,7})(\d{1,10})["']""")
-
-
-def spreadsheet_rows(raw: bytes, max_bytes: int, max_cells: int) -> list[list[str]]:
+def _read_spreadsheet(raw: bytes) -> list[list[str]]:
     from python_calamine import CalamineWorkbook
 
-    if raw.startswith(MAGIC[0]):
-        _check_extent(raw, max_bytes, max_cells)
+    if raw.startswith(_ZIP_MAGIC):
+        _check_extent(raw)
     book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
     sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
     filled = {name: sheet for name, sheet in sheets.items() if sheet.height}
@@ -113,11 +113,11 @@ def spreadsheet_rows(raw: bytes, max_bytes: int, max_cells: int) -> list[list[st
     return [[_cell_text(cell) for cell in row] for row in rows]
 
 
-def _check_extent(raw: bytes, max_bytes: int, max_cells: int) -> None:
+def _check_extent(raw: bytes) -> None:
     """A sheet is loaded as a full rectangle, so one far-off cell could take all memory."""
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        if sum(member.file_size for member in archive.infolist()) > max_bytes:
-            raise FormatError(f"unpacks past the limit for tables, {max_bytes // 2**20} MiB")
+        if sum(member.file_size for member in archive.infolist()) > MAX_TEXT_BYTES:
+            raise FormatError(f"unpacks past the limit for tables, {MAX_TEXT_BYTES // 2**20} MiB")
         for name in filter(lambda name: "worksheets/" in name, archive.namelist()):
             last_column, height = (0, b""), 0
             for cell in _CELL.finditer(archive.read(name)):
@@ -125,10 +125,10 @@ def _check_extent(raw: bytes, max_bytes: int, max_cells: int) -> None:
                 height = max(height, int(cell[2]))
             letters = last_column[1]
             width = sum((letter - 64) * 26**n for n, letter in enumerate(reversed(letters)))
-            if width * height > max_cells:
+            if width * height > MAX_CELLS:
                 raise FormatError(
                     f"reaches to column {letters.decode()} and row {height:,}, past the limit of "
-                    f"{max_cells:,} cells. Delete the stray cells"
+                    f"{MAX_CELLS:,} cells. Delete the stray cells"
                 )
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -73,7 +74,7 @@ def _unspaced(cell: str) -> str:
     return re.sub(f"[{_SPACERS}]", "", cell) if _SPACED.fullmatch(cell) else cell
 
 
-def _settled(cells: Sequence[str], decimal_comma: bool) -> tuple[Sequence[str], bool]:
+def _settle_marks(cells: Sequence[str], decimal_comma: bool) -> tuple[Sequence[str], bool]:
     """Let a column's plain cases decide what its 1,234 or 1.234 means."""
     if any(map(_THOUSANDS[decimal_comma].fullmatch, cells)):
         mark = "." if decimal_comma else ","
@@ -97,7 +98,7 @@ def to_numbers(
         values = np.fromiter(map(float, cells), np.float64, len(cells))
     except ValueError:
         values = np.full(len(cells), np.nan)
-        cells, decimal_comma = _settled(cells, decimal_comma)
+        cells, decimal_comma = _settle_marks(cells, decimal_comma)
         for position, cell in enumerate(cells):
             if not is_missing(cell, na_values):
                 number = to_number(cell, decimal_comma)
@@ -108,3 +109,13 @@ def to_numbers(
     codes = [code for text in na_values if (code := to_number(text)) is not None]
     values[np.isin(values, codes)] = np.nan
     return values, words
+
+
+def to_matrix(rows: list[list[str]], lines: list[int], delimiter: str | None) -> np.ndarray:
+    """Convert rows of equal length to (rows, columns) numbers. Refuse a word, naming its line."""
+    flat, width = list(chain.from_iterable(rows)), len(rows[0])
+    values, words = to_numbers(flat, uses_decimal_comma(flat, delimiter))
+    if words:
+        line = lines[words[0] // width]
+        raise FormatError(f"has {flat[words[0]]!r} on line {line}, where a number should be")
+    return values.reshape(-1, width)

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from brainlake.errors import FormatError, counted, listed, unknown_name
-from brainlake.formats.faults import check_present, naming
+from brainlake.formats.faults import reading
 from brainlake.formats.paths import written_whole
 from brainlake.formats.text.cells import Cells, read_cells
 from brainlake.formats.text.decoding import plain_name
@@ -55,8 +55,7 @@ class Table:
 
 
 def read_table(path: Path, encoding: str | None = None) -> Table:
-    with naming(path):
-        check_present(path)
+    with reading(path):
         return parse_table(path, encoding)
 
 

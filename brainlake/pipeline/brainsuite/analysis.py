@@ -1,4 +1,4 @@
-"""What the two blocks of a specification have in common."""
+"""What the two sections of a specification have in common."""
 
 from abc import ABC, abstractmethod
 from pathlib import Path
@@ -10,13 +10,13 @@ from brainlake.errors import GeometryError, warn
 from brainlake.formats.paths import as_path
 from brainlake.formats.text.tables import write_table
 from brainlake.pipeline.brainsuite.cohort import Demographics, find_measure_like
-from brainlake.pipeline.brainsuite.spec import Block
+from brainlake.pipeline.brainsuite.spec import Section
 from brainlake.pipeline.maps.cluster_table import cluster_table
 from brainlake.pipeline.study import Study
 
 
 class Analysis(ABC):
-    """Made from a block, which is checked whole before anything is computed."""
+    """Made from a section, which is checked whole before anything is computed."""
 
     name: str  # of the result in the store
     measures: list[str]  # what the measure that it needs may be called
@@ -26,10 +26,10 @@ class Analysis(ABC):
     # The p map and level at which clusters and figures are cut.
     correction, alpha = "p_fdr", 0.05
 
-    def __init__(self, block: Block, base: Path) -> None:
-        self.block, self.table = block, Demographics.of(block)
-        self.out_dir = base / as_path(block.text("out_dir", required=True))
-        # Where the original would have computed something else.
+    def __init__(self, section: Section, base: Path) -> None:
+        self.block, self.table = section, Demographics.of(section)
+        self.out_dir = base / as_path(section.text("out_dir", required=True))
+        # Notes on where BrainSuite would have computed something else.
         self.differences: list[str] = []
 
     def scans(self, study: Study, *conditions: str) -> xr.DataArray:

@@ -9,7 +9,7 @@ import xarray as xr
 from brainlake.errors import BrainlakeError, counted, listed, warn
 from brainlake.formats.text.tables import read_table
 from brainlake.ingest.participants.tables import add_participants
-from brainlake.pipeline.brainsuite.spec import Block
+from brainlake.pipeline.brainsuite.spec import Section
 from brainlake.pipeline.study import Study
 from brainlake.store.identifiers import entities_of, match_keys
 
@@ -21,19 +21,21 @@ class Demographics:
     columns: list[str]
 
     @classmethod
-    def of(cls, block: Block) -> "Demographics":
-        path = block.input_file("tsv_fname")
+    def of(cls, section: Section) -> "Demographics":
+        path = section.input_file("tsv_fname")
         assert path is not None
         table = read_table(path)
         return cls(path, next(iter(table.columns.values())), list(table.columns))
 
-    def column(self, block: Block, key: str, required: bool = False) -> str:
-        name = block.text(key, required)
-        return self.checked(block, key, name) if name else ""
+    def column(self, section: Section, key: str, required: bool = False) -> str:
+        name = section.text(key, required)
+        return self.checked(section, key, name) if name else ""
 
-    def checked(self, block: Block, key: str, name: str) -> str:
+    def checked(self, section: Section, key: str, name: str) -> str:
         if name not in self.columns[1:] or "`" in name:
-            raise block.fault(key, f"among the columns of {self.path}: {listed(self.columns[1:])}")
+            raise section.fault(
+                key, f"among the columns of {self.path}: {listed(self.columns[1:])}"
+            )
         return name
 
     def store(self, study: Study) -> None:

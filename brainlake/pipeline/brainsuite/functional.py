@@ -1,4 +1,4 @@
-"""The Functional block: BFP's atlas-based and pairwise tests."""
+"""The Functional section: BFP's atlas-based and pairwise tests."""
 
 import re
 from pathlib import Path
@@ -14,7 +14,7 @@ from brainlake.formats.writers import write_as_dfs
 from brainlake.ingest.listing.descriptions import named
 from brainlake.pipeline.brainsuite.analysis import Analysis
 from brainlake.pipeline.brainsuite.cohort import quoted
-from brainlake.pipeline.brainsuite.spec import Block
+from brainlake.pipeline.brainsuite.spec import Section
 from brainlake.pipeline.glm.job import glm
 from brainlake.pipeline.study import Study
 from brainlake.pipeline.sync.atlas import sync_atlas
@@ -31,45 +31,45 @@ _FILE = re.compile(
 
 
 class Functional(Analysis):
-    def __init__(self, block: Block, base: Path) -> None:
-        super().__init__(block, base)
-        if not (found := _FILE.fullmatch(block.text("file_ext"))):
-            raise block.fault("file_ext", "like _task-rest_bold.32k.GOrd.filt.mat")
+    def __init__(self, section: Section, base: Path) -> None:
+        super().__init__(section, base)
+        if not (found := _FILE.fullmatch(section.text("file_ext"))):
+            raise section.fault("file_ext", "like _task-rest_bold.32k.GOrd.filt.mat")
         self.measures = [named("bold", found["task"], "fsLR", "tNLM" if found["filtered"] else "")]
-        self.pairwise, self.groups = (
-            word in block.choice("stat_test", _TESTS) for word in ("pairwise", "group")
-        )
-        self.frames, self.keep_short = block.count("lentime", 3), block.flag("matchT")
-        self.variable = self.table.column(block, "colvar_main", required=True)
-        covariates = (self.table.column(block, key) for key in ("colvar_reg1", "colvar_reg2"))
+        test = section.choice("stat_test", _TESTS)
+        self.pairwise, self.groups = "pairwise" in test, "group" in test
+        self.frames, self.keep_short = section.count("lentime", 3), section.flag("matchT")
+        self.variable = self.table.column(section, "colvar_main", required=True)
+        covariates = (self.table.column(section, key) for key in ("colvar_reg1", "colvar_reg2"))
         self.covariates = [column for column in covariates if column]
-        self.exclude = self.table.column(block, "colvar_exclude")
-        self.name = named(block.text("outname", required=True))[:80]
+        self.exclude = self.table.column(section, "colvar_exclude")
+        self.name = named(section.text("outname", required=True))[:80]
         if not self.name:
-            raise block.fault("outname", "a name with a letter or digit")
-        self.alpha, self.surfaces = (
-            block.number("sig_alpha", 1e-300, 1),
-            block.flag("save_surfaces"),
-        )
+            raise section.fault("outname", "a name with a letter or digit")
+        self.alpha = section.number("sig_alpha", 1e-300, 1)
+        self.surfaces = section.flag("save_surfaces")
         self.report_name = f"report_{self.name}.html"
-        self.figure_name = f"{self.name}.png" if block.flag("save_figures") else None
+        self.figure_name = f"{self.name}.png" if section.flag("save_figures") else None
         if self.pairwise:
-            self.pairs, self.permutations = block.count("pw_pairs", 1), block.count("pw_perm", 1)
-            self.correction = "p_fdr" if block.flag("pw_fdr") else "p_fwe"
+            self.pairs, self.permutations = (
+                section.count("pw_pairs", 1),
+                section.count("pw_perm", 1),
+            )
+            self.correction = "p_fdr" if section.flag("pw_fdr") else "p_fwe"
             self.differences.append(
                 "Subjects are permuted and covariates are used. BFP treats pairs as independent, "
                 "which finds effects in nearly every null cohort."
             )
         else:
-            self._read_atlas(block)
+            self._read_atlas(section)
         if self.groups:
             self.differences.append("BFP names this group test, but runs none.")
 
-    def _read_atlas(self, block: Block) -> None:
-        self.atlas_file = block.input_file("atlas_fname")
-        self.members = self.table.column(block, "colvar_atlas", required=not self.atlas_file)
-        self.test_members = block.flag("test_all")
-        self.joint = bool(self.atlas_file) or block.flag("atlas_groupsync")
+    def _read_atlas(self, section: Section) -> None:
+        self.atlas_file = section.input_file("atlas_fname")
+        self.members = self.table.column(section, "colvar_atlas", required=not self.atlas_file)
+        self.test_members = section.flag("test_all")
+        self.joint = bool(self.atlas_file) or section.flag("atlas_groupsync")
         self.differences.append(
             "r is the partial correlation, with the covariates taken out of both sides and counted "
             "in the degrees of freedom. Distances are true angles to an atlas of unit series."
@@ -122,10 +122,8 @@ class Functional(Analysis):
             atlas = study.result(f"{self.name}_atlas")["atlas"]
             savemat(folder / "atlas.mat", {"atlas_data": _as_bfp_rows(atlas)})
             distances = study.measure(f"{self.name}_distance")
-            variables = {"subTest_diff": _as_bfp_rows(distances).T}
-            savemat(
-                folder / "dist2atlas.mat", variables | {"subjects": distances["subject"].values}
-            )
+            rows, subjects = _as_bfp_rows(distances).T, distances["subject"].values
+            savemat(folder / "dist2atlas.mat", {"subTest_diff": rows, "subjects": subjects})
         for key, name in maps.items():
             savemat(folder / f"{self.name}_{key}.mat", {key: _as_bfp_rows(result[name])})
             if self.surfaces:

@@ -1,4 +1,4 @@
-"""Runs one block of a specification, from the table to the files in its out_dir."""
+"""Runs one section of a specification, from the table to the files in its out_dir."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from brainlake.pipeline.analysis.saving import check_derived_name
 from brainlake.pipeline.brainsuite.analysis import Analysis
 from brainlake.pipeline.brainsuite.cohort import find_measure_like
 from brainlake.pipeline.brainsuite.functional import Functional
-from brainlake.pipeline.brainsuite.spec import Block
+from brainlake.pipeline.brainsuite.spec import Section
 from brainlake.pipeline.brainsuite.structural import Structural
 from brainlake.pipeline.export.output_folder import write_together
 from brainlake.pipeline.study import Study
@@ -30,8 +30,8 @@ class Outcome:
     files: list[Path]
 
 
-def analysis_of(block: Block, base: Path) -> Analysis:
-    return (Structural if block.name == "Structural" else Functional)(block, base)
+def analysis_of(section: Section, base: Path) -> Analysis:
+    return (Structural if section.name == "Structural" else Functional)(section, base)
 
 
 def run_analysis(
@@ -46,7 +46,7 @@ def run_analysis(
     attrs = {}
     if analysis.name in study.results:
         attrs = read_group(study.path, result_group(study.path, analysis.name), lambda g: g.attrs)
-    # What an earlier run of this very block made is ours to replace.
+    # What an earlier run of this very section made is ours to replace.
     ours = attrs.get("specification", {}).get("keys") == record["keys"]
     if not (ours or overwrite):
         _check_free(study, analysis)
@@ -75,10 +75,10 @@ def run_analysis(
 
 def _record(analysis: Analysis) -> dict[str, Any]:
     """The keys that decide the result, and the state of the files that they name."""
-    block = analysis.block
-    keys = {key: block.values[key] for key in sorted(block.used - {"out_dir", "tsv_fname"})}
-    named = {"tsv_fname", "maskfile", "atlas_fname"} & block.used
-    files = filter(None, map(block.input_file, sorted(named)))
+    section = analysis.block
+    keys = {key: section.values[key] for key in sorted(section.used - {"out_dir", "tsv_fname"})}
+    named = {"tsv_fname", "maskfile", "atlas_fname"} & section.used
+    files = filter(None, map(section.input_file, sorted(named)))
     return {"keys": keys, "files": [f"{s.st_size}:{s.st_mtime_ns}" for s in map(Path.stat, files)]}
 
 

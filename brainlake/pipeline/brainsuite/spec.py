@@ -27,8 +27,8 @@ _FLAGS = {"0": False, "1": True, "false": False, "true": True}
 
 
 @dataclass
-class Block:
-    """One of the two blocks. Asking for a key marks it as honoured."""
+class Section:
+    """One of the two sections. Asking for a key marks it as honoured."""
 
     name: str
     values: dict[str, Any]
@@ -60,7 +60,8 @@ class Block:
     def number(self, key: str, low: float = 0, high: float = math.inf) -> float:
         value = as_number(self._raw(key))
         if value is None or not low <= value < high:
-            raise self.fault(key, f"a number from {low:g}" + f" to {high:g}" * (high < math.inf))
+            upper = f" to {high:g}" if high < math.inf else ""
+            raise self.fault(key, f"a number from {low:g}{upper}")
         return value
 
     def count(self, key: str, low: int = 0) -> int:
@@ -93,8 +94,8 @@ class Block:
         return [key for key in KEYS[self.name] if key in self.values and key not in self.used]
 
 
-def read_blocks(content: dict[str, Any], file: Path) -> list[Block]:
-    """The blocks that name a table. The other is not run."""
+def read_blocks(content: dict[str, Any], file: Path) -> list[Section]:
+    """The sections that name a table. The other is not run."""
     found = content["BrainSuite"]
     if not isinstance(found, dict) or not all(isinstance(v, dict) for v in found.values()):
         raise FormatError(f"{file}: BrainSuite must hold the blocks {listed(KEYS)}.")
@@ -103,7 +104,7 @@ def read_blocks(content: dict[str, Any], file: Path) -> list[Block]:
             raise FormatError(f"{file}: {unknown_name('block', name, KEYS)}")
         for key in values.keys() - set(KEYS[name]):
             raise FormatError(f"{file}: {unknown_name(f'{name} key', key, KEYS[name])}")
-    blocks = [Block(name, found[name], file) for name in KEYS if name in found]
-    if not (wanted := [block for block in blocks if block.text("tsv_fname")]):
+    sections = [Section(name, found[name], file) for name in KEYS if name in found]
+    if not (wanted := [section for section in sections if section.text("tsv_fname")]):
         raise FormatError(f"{file} asks for nothing: tsv_fname is empty in every block.")
     return wanted

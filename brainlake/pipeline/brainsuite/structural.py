@@ -1,4 +1,4 @@
-"""The Structural block: bstr's tests of thickness, Jacobians, diffusion maps and ROIs."""
+"""The Structural section: bstr's tests of thickness, Jacobians, diffusion maps and ROIs."""
 
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from brainlake.ingest.listing.descriptions import named, smoothed
 from brainlake.ingest.producers.brainsuite import ATLASES
 from brainlake.pipeline.brainsuite.analysis import Analysis
 from brainlake.pipeline.brainsuite.cohort import quoted
-from brainlake.pipeline.brainsuite.spec import Block
+from brainlake.pipeline.brainsuite.spec import Section
 from brainlake.pipeline.glm.job import glm
 from brainlake.pipeline.study import Study
 from brainlake.stats import corrections
@@ -34,55 +34,55 @@ _ATLAS_FILES = {"BCI-DNI": "BCI-DNI_brain", "BrainSuiteAtlas1": "mri"}
 
 
 class Structural(Analysis):
-    def __init__(self, block: Block, base: Path) -> None:
-        super().__init__(block, base)
-        self.kind = block.choice("measure", ("sba", "tbm", "dba", "roi"))
-        self.test = block.choice("test", ("anova", "lm", "corr", "ttest"))
-        self.exclude = self.table.column(block, "exclude_col")
-        self.method = block.choice("mult_comp", corrections.METHODS, "fdr")
+    def __init__(self, section: Section, base: Path) -> None:
+        super().__init__(section, base)
+        self.kind = section.choice("measure", ("sba", "tbm", "dba", "roi"))
+        self.test = section.choice("test", ("anova", "lm", "corr", "ttest"))
+        self.exclude = self.table.column(section, "exclude_col")
+        self.method = section.choice("mult_comp", corrections.METHODS, "fdr")
         self.correction = "p_fdr" if self.method in ("fdr", "BH") else f"p_{self.method.lower()}"
-        by_shuffling = block.choice("pvalue", ("parametric", "perm"), "parametric") == "perm"
-        self.permutations = block.count("niter", 1) if by_shuffling else 0
-        self._read_measure(block)
-        self._read_model(block)
+        by_shuffling = section.choice("pvalue", ("parametric", "perm"), "parametric") == "perm"
+        self.permutations = section.count("niter", 1) if by_shuffling else 0
+        self._read_measure(section)
+        self._read_model(section)
         what = self.measures[0].replace(f"_{ATLASES[0]}", "")
         side = self.hemi if self.hemi != "both" else ""
         self.name = named(self.model, self.variable, what, side, self.exclude)[:100]
         self.report_name = named("report", self.model, self.variable) + ".html"
 
-    def _read_measure(self, block: Block) -> None:
-        self.rois = block.texts("roiid") if self.kind == "roi" else []
+    def _read_measure(self, section: Section) -> None:
+        self.rois = section.texts("roiid") if self.kind == "roi" else []
         self.hemi = (
-            block.choice("hemi", ("left", "right", "both")) if self.kind == "sba" else "both"
+            section.choice("hemi", ("left", "right", "both")) if self.kind == "sba" else "both"
         )
         self.mask = self.atlas_file = None
         if self.kind == "roi":
             if not self.rois:
-                raise block.fault("roiid", "a list of ROI IDs")
-            what = _ROI_MEASURES[block.choice("roimeas", _ROI_MEASURES, "gmthickness")]
+                raise section.fault("roiid", "a list of ROI IDs")
+            what = _ROI_MEASURES[section.choice("roimeas", _ROI_MEASURES, "gmthickness")]
             self.measures = [named(what, "roi", atlas) for atlas in ATLASES]
             return
         what = {"sba": "thickness", "tbm": "jacobian"}.get(self.kind, "")
-        what = what or block.choice("dbameas", _DIFFUSION_MEASURES).lower()
-        smoothing = smoothed(str(block.number("smooth")))
+        what = what or section.choice("dbameas", _DIFFUSION_MEASURES).lower()
+        smoothing = smoothed(str(section.number("smooth")))
         self.measures = [named(what, atlas, smoothing) for atlas in ATLASES]
-        self.mask, self.atlas_file = block.input_file("maskfile"), block.input_file("atlas")
+        self.mask, self.atlas_file = section.input_file("maskfile"), section.input_file("atlas")
         self.differences.append(
             "t maps are not zeroed where p is above 0.05; the adjusted ones are."
         )
 
-    def _read_model(self, block: Block) -> None:
+    def _read_model(self, section: Section) -> None:
         key = {"corr": "corr_var", "ttest": "group_var"}.get(self.test, "main_effect")
-        self.variable = self.table.column(block, key, required=True)
-        self.paired = self.test == "ttest" and block.flag("paired")
+        self.variable = self.table.column(section, key, required=True)
+        self.paired = self.test == "ttest" and section.flag("paired")
         self.covariates: list[str] = []
         if self.test == "ttest":
             self.model = "pairedttest" if self.paired else "unpairedttest"
         else:
             self.model = f"bstr_{self.test}"
         if self.test in ("anova", "lm"):
-            names = block.texts("covariates")
-            self.covariates = [self.table.checked(block, "covariates", name) for name in names]
+            names = section.texts("covariates")
+            self.covariates = [self.table.checked(section, "covariates", name) for name in names]
         if self.paired:
             self.differences.append("Scans are paired by participant, not by their order of rows.")
 
@@ -143,13 +143,12 @@ class Structural(Analysis):
         overlays, start = self._overlays(result), named(self.model, self.variable)
         if self.kind == "roi":
             statistic = result["F"] if "F" in result else result["t"] ** 2
+            dof = np.broadcast_to(result.get("dof", result.attrs["dof"]), len(statistic))
             columns = {"roi": result["region"].values, "n": result["n"].values}
-            columns |= {"dof": np.full(len(statistic), result.attrs["dof"]), "F": statistic.values}
-            columns["dof"] = result["dof"].values if "dof" in result else columns["dof"]
+            columns |= {"dof": dof, "F": statistic.values}
             columns |= overlays | {"pvalues_adjusted": result[self.correction].values}
-            write_table(
-                folder / f"{start}_roi.tsv", list(columns), zip(*columns.values(), strict=True)
-            )
+            rows = zip(*columns.values(), strict=True)
+            write_table(folder / f"{start}_roi.tsv", list(columns), rows)
             return
         self.write_clusters(result, folder / "cluster.tsv")
         space, stem = space_of(result), self._atlas_stem(result.attrs["measure"])

@@ -37,16 +37,15 @@ class Runner:
             raise BrainlakeError(f"--workers must be 1 or more, not {workers}.")
         self.client = _active_client()
         self.memory = memory_budget(memory)
-        # Tasks at once in all, and in the process that shares one budget.
+        # How many tasks run at once: `workers` in all, and `threads` in one process.
         self.workers = self.threads = workers or CPU_COUNT
         if self.client:
             found = list(self.client.scheduler_info(n_workers=-1)["workers"].values())
             self.threads = max((worker["nthreads"] for worker in found), default=1)
             present = sum(worker["nthreads"] for worker in found)
             self.workers = PLANNED_THREADS.get() or max(workers or 1, present)
-            if memory is None and (
-                limits := [w["memory_limit"] for w in found if w["memory_limit"]]
-            ):
+            limits = [worker["memory_limit"] for worker in found if worker["memory_limit"]]
+            if memory is None and limits:
                 # Dask pauses a worker at 80% of its limit.
                 self.memory = min(self.memory * self.threads, int(0.7 * min(limits)))
 

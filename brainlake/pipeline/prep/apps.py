@@ -5,7 +5,7 @@ import re
 import shlex
 import shutil
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from brainlake.errors import BrainlakeError
@@ -26,31 +26,23 @@ class Dialect:
     work: tuple[str, ...] = ()
     required: tuple[str, ...] = ()
     program: str | None = None  # what it is called where it is installed
-    reader: str = "ingest"
+    reader: str = "ingest"  # the brainlake command that reads its output
     subfolder: str = ""  # of its output, where the reader looks
 
 
-_NIPREPS_CORES = ("--nprocs", "--nthreads", "--n-cpus", "--n_cpus")
-_NIPREPS_MEMORY = ("--mem", "--mem-mb", "--mem_mb")
+_NIPREPS = Dialect(
+    label="--participant-label",
+    cores=("--nprocs", "--nthreads", "--n-cpus", "--n_cpus"),
+    memory=("--mem", "--mem-mb", "--mem_mb"),
+    work=("--work-dir", "-w"),
+)
 KNOWN = {
     "brainsuite": Dialect(
         cores=("--ncpus",), memory=("--maxmem",), memory_unit=10**9, work=("--cache",)
     ),
-    "fmriprep": Dialect(
-        "--participant-label",
-        _NIPREPS_CORES,
-        _NIPREPS_MEMORY,
-        work=("--work-dir", "-w"),
-        program="fmriprep",
-    ),
-    "qsiprep": Dialect(
-        "--participant-label",
-        _NIPREPS_CORES,
-        _NIPREPS_MEMORY,
-        work=("--work-dir", "-w"),
-        required=("--output-resolution",),
-        program="qsiprep",
-        reader="dwi",
+    "fmriprep": replace(_NIPREPS, program="fmriprep"),
+    "qsiprep": replace(
+        _NIPREPS, required=("--output-resolution",), program="qsiprep", reader="dwi"
     ),
     "ciftify": Dialect(
         cores=("--n_cpus",),
@@ -89,7 +81,9 @@ class Container:
         paths = dict.fromkeys([read_only, *writable, *self.binds])
         if odd := [path for path in paths if re.search("[:,]", str(path))]:
             raise BrainlakeError(f"A container cannot mount {odd[0]}, which has a : or a , in it.")
-        mounts = [f"{p}:{p}" + ":ro" * (p == read_only and p not in self.binds) for p in paths]
+        mounts = [
+            f"{p}:{p}:ro" if p == read_only and p not in self.binds else f"{p}:{p}" for p in paths
+        ]
         if self.engine == "docker":
             start = ["docker", "run", "--rm", "--init", "--user", f"{os.getuid()}:{os.getgid()}"]
         else:
@@ -146,7 +140,7 @@ class App:
         return [*start, *folders, *label, *(word for pair in ours for word in pair), *given]
 
 
-def identify(app: Words, container: Container | None) -> tuple[str, Dialect, tuple[str, ...]]:
+def identify_app(app: Words, container: Container | None) -> tuple[str, Dialect, tuple[str, ...]]:
     """An app's name and dialect, and the words that start it outside a container."""
     words = as_words(app, "--app")
     if not words or not words[0]:
@@ -180,11 +174,10 @@ def find_container(
         return None
     if image.startswith("-"):
         raise BrainlakeError(f"{image} is no image. Give options with --container-args.")
+    needed = list(binds)
     if apptainer and "://" not in apptainer:
         image = str(as_path(apptainer).absolute())
-        binds_and_image = [*binds, Path(image)]
-    else:
-        binds_and_image = list(binds)
-    if absent := [path for path in binds_and_image if not path.exists()]:
+        needed.append(Path(image))
+    if absent := [path for path in needed if not path.exists()]:
         raise BrainlakeError(f"{absent[0]} does not exist.")
     return Container("docker" if docker else "apptainer", image, tuple(binds), words)

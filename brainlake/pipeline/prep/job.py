@@ -22,8 +22,19 @@ from brainlake.ingest.participants.tables import add_participants
 from brainlake.pipeline.diffusion.job import require_extra
 from brainlake.pipeline.execution.memory import memory_budget
 from brainlake.pipeline.execution.runner import Runner
-from brainlake.pipeline.prep.apps import App, Words, as_words, find_container, has_flag, identify
-from brainlake.pipeline.prep.participants import choose, find_participants, read_options
+from brainlake.pipeline.prep.apps import (
+    App,
+    Words,
+    as_words,
+    find_container,
+    has_flag,
+    identify_app,
+)
+from brainlake.pipeline.prep.participants import (
+    choose_participants,
+    find_participants,
+    read_options,
+)
 from brainlake.pipeline.prep.task import PrepPlan, read_receipt, run_participant
 from brainlake.store import layout
 from brainlake.store.disk.commit import expect_write
@@ -86,24 +97,24 @@ def prep(
     root, runner = layout.as_root(store), Runner(memory, 1 if workers is None else workers)
     bids, out, work = (as_path(p).resolve() for p in (bids_dir, out_dir, work_dir))
     everyone = find_participants(bids)
-    _check(root, bids, out, retries)
+    _check_settings(root, bids, out, retries)
     binds = [Path(os.path.normpath(path.absolute())) for path in as_paths(bind)]
     image = os.fspath(apptainer) if apptainer else None
     container = find_container(docker, image, binds, container_args)
-    name, dialect, words = identify(app, container)
+    name, dialect, words = identify_app(app, container)
     cores = cores or (None if runner.client else share_of_cores(runner.workers))
     limit, arguments = memory_budget(memory) if memory else None, as_words(app_args, "--app-args")
     chosen = App(name, dialect, container or words, bids, out, work, arguments, cores, limit)
     statuses = status_folder(root) / f"{name}-{hashlib.sha256(bytes(out)).hexdigest()[:8]}"
-    run, readers = uuid.uuid4().hex, _readers(then, chosen)
+    run, readers = uuid.uuid4().hex, _parse_readers(then, chosen)
     plan = PrepPlan(root, chosen, run, statuses, readers, retries, Path.cwd(), bool(runner.client))
 
     own = read_options(as_path(options), everyone) if options else {}
     labels = [participant_label] if isinstance(participant_label, str) else participant_label
-    items = [(who, own.get(who, ())) for who in choose(everyone, labels)]
+    items = [(who, own.get(who, ())) for who in choose_participants(everyone, labels)]
     report = PrepReport(name, logs=plan.log("any").parent)
     if dry_run:
-        _select(plan, items, overwrite, bool(options), report)
+        _select_due(plan, items, overwrite, bool(options), report)
         return report
     program = chosen.command(*items[0])[0]
     is_needed = overwrite or not all(plan.receipt(who).exists() for who, _ in items)
@@ -116,14 +127,14 @@ def prep(
     with _alive(plan):
         # Commands that start side by side must not both take a participant.
         with locked(statuses, f"The list of {name}'s participants"):
-            due, afresh = _select(plan, items, overwrite, bool(options), report)
+            due, afresh = _select_due(plan, items, overwrite, bool(options), report)
             plan.log("any").parent.mkdir(parents=True, exist_ok=True)
             for who, _ in due:
                 if who in afresh:
                     plan.receipt(who).unlink(missing_ok=True)
                 write_progress(plan.status(who), Progress(name, who, str(plan.log(who)), run))
         _add_covariates(root, bids / "participants.tsv")
-        _see_through(plan, due, runner, report)
+        _run_due(plan, due, runner, report)
     return report
 
 
@@ -131,7 +142,7 @@ def share_of_cores(workers: int) -> int:
     return max(1, CPU_COUNT // max(workers, 1))
 
 
-def _check(root: Path, bids: Path, out: Path, retries: int) -> None:
+def _check_settings(root: Path, bids: Path, out: Path, retries: int) -> None:
     if retries < 0:
         raise BrainlakeError(f"--retries must be 0 or more, not {retries}.")
     expect_write(root)
@@ -140,7 +151,7 @@ def _check(root: Path, bids: Path, out: Path, retries: int) -> None:
         raise BrainlakeError(f"OUT_DIR {out} would mix the app's output into {what}. Use another.")
 
 
-def _readers(then: str | Sequence[Words] | None, app: App) -> tuple[tuple[str, ...], ...]:
+def _parse_readers(then: str | Sequence[Words] | None, app: App) -> tuple[tuple[str, ...], ...]:
     if then is None:
         then = [(app.dialect.reader, str(app.out / app.dialect.subfolder))]
     readers = tuple(as_words(w, "--then") for w in ([then] if isinstance(then, str) else then))
@@ -159,7 +170,7 @@ def _readers(then: str | Sequence[Words] | None, app: App) -> tuple[tuple[str, .
     return readers
 
 
-def _select(
+def _select_due(
     plan: PrepPlan, items: Sequence[Item], overwrite: bool, has_table: bool, report: PrepReport
 ) -> tuple[list[Item], set[str]]:
     """Who is due, and for whom of those the app has to run."""
@@ -182,7 +193,7 @@ def _select(
                 continue
         due.append((who, own))
         readers = [["brainlake", *plan.reader_command(words, who)] for words in plan.readers]
-        report.commands[who] = [command] * (who in afresh) + readers
+        report.commands[who] = [command, *readers] if who in afresh else readers
     if busy:
         warn(f"Left to another `brainlake prep` that is running: {listed(busy)}.")
     if unlike:
@@ -221,7 +232,7 @@ def _add_covariates(root: Path, table: Path) -> None:
             warn(f"The covariates were not added. {error}")
 
 
-def _see_through(plan: PrepPlan, due: Sequence[Item], runner: Runner, report: PrepReport) -> None:
+def _run_due(plan: PrepPlan, due: Sequence[Item], runner: Runner, report: PrepReport) -> None:
     """Tasks are awaited in a second thread, so that this one can stop them on Ctrl-C."""
     sign, told = sign_of_life(plan.root, plan.run), set()
 

@@ -16,9 +16,8 @@ def one_participant_a_job(kind: str, job_options: dict[str, Any]) -> Iterator[di
     """Jobs that start inside take one task at a time. Yields their `cores` and `memory`."""
     cluster_class_of(kind)  # loads the configuration's defaults
     keywords = job_keywords(kind, JobOptions(**job_options), Path("logs"))
-    if not job_options.get("walltime") and (
-        usual := dask.config.get(f"jobqueue.{kind}.walltime", None)
-    ):
+    usual = dask.config.get(f"jobqueue.{kind}.walltime", None)
+    if usual and not job_options.get("walltime"):
         warn(f"Jobs get the walltime {usual}. If a participant may take longer, give --walltime.")
     key = f"jobqueue.{kind}.worker-extra-args"
     flags = [*(dask.config.get(key, None) or ()), "--nthreads", "1"]

@@ -35,7 +35,7 @@ class _Stopped(Exception):
 class PrepPlan:
     root: Path
     app: App
-    run: str
+    run: str  # the ID of this call of `prep`
     statuses: Path  # this app's folder in the store
     readers: tuple[tuple[str, ...], ...]  # brainlake commands, without STORE and participant
     retries: int
@@ -71,7 +71,7 @@ def run_participant(plan: PrepPlan, item: tuple[str, tuple[str, ...]]) -> Progre
     participant, own = item
     path, log = plan.status(participant), plan.log(participant)
     progress = Progress(plan.app.name, participant, str(log), plan.run, "stopped")
-    with suppress(_Stopped), _turn(plan, path.with_suffix(".lock")) as lock:
+    with suppress(_Stopped), _taking_turn(plan, path.with_suffix(".lock")) as lock:
         if (earlier := read_progress(path)) and earlier.run == plan.run:
             progress = earlier
         if progress.state in ("done", "failed"):
@@ -93,7 +93,7 @@ def run_participant(plan: PrepPlan, item: tuple[str, tuple[str, ...]]) -> Progre
 
 
 @contextmanager
-def _turn(plan: PrepPlan, path: Path) -> Iterator[int]:
+def _taking_turn(plan: PrepPlan, path: Path) -> Iterator[int]:
     """The app inherits this lock, so one that outlives its worker is not joined by a second."""
     import fcntl
 
@@ -185,7 +185,7 @@ class _Attempt:
                 with suppress(subprocess.TimeoutExpired):
                     process.wait(_POLL_SECONDS)
         except BaseException:
-            _end(process)
+            _terminate(process)
             raise
         if process.returncode:
             # Ctrl-C reaches the app before our own command has acted on it.
@@ -194,7 +194,7 @@ class _Attempt:
         return process.returncode
 
 
-def _end(process: "subprocess.Popen[bytes]") -> None:
+def _terminate(process: "subprocess.Popen[bytes]") -> None:
     family = []
     with suppress(psutil.Error):
         family = [top := psutil.Process(process.pid), *top.children(recursive=True)]

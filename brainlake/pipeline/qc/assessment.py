@@ -59,14 +59,14 @@ class Assessment:
         return pd.concat([pd.DataFrame(columns), self.metrics], axis=1).iloc[self.worst_first]
 
 
-def assess(measure: StoredMeasure, scans: pd.DataFrame, scores: xr.Dataset | None) -> Assessment:
+def assess(measure: StoredMeasure, scans: pd.DataFrame, saved: xr.Dataset | None) -> Assessment:
     """Apply the store's rules to stored metrics. No scan is read."""
-    own, scored = pd.DataFrame(index=scans.index), np.zeros(len(scans), bool)
-    if scores is not None:
+    own, has_metrics = pd.DataFrame(index=scans.index), np.zeros(len(scans), bool)
+    if saved is not None:
         keys = ["subject", "values_checksum"]
-        stored = pd.DataFrame({c: scores[c].values for c in (*keys, *scores.attrs["metrics"])})
+        stored = pd.DataFrame({c: saved[c].values for c in (*keys, *saved.attrs["metrics"])})
         own = scans[keys].merge(stored, "left", keys, indicator=True)
-        scored = (own.pop("_merge") == "both").to_numpy()
+        has_metrics = (own.pop("_merge") == "both").to_numpy()
         own = own.drop(columns=keys)
     metrics = pd.concat([own, metrics_for(measure.root, entities_in(measure.scans))], axis=1)
     reasons: list[list[str]] = [[] for _ in range(len(scans))]
@@ -75,7 +75,7 @@ def assess(measure: StoredMeasure, scans: pd.DataFrame, scores: xr.Dataset | Non
         reasons[flag.row].append(flag.reason)
         cells |= {(flag.row, column) for column in flag.columns}
     score = oddities(metrics).max(axis=1).to_numpy(np.float64)
-    return Assessment(scans, metrics, list(own), score, reasons, cells, int((~scored).sum()))
+    return Assessment(scans, metrics, list(own), score, reasons, cells, int((~has_metrics).sum()))
 
 
 def assess_stored(measure: StoredMeasure) -> Assessment:

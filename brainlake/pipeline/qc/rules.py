@@ -60,7 +60,11 @@ def oddities(metrics: pd.DataFrame) -> pd.DataFrame:
 
 
 def apply_rules(rules: RuleSet, metrics: pd.DataFrame, covariates: pd.DataFrame) -> list[Flag]:
-    defaults = (_unusual, _empty_regions, _phipipe, _gradients) if rules.defaults else ()
+    defaults = (
+        (_flag_unusual, _flag_empty_regions, _flag_as_phipipe, _flag_gradients)
+        if rules.defaults
+        else ()
+    )
     flags = [flag for default in defaults for flag in default(metrics)]
     table = rule_table(metrics, covariates)
     for rule in rules.own:
@@ -80,15 +84,15 @@ def rule_table(metrics: pd.DataFrame, covariates: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([metrics, covariates.drop(columns=metrics.columns, errors="ignore")], axis=1)
 
 
-def _unusual(metrics: pd.DataFrame) -> Iterator[Flag]:
-    for name, scores in oddities(metrics).items():
+def _flag_unusual(metrics: pd.DataFrame) -> Iterator[Flag]:
+    for name, oddity in oddities(metrics).items():
         if direction := _ODDITIES[str(name)][2]:
-            for row in np.flatnonzero(scores > UNUSUAL):
+            for row in np.flatnonzero(oddity > UNUSUAL):
                 reason = f"{name} {metrics[name].iloc[row]:.3g} is unusually {direction}"
                 yield Flag(int(row), (str(name),), reason)
 
 
-def _empty_regions(metrics: pd.DataFrame) -> Iterator[Flag]:
+def _flag_empty_regions(metrics: pd.DataFrame) -> Iterator[Flag]:
     """One is too few to move the coverage, yet it takes that region out of every analysis."""
     if (counts := metrics.get("empty_regions")) is not None:
         for row in np.flatnonzero(counts > counts.median()):
@@ -96,14 +100,14 @@ def _empty_regions(metrics: pd.DataFrame) -> Iterator[Flag]:
             yield Flag(int(row), ("empty_regions",), reason)
 
 
-def _gradients(metrics: pd.DataFrame) -> Iterator[Flag]:
+def _flag_gradients(metrics: pd.DataFrame) -> Iterator[Flag]:
     for name in map(str, metrics):
         if name.endswith("_bvecs_flipped"):
             for row in np.flatnonzero(metrics[name] > 0):
                 yield Flag(int(row), (name,), "the b-vectors look flipped or swapped")
 
 
-def _phipipe(metrics: pd.DataFrame) -> Iterator[Flag]:
+def _flag_as_phipipe(metrics: pd.DataFrame) -> Iterator[Flag]:
     def beyond(name: str, sign: int, limit: float, what: str = "") -> Iterator[Flag]:
         values, word = metrics[name].to_numpy(), "above" if sign > 0 else "below"
         for row in np.flatnonzero(sign * values > sign * limit):

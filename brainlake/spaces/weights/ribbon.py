@@ -22,7 +22,7 @@ def ribbon_weights(white: Mesh, pial: Mesh, volume: VolumePart) -> sparse.csr_ar
     """
     # In order of their numbers, so that two prisms cut their common side alike.
     triangles = np.sort(white.triangles, axis=1)
-    inner, outer = (_in_voxels(mesh.vertices, volume) for mesh in (white, pial))
+    inner, outer = (volume.grid.fractional_ijk(mesh.vertices) for mesh in (white, pial))
     prisms = np.concatenate([inner[triangles], outer[triangles]], axis=1)
     prism, voxel, share = _sample((prisms + 0.5) * _SAMPLES - 0.5, np.array(volume.grid.shape))
     column = lookup(voxel, volume.grid_index)
@@ -34,14 +34,9 @@ def ribbon_weights(white: Mesh, pial: Mesh, volume: VolumePart) -> sparse.csr_ar
 
 def enclosing_voxels(points: np.ndarray, volume: VolumePart) -> np.ndarray:
     """The voxel of `volume` that each point in mm lies in, or ABSENT."""
-    ijk = np.floor(_in_voxels(points, volume) + 0.5).astype(np.int64)
+    ijk = np.floor(volume.grid.fractional_ijk(points) + 0.5).astype(np.int64)
     inside = ((ijk >= 0) & (ijk < volume.grid.shape)).all(axis=1)
     return np.where(inside, lookup(volume.grid.index(ijk.T * inside), volume.grid_index), ABSENT)
-
-
-def _in_voxels(points: np.ndarray, volume: VolumePart) -> np.ndarray:
-    to_voxels = np.linalg.inv(volume.grid.affine)
-    return points @ to_voxels[:3, :3].T + to_voxels[:3, 3]
 
 
 @numba.njit(nogil=True, cache=True)

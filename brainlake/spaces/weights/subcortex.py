@@ -42,8 +42,7 @@ def within_structures(
     the nearest voxel of its own.
     """
     places = target.grid.millimetres(target.grid_index)
-    to_source = np.linalg.inv(source.grid.affine)
-    exact = places @ to_source[:3, :3].T + to_source[:3, 3]
+    exact = source.grid.fractional_ijk(places)
     # On the same grid a voxel is copied, however the two headers were rounded.
     exact = np.where(np.abs(exact - exact.round()) < 1e-3, exact.round(), exact)
     entries, amid_data = [], np.zeros(len(places), bool)
@@ -61,9 +60,8 @@ def within_structures(
     for label in np.intersect1d(target_labels[amid_data], labels):
         rows = np.flatnonzero(amid_data & (target_labels == label))
         own = np.flatnonzero(labels == label)
-        apart, nearest = cKDTree(source.grid.millimetres(source.grid_index[own])).query(
-            places[rows]
-        )
+        tree = cKDTree(source.grid.millimetres(source.grid_index[own]))
+        apart, nearest = tree.query(places[rows])
         near = apart <= _REACH_MM
         entries.append((np.ones(near.sum()), rows[near], own[nearest[near]]))
     shares, rows, columns = map(np.concatenate, zip(*entries, strict=True))

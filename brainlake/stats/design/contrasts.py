@@ -18,7 +18,9 @@ def parse_contrast(text: str, design: Design) -> np.ndarray:
         raise ModelError(f"The contrast is longer than the limit of {MAX_LENGTH:,} characters.")
     names = _named_weights(design)
     with np.errstate(all="ignore"):
-        rows = [_row(row.strip(), names, design.columns) for row in text.split(";") if row.strip()]
+        rows = [
+            _parse_row(row.strip(), names, design.columns) for row in text.split(";") if row.strip()
+        ]
     weights = np.array(rows).reshape(len(rows), len(design.columns))
     largest = np.abs(weights).max(axis=1, keepdims=True)
     # Outside these bounds, squares underflow or overflow.
@@ -48,7 +50,7 @@ def _named_weights(design: Design) -> dict[str, np.ndarray]:
     return names
 
 
-def _row(text: str, names: dict[str, np.ndarray], columns: list[str]) -> np.ndarray:
+def _parse_row(text: str, names: dict[str, np.ndarray], columns: list[str]) -> np.ndarray:
     words = re.split(r"[\s,]+", text.strip("[] "))
     if all(re.fullmatch(_NUMBER, word) for word in words):
         if len(words) != len(columns):

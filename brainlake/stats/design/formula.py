@@ -19,7 +19,7 @@ MAX_CROSSED = 6
 INTERCEPT = "1"
 _EXAMPLE = "'age + sex + C(site)'"
 
-# By what formulaic says.
+# Advice to add when formulaic's error message holds the key.
 _ADVICE = {
     "`|`": " For a random intercept, use --random COL.",
     "','": " Join terms with +.",

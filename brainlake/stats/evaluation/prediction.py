@@ -13,6 +13,8 @@ from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.preprocessing import KernelCenterer
 from sklearn.svm import SVR
 
+# The setting of each model that the inner folds choose.
+TUNED = {"ridge": "alpha", "svr": "C", "cpm": "p threshold"}
 # In standard deviations of the target.
 SVR_EPSILON = 0.1
 # Below this share of a mean square, a variance is float64 rounding.
@@ -153,9 +155,8 @@ def _cpm(blocks: Blocks, fold: Fold, grid: np.ndarray) -> FoldFit:
         varies = (squares > 1e-12 * sizes * deviation**2) & (deviation > 0)
         r = targets @ known / np.sqrt(np.where(varies, squares, np.inf))
         for row in range(len(selectors)):
-            sums[row] += (_sets(r[row], critical[row]).reshape(-1, len(mean)) @ block.T).reshape(
-                sums.shape[1:]
-            )
+            sets = _sets(r[row], critical[row]).reshape(-1, len(mean))
+            sums[row] += (sets @ block.T).reshape(sums.shape[1:])
         correlations.append(r[-1])
         deviations.append(deviation)
 
@@ -179,6 +180,3 @@ def _cpm(blocks: Blocks, fold: Fold, grid: np.ndarray) -> FoldFit:
 def _sets(r: np.ndarray, critical: np.ndarray) -> np.ndarray:
     """(thresholds, 2, features): 1 for those in the positive set, and in the negative one."""
     return (np.array([r, -r]) > critical[:, None, None]).astype(np.float64)
-
-
-TUNED = {"ridge": "alpha", "svr": "C", "cpm": "p threshold"}

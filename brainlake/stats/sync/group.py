@@ -9,12 +9,13 @@ import numpy as np
 from brainlake.stats.sync.rotation import procrustes
 from brainlake.stats.sync.series import column_products, cross_product
 
-# Fills (strips, rank, width) with a member's strips from a given one on.
+# Called with a member, its first strip to read, and a (strips, rank, width) array to fill.
 Reader = Callable[[int, int, np.ndarray], None]
 # The built-in `map`, or that of a pool of threads.
 Mapper = Callable[..., Iterable]
-# Fixed, so that the number of threads does not change the order of a sum.
-_STRIPS_PER_STRIPE = 4
+# A thread takes this many strips at a time. Fixed, so that the number of threads does not
+# change the order of a sum.
+_STRIPS_PER_PORTION = 4
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Alignment:
         for member in range(n_members):
             cross = _read_and_cross(member, scan, target, read, mapper)
             state.grams[member] = sum(
-                mapper(lambda stripe: cross_product(scan[stripe], scan[stripe]), _stripes(scan))
+                mapper(lambda portion: cross_product(scan[portion], scan[portion]), _portions(scan))
             )
             rotation = np.eye(shape[1]) if member == reference else procrustes(cross)[0]
             state._turn(member, scan, rotation, mapper)
@@ -60,22 +61,22 @@ class Alignment:
         change = (rotation - self.rotations[member]).astype(np.float32)
         self.rotations[member] = rotation
 
-        def add(stripe: slice) -> None:
-            self.total[stripe] += change @ scan[stripe]
+        def add(portion: slice) -> None:
+            self.total[portion] += change @ scan[portion]
 
-        list(mapper(add, _stripes(scan)))
+        list(mapper(add, _portions(scan)))
 
 
-def _stripes(strips: np.ndarray) -> list[slice]:
-    starts = range(0, len(strips), _STRIPS_PER_STRIPE)
-    return [slice(start, start + _STRIPS_PER_STRIPE) for start in starts]
+def _portions(strips: np.ndarray) -> list[slice]:
+    starts = range(0, len(strips), _STRIPS_PER_PORTION)
+    return [slice(start, start + _STRIPS_PER_PORTION) for start in starts]
 
 
 def _read_and_cross(
     member: int, scan: np.ndarray, target: np.ndarray, read: Reader, mapper: Mapper
 ) -> np.ndarray:
-    def one(stripe: slice) -> np.ndarray:
-        read(member, stripe.start, scan[stripe])
-        return cross_product(target[stripe], scan[stripe])
+    def one(portion: slice) -> np.ndarray:
+        read(member, portion.start, scan[portion])
+        return cross_product(target[portion], scan[portion])
 
-    return np.asarray(sum(mapper(one, _stripes(scan))))
+    return np.asarray(sum(mapper(one, _portions(scan))))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-# Pairs are listed in batches of this many partners, so that a run of them involves few scans.
+# Pairs are listed by this many partners at a time, so that a batch of them involves few scans.
 _PARTNERS = 24
 # Keeps these draws apart from those of the shuffles, which share the seed.
 _STREAM = 2**32

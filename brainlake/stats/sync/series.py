@@ -15,7 +15,8 @@ Strips = np.ndarray | Sequence[np.ndarray]
 _WIDEST_STRIP, _STRIP_MULTIPLE = 1024, 256
 # The share of a location's variance that the exact path may lose: what float32 can resolve.
 _ROUNDING = 1e-6
-# Fainter directions still shift distances by their root, as a scan of higher rank matches them.
+# Directions below that share are kept down to these limits. A scan of higher rank can match them,
+# so leaving one out shifts a distance by the square root of its share.
 _FAINTEST, _ABOVE_FLOOR = 1e-10, 30
 # A series whose spread is below this share of its mean varies by rounding alone.
 _FLAT = 6e-8
