@@ -22,12 +22,15 @@ def is_gzipped(path: Path) -> bool:
 
 
 def open_binary(path: Path) -> BinaryIO:
-    """Go by the content, not the name: browsers and people rename gzipped files."""
+    """Open a file for reading, and inflate it if it is gzipped.
+
+    The content tells that, not the name: browsers and people rename gzipped files.
+    """
     return cast(BinaryIO, igzip.open(path, "rb")) if is_gzipped(path) else path.open("rb")
 
 
 def read_start(path: Path, count: int) -> bytes:
-    """The first bytes, without the large buffers that a gzip reader fills."""
+    """Read the first bytes, without the large buffers that a gzip reader fills."""
     with path.open("rb", buffering=0) as file:
         raw = file.read(count + 4096)
     if not raw.startswith(_GZIP_MAGIC):
@@ -75,11 +78,13 @@ def read_frames(
 
 
 def rescaled(values: np.ndarray, slope: float | None, intercept: float | None) -> np.ndarray:
+    """Apply a header's slope and intercept, in float64, unless they change nothing."""
     if slope is None or (slope == 1 and not intercept):
         return values
     return values * np.float64(slope) + (intercept or 0.0)
 
 
 def check_real(dtype: np.dtype) -> None:
+    """Refuse a type that is neither integer nor floating point."""
     if dtype.kind not in "iuf":
         raise FormatError(f"holds colours or complex numbers ({dtype}), not one value per location")

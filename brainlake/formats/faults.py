@@ -1,4 +1,8 @@
-"""Turns whatever goes wrong while a file is read into a reason."""
+"""Errors met while a file is read, turned into messages.
+
+A reader raises a reason without the file's name ("is cut short"), and `naming` or `reading` puts
+the name before it.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -26,7 +30,7 @@ def explained() -> Iterator[None]:
 
 @contextmanager
 def naming(path: Path) -> Iterator[None]:
-    """Make a whole message of a reader's reason, which leaves the file's name out."""
+    """Put the file's name before the reason of any error raised inside, to make a whole message."""
     try:
         with explained():
             yield
@@ -43,6 +47,7 @@ def reading(path: Path) -> Iterator[None]:
 
 
 def check_present(path: Path) -> None:
+    """Refuse a path that is missing, a broken link, a folder or an empty file."""
     if path.is_symlink() and not path.exists():
         raise FormatError(NOT_DOWNLOADED)
     if not path.exists():

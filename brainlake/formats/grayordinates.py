@@ -17,6 +17,7 @@ _GRID = Grid.of((91, 109, 91), [[-2, 0, 0, 90], [0, 2, 0, -126], [0, 0, 2, -72]]
 
 @cache
 def standard_grayordinates() -> GrayordinateSpace:
+    """Return the 91,282 grayordinates: the fs_LR 32k cortex, then the subcortical voxels."""
     cortex = fs_lr_cortex()
     parts = {name: cortex.index[positions] for name, positions in cortex.parts().items()}
     with np.load(_SUBCORTEX) as steps:
@@ -26,6 +27,6 @@ def standard_grayordinates() -> GrayordinateSpace:
 
 @cache
 def bfp_rows() -> np.ndarray:
-    """The row of a BFP array that holds each standard grayordinate."""
+    """Return the row of a BFP array that holds each standard grayordinate."""
     cortex = fs_lr_cortex()
     return np.concatenate([cortex.index + FS_LR_32K * cortex.code, range(2 * FS_LR_32K, BFP_ROWS)])

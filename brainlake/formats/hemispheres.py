@@ -18,7 +18,7 @@ SPELLINGS = {
 
 
 def side_in_name(name: str) -> str | None:
-    """Of a file or a region."""
+    """Return "left" or "right" if the name of a file or a region tells just one, else None."""
     found = {SPELLINGS[word] for word in re.split(r"[\W_]+", name.lower()) if word in SPELLINGS}
     return found.pop() if len(found) == 1 else None
 
@@ -26,7 +26,11 @@ def side_in_name(name: str) -> str | None:
 def vertex_space(
     path: Path, n_vertices: int, given: str | None, declared: str | None = None
 ) -> VertexSpace:
-    """`given` comes from the pattern, `declared` from the file's own metadata."""
+    """Return the whole mesh that a surface file's values lie on.
+
+    The hemisphere is `given` by the pattern, `declared` by the file's own metadata, or told by its
+    name. Failing those, twice the size of a standard mesh is taken for both hemispheres.
+    """
     if given and declared and given != declared:
         raise FormatError(f"is named as the {given} hemisphere, but says inside it is {declared}")
     side = given or declared or side_in_name(path.name)

@@ -21,7 +21,7 @@ MIN_TR, MAX_TR = 0.01, 100
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """What a file cannot say about itself."""
+    """What the user tells a reader, because a file cannot say it about itself."""
 
     # For text: "time-by-region", "region-by-time" or "matrix".
     layout: str | None = None
@@ -36,6 +36,8 @@ class ReadOptions:
 
 @dataclass(frozen=True)
 class Image:
+    """An opened file: where its values lie, how many frames it has, and how to read them."""
+
     space: Space
     # Yields consecutive (frames, locations) pieces, so that a long scan is never held whole.
     read: Callable[[], Iterator[np.ndarray]]
@@ -48,11 +50,14 @@ class Image:
     read_frame: Callable[[int], np.ndarray] | None = None
 
     def values(self) -> np.ndarray:
-        """All (frames, locations) at once."""
+        """Read all (frames, locations) at once."""
         return np.concatenate(list(self.read()))
 
     def timed(self, tr: float | None) -> "Image":
-        """With the TR that its header states, if it is a series and that is plausible."""
+        """Return the image with a header's TR, if it is a series.
+
+        An implausible TR gives a note.
+        """
         if not (self.is_series and tr):
             return self
         if MIN_TR <= tr < MAX_TR:
@@ -86,7 +91,7 @@ class Image:
 
 
 def held(space: Space, values: np.ndarray) -> Image:
-    """An image of (locations) or (frames, locations) values that are in memory already."""
+    """Make an image of (locations) or (frames, locations) values that are in memory already."""
     frames = np.atleast_2d(values)
     return Image(space, lambda: iter([frames]), len(frames), len(frames) > 1)
 

@@ -30,7 +30,10 @@ _NO_REGION = re.compile(
 def read_atlas(
     name: str, paths: Sequence[Path], table: Path | None = None, map: str | None = None
 ) -> Atlas:
-    """One file, or one per hemisphere. `table` names the keys, in place of the file's names."""
+    """Read an atlas from one file, or one per hemisphere.
+
+    `table` names the labels, in place of the file's own names. `map` picks one of several maps.
+    """
     given = read_label_names(table) if table else {}
     parts = []
     for path in paths:

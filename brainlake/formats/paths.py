@@ -15,7 +15,10 @@ _MAX_NAME_BYTES = 255
 
 
 def as_path(path: PathLike) -> Path:
-    """With `~` expanded. One that names no user stays, where Path.expanduser would raise."""
+    """Return a Path with `~` expanded, and refuse text that can be no path.
+
+    A `~name` that names no user stays, where Path.expanduser would raise.
+    """
     text = os.path.expanduser(path)  # noqa: PTH111
     if "\0" in text or max(map(len, os.fsencode(text).split(b"/"))) > _MAX_NAME_BYTES:
         raise BrainlakeError(f"{text[:300]!r} is no path: it holds a NUL or too long a name.")
@@ -23,6 +26,7 @@ def as_path(path: PathLike) -> Path:
 
 
 def as_paths(paths: Paths | None) -> list[Path]:
+    """Return none, one or several paths as a list, each through `as_path`."""
     if paths is None:
         return []
     return [as_path(p) for p in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
@@ -30,7 +34,10 @@ def as_paths(paths: Paths | None) -> list[Path]:
 
 @contextmanager
 def failing_as(target: Path) -> Iterator[None]:
-    """A full disk's error names no file, and others name a temporary one."""
+    """Make an OSError name `target`, if it names no file or a temporary one.
+
+    A full disk's error names no file.
+    """
     try:
         yield
     except OSError as error:
@@ -41,7 +48,7 @@ def failing_as(target: Path) -> Iterator[None]:
 
 @contextmanager
 def written_whole(target: Path) -> Iterator[Path]:
-    """A path to write to, which replaces `target` only if all goes well."""
+    """Yield a path to write to, which replaces `target` only if all goes well."""
     if target.exists() and not target.is_file():  # such as /dev/stdout
         yield target
         return

@@ -1,4 +1,4 @@
-"""Chooses the reader for a file."""
+"""The choice of a reader for a file, by the ending of its name."""
 
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -42,12 +42,12 @@ MESH_READERS: dict[str, Callable[[Path], tuple[Mesh, str | None]]] = {
 
 
 def _ending(path: Path, known: Iterable[str]) -> str:
-    """The longest that fits, so that the order of registration never matters."""
+    """Return the longest known ending that fits, so that their order never matters."""
     return max(filter(path.name.lower().endswith, known), key=len, default="")
 
 
 def files_of(path: Path) -> tuple[Path, ...]:
-    """Every file whose bytes make up the image at `path`."""
+    """Return every file whose bytes make up the image at `path`."""
     if pair := pair_of(path):
         spm_affine = pair[0].with_suffix(".mat")
         return (*pair, spm_affine) if spm_affine.exists() else pair
@@ -57,7 +57,10 @@ def files_of(path: Path) -> tuple[Path, ...]:
 
 
 def open_image(path: Path, options: ReadOptions | None = None) -> Image:
-    """Check a file's header. An error's text is a reason that follows the file's name."""
+    """Open a file of any known format and check its header.
+
+    An error's text is a reason that follows the file's name.
+    """
     options = options or ReadOptions()
     reader = READERS.get(_ending(path, READERS))
     with explained():
@@ -70,7 +73,7 @@ def open_image(path: Path, options: ReadOptions | None = None) -> Image:
 
 
 def read_mesh(path: Path) -> tuple[Mesh, str | None]:
-    """A GIFTI, BrainSuite, VTK or FreeSurfer surface, and its hemisphere if anything tells."""
+    """Read a GIFTI, BrainSuite, VTK or FreeSurfer surface, and its hemisphere if that is told."""
     with reading(path):
         mesh, side = MESH_READERS[_ending(path, MESH_READERS)](path)
     return mesh, side or side_in_name(path.name)

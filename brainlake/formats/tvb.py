@@ -1,4 +1,7 @@
-"""TheVirtualBrain's connectivity zip, and tables of region centres."""
+"""Writes TheVirtualBrain's connectivity zip, and reads tables of region centres.
+
+The zip's reader is `arrays.tvb_zip`.
+"""
 
 import io
 import re
@@ -26,7 +29,10 @@ def write_connectivity(
     centres: np.ndarray,
     is_right: np.ndarray | None,
 ) -> None:
-    """TVB finds a member by a word anywhere in its path, so the zip holds nothing else."""
+    """Write a connectivity zip of (regions, regions) weights and lengths.
+
+    TVB finds a member by a word anywhere in its path, so the zip holds nothing else.
+    """
     places = zip(labels, centres, strict=True)
     members = {
         "weights.txt": as_text(weights),
@@ -41,13 +47,14 @@ def write_connectivity(
 
 
 def as_text(matrix: np.ndarray) -> str:
+    """Format a matrix as lines of numbers parted by blanks, to nine digits."""
     text = io.StringIO()
     np.savetxt(text, matrix, "%.9g")
     return text.getvalue()
 
 
 def plain_labels(names: Sequence[str]) -> list[str]:
-    """Distinct ASCII words: TVB splits a line at blanks and ends it at `#`."""
+    """Turn names into distinct ASCII words: TVB splits a line at blanks and ends it at `#`."""
     folded = (unicodedata.normalize("NFKD", n).encode("ascii", "ignore").decode() for n in names)
     labels = [re.sub(r"[^\w.+&()-]+", "_", name).strip("_") or "region" for name in folded]
     distinct = len(set(labels)) == len(labels)
@@ -55,7 +62,7 @@ def plain_labels(names: Sequence[str]) -> list[str]:
 
 
 def read_centres(path: Path) -> tuple[list[str], np.ndarray]:
-    """Names and (regions, 3) mm: from TVB's own `name x y z` lines, or a table with a header."""
+    """Read names and (regions, 3) mm, from TVB's `name x y z` lines or a table with a header."""
     with reading(path):
         cells = read_cells(path)
         headed = any({"x", "y", "z"} <= {cell.lower() for cell in row} for row in cells.rows[:50])

@@ -41,6 +41,7 @@ def write_values(
 
 
 def check_fits_dfs(space: Space, is_series: bool) -> None:
+    """Refuse what a .dfs file cannot hold: a series, or values without a known mesh."""
     if is_series or not space.surfaces():
         found = "time series" if is_series else space.plural
         raise BrainlakeError(f"A .dfs file holds one map on a surface, but these are {found}.")
@@ -54,7 +55,10 @@ def check_fits_dfs(space: Space, is_series: bool) -> None:
 def write_as_dfs(
     folder: Path, stem: str, space: Space, values: np.ndarray, tr: float | None = None
 ) -> None:
-    """A file per surface, coloured on one scale. The voxels of grayordinates go into a NIfTI."""
+    """Write a .dfs file per surface, all coloured on one scale.
+
+    The voxels of grayordinates go into a NIfTI file.
+    """
     check_fits_dfs(space, values.ndim > 1)
     from matplotlib import colormaps, colors
 

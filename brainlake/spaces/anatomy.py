@@ -16,6 +16,7 @@ _AXES = {6: 1, 18: 2, 26: 3}
 
 
 def required_mesh(side: str, part: SurfacePart) -> Mesh:
+    """Return the mesh of a surface, its own or a template, and refuse one that has none."""
     mesh = mesh_of(side, part)
     if mesh is None:
         raise GeometryError(
@@ -27,14 +28,14 @@ def required_mesh(side: str, part: SurfacePart) -> Mesh:
 
 
 def vertex_areas(mesh: Mesh) -> np.ndarray:
-    """A third of the area of the triangles that meet at each vertex."""
+    """Return a third of the area of the triangles that meet at each vertex."""
     a, b, c = (mesh.vertices[corner].astype(np.float64) for corner in mesh.triangles.T)
     thirds = np.linalg.norm(np.cross(b - a, c - a), axis=1) / 6
     return np.bincount(mesh.triangles.ravel(), np.repeat(thirds, 3), len(mesh.vertices))
 
 
 def extents(space: Space) -> np.ndarray:
-    """mm2 for a vertex, mm3 for a voxel, and 1 for a region or an edge."""
+    """Return each location's size: mm2 for a vertex, mm3 for a voxel, 1 for a region or edge."""
     sizes = np.ones(space.size)
     for side, part in space.surfaces().items():
         sizes[part.positions] = vertex_areas(required_mesh(side, part))[part.mesh_index]
@@ -45,7 +46,7 @@ def extents(space: Space) -> np.ndarray:
 
 
 def millimetres(space: Space) -> np.ndarray:
-    """(locations, 3). NaN for regions, edges and vertices without a mesh."""
+    """Return (locations, 3) positions in mm, NaN for regions, edges and vertices without a mesh."""
     places = np.full((space.size, 3), np.nan)
     for side, part in space.surfaces().items():
         if mesh := mesh_of(side, part):
@@ -56,7 +57,7 @@ def millimetres(space: Space) -> np.ndarray:
 
 
 def adjacency(space: Space, connectivity: int = 6) -> sparse.csr_array:
-    """A symmetric boolean (locations, locations) matrix, without its diagonal.
+    """Return which locations touch, as a symmetric boolean matrix without its diagonal.
 
     Vertices touch along the sides of triangles, and voxels by `connectivity` (6, 18 or 26).
     Nothing joins two hemispheres or two CIFTI structures.

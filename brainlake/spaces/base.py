@@ -1,4 +1,4 @@
-"""The questions that every kind of space answers."""
+"""`Space`, the interface that every kind of location shares, and its surface and volume parts."""
 
 import hashlib
 import json
@@ -50,19 +50,20 @@ class Space(ABC):
 
     @abstractmethod
     def geometry(self) -> dict[str, Any]:
-        """What the coordinates refer to, as JSON values."""
+        """Return what the coordinates refer to, as JSON values."""
 
     @abstractmethod
     def coordinates(self) -> dict[str, np.ndarray]:
-        """One array per location coordinate, the dimension's own first."""
+        """Return one array per location coordinate, the dimension's own first."""
 
     @classmethod
     @abstractmethod
     def from_coordinates(cls, coordinates: Any, geometry: dict[str, Any]) -> Self:
-        """The inverse of `coordinates` and `geometry`."""
+        """Rebuild a space from what `coordinates` and `geometry` return."""
 
     @abstractmethod
-    def describe(self) -> str: ...
+    def describe(self) -> str:
+        """Describe the space in a phrase, for messages."""
 
     @abstractmethod
     def label(self, position: int) -> str:
@@ -70,13 +71,13 @@ class Space(ABC):
 
     @abstractmethod
     def _identity(self) -> tuple[np.ndarray, ...]:
-        """Numeric arrays that, with the geometry, tell this space from every other."""
+        """Return numeric arrays that, with the geometry, tell this space from every other."""
 
     @abstractmethod
     def _positions_in(self, source: Self) -> np.ndarray: ...
 
     def positions_in(self, source: "Space") -> np.ndarray:
-        """Where each of our locations lies in `source`, or ABSENT.
+        """Return where each of our locations lies in `source`, or ABSENT.
 
         Raises GeometryError when the two do not describe the same anatomy.
         """
@@ -85,10 +86,11 @@ class Space(ABC):
         return self._positions_in(source)
 
     def mismatch(self, source: "Space", remedy: str = "") -> GeometryError:
+        """Make the error for a file on another space. Its text follows the file's name."""
         return GeometryError(f"has {source.describe()}, not {self.describe()}{remedy}")
 
     def union(self, other: Self) -> Self:
-        """A space that holds the locations of both."""
+        """Return a space that holds the locations of both."""
         return self
 
     def signal(self, frames: np.ndarray) -> np.ndarray:
@@ -96,29 +98,31 @@ class Space(ABC):
         return (np.isfinite(frames) & (frames != 0)).any(axis=0)
 
     def keeping(self, signal: np.ndarray) -> Self:
-        """The space to store scans in, given where they have signal."""
+        """Return the space to store scans in, given where they have signal."""
         return self
 
     def check_holds(self, source: Self, outside: int) -> None:  # noqa: B027
         """Refuse a scan with signal at `outside` other locations, if cutting would distort it."""
 
     def surfaces(self) -> dict[str, SurfacePart]:
-        """Locations on meshes, by hemisphere ("left", "right") or other structure."""
+        """Return the locations on meshes, by hemisphere ("left", "right") or other structure."""
         return {}
 
     def volume(self) -> VolumePart | None:
+        """Return the locations that are voxels, if there are any."""
         return None
 
     def repeats_locations(self) -> bool:
-        """As a selection made in Python can."""
+        """Tell whether a location occurs twice, as it can in a selection made in Python."""
         return bool((self.positions_in(self) != np.arange(self.size)).any())
 
     def with_meshes(self, meshes: dict[str, Mesh]) -> Self:
+        """Return the space with meshes of its own, by hemisphere. Only surfaces take them."""
         raise GeometryError(f"A mesh cannot be given to {self.plural}, only to surface data.")
 
     @cached_property
     def key(self) -> str:
-        """Equal for spaces with the same locations in the same order."""
+        """A hash that is equal for spaces with the same locations in the same order."""
         digest = hashlib.sha256(json.dumps([self.dim, self.geometry()], sort_keys=True).encode())
         for array in self._identity():
             digest.update(np.ascontiguousarray(array, dtype="<i8").data)
@@ -126,7 +130,7 @@ class Space(ABC):
 
 
 def lookup(wanted: np.ndarray, available: np.ndarray) -> np.ndarray:
-    """The position of each wanted key among the available ones, or ABSENT."""
+    """Return the position of each wanted key among the available ones, or ABSENT."""
     if not len(available):
         return np.full(len(wanted), ABSENT)
     order = np.argsort(available, kind="stable")

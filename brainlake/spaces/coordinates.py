@@ -22,6 +22,7 @@ SPACES: dict[str, type[Space]] = {
 
 
 def location_dim(data: xr.DataArray | xr.Dataset) -> str:
+    """Return the name of the data's location dimension. There must be just one, not empty."""
     found = [dim for dim in SPACES if dim in data.dims]
     if len(found) != 1:
         lost = [dim for dim in SPACES if dim in data.coords and dim not in found]
@@ -46,13 +47,14 @@ def with_location_dim(data: xr.DataArray) -> xr.DataArray:
 
 
 def location_coords(data: xr.DataArray | xr.Dataset) -> xr.Coordinates:
-    """The coordinates that lie along the location dimension alone."""
+    """Return the coordinates that lie along the location dimension alone."""
     along = (location_dim(data),)
     others = [name for name, coord in data.coords.items() if coord.dims != along]
     return data.coords.to_dataset().drop_vars(others).coords
 
 
 def as_coords(space: Space) -> dict[str, xr.Variable]:
+    """Turn a space into xarray coordinates, from which `from_coords` rebuilds it."""
     return {
         name: xr.Variable(space.dim, values, space.geometry() if name == space.dim else {})
         for name, values in space.coordinates().items()
@@ -60,6 +62,7 @@ def as_coords(space: Space) -> dict[str, xr.Variable]:
 
 
 def from_coords(data: xr.DataArray | xr.Dataset) -> Space:
+    """Rebuild the space that the data lie on from their coordinates."""
     dim = location_dim(data)
     try:
         return SPACES[dim].from_coordinates(data.coords, data[dim].attrs)

@@ -15,7 +15,10 @@ TOLERANCE_MM = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Voxels are numbered as NIfTI stores them: i fastest, then j, then k."""
+    """A box of voxels, and the affine that takes (i, j, k) to millimetres.
+
+    Voxels are numbered as NIfTI stores them: i fastest, then j, then k.
+    """
 
     shape: tuple[int, int, int]
     affine: np.ndarray
@@ -33,12 +36,15 @@ class Grid:
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
     def ijk(self, index: np.ndarray | int) -> tuple[Any, ...]:
+        """Convert voxel numbers to their i, j and k."""
         return np.unravel_index(index, self.shape, order="F")
 
     def index(self, ijk: Any) -> np.ndarray:
+        """Convert i, j and k, along the first axis, to voxel numbers."""
         return np.ravel_multi_index(tuple(ijk), self.shape, order="F")
 
     def millimetres(self, index: np.ndarray | int) -> np.ndarray:
+        """Convert voxel numbers to the (..., 3) positions of their centres."""
         return np.stack(self.ijk(index), axis=-1) @ self.affine[:3, :3].T + self.affine[:3, 3]
 
     def fractional_ijk(self, points: np.ndarray) -> np.ndarray:
@@ -56,6 +62,7 @@ class Grid:
         return i * steps[0] + j * steps[1] + k * steps[2] + steps[3]
 
     def _mapping_to(self, other: "Grid") -> np.ndarray:
+        """Return the integer affine from our (i, j, k) to `other`'s. Refuse different voxels."""
         mapping = np.rint(np.linalg.solve(other.affine, self.affine)).astype(np.int64)
         corners = np.array([[*c, 1] for c in itertools.product(*((0, n - 1) for n in self.shape))])
         mapped = corners @ mapping.T

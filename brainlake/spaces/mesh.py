@@ -9,6 +9,8 @@ from brainlake.errors import GeometryError
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
+    """A surface of triangles, which is checked when it is made."""
+
     vertices: np.ndarray  # (V, 3), millimetres
     triangles: np.ndarray  # (F, 3), counted from 0
 

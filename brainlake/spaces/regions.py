@@ -17,6 +17,8 @@ _SYMMETRY_TOLERANCE = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class RegionSpace(Space):
+    """Regions that are known by their names alone, without a place in the brain."""
+
     names: tuple[str, ...]
     # Regions that a file left unnamed are called 1, 2, ... and can be matched by order only.
     numbered: bool = False
@@ -30,6 +32,7 @@ class RegionSpace(Space):
 
     @classmethod
     def counting(cls, size: int) -> Self:
+        """Make a space of unnamed regions, called 1, 2 and so on."""
         return cls(tuple(str(number + 1) for number in range(size)), numbered=True)
 
     @property
@@ -73,7 +76,7 @@ class RegionSpace(Space):
 
 @dataclass(frozen=True, eq=False)
 class EdgeSpace(Space):
-    """Cells of a region-by-region matrix. `a` is the row and `b` the column."""
+    """The cells of a region-by-region matrix. `a` is the row and `b` the column."""
 
     regions: RegionSpace
     # Row-major numbers of the cells. None stands for the whole matrix.
@@ -95,6 +98,7 @@ class EdgeSpace(Space):
 
     @cached_property
     def ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """The row and the column of each edge, as positions among the regions."""
         return np.divmod(self.cells, self.regions.size)
 
     def geometry(self) -> dict[str, Any]:

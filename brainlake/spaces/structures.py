@@ -18,6 +18,8 @@ _INDEX_BITS = 40
 
 @dataclass(frozen=True, eq=False)
 class StructuredSpace(Space):
+    """Locations that each belong to a named structure, as a vertex of its mesh or a voxel."""
+
     structures: tuple[str, ...]
     code: np.ndarray  # which structure each location belongs to
     index: np.ndarray  # its vertex on that structure's mesh, or its voxel in the grid
@@ -29,12 +31,13 @@ class StructuredSpace(Space):
     def from_parts(
         cls, parts: dict[str, np.ndarray], mesh_sizes: dict[str, int], grid: Grid | None = None
     ) -> Self:
+        """Make a space from each structure's vertex or voxel numbers, in the order given."""
         code = np.repeat(np.arange(len(parts)), [len(part) for part in parts.values()])
         index = np.concatenate(list(parts.values())).astype(np.int64)
         return cls(tuple(parts), code, index, mesh_sizes, grid)
 
     def parts(self) -> dict[str, np.ndarray]:
-        """The positions of each structure's locations."""
+        """Return the positions of each structure's locations."""
         found = {name: np.flatnonzero(self.code == c) for c, name in enumerate(self.structures)}
         return {name: positions for name, positions in found.items() if len(positions)}
 
@@ -65,7 +68,7 @@ class StructuredSpace(Space):
         return names, self.code, self.index
 
     def _index_in(self, other: Self, name: str, positions: np.ndarray) -> np.ndarray:
-        """Our indices in one structure, as `other` would number them."""
+        """Return our indices in one structure, as `other` would number them."""
         if name in self.mesh_sizes or self.grid is None or other.grid is None:
             return self.index[positions]
         return self.grid.index_in(other.grid, self.index[positions])
@@ -122,7 +125,10 @@ class StructuredSpace(Space):
 
 
 class VertexSpace(StructuredSpace):
-    """Its structures are hemispheres: "left", "right" or "unknown"."""
+    """Vertices of one or two meshes.
+
+    Its structures are hemispheres: "left", "right" or "unknown".
+    """
 
     dim = "vertex"
     plural = "vertices"
@@ -130,6 +136,7 @@ class VertexSpace(StructuredSpace):
 
     @classmethod
     def whole(cls, mesh_sizes: dict[str, int]) -> Self:
+        """Make a space of every vertex of each hemisphere, left before right."""
         sizes = dict(sorted(mesh_sizes.items()))
         return cls.from_parts({side: np.arange(size) for side, size in sizes.items()}, sizes)
 
@@ -158,7 +165,10 @@ class VertexSpace(StructuredSpace):
 
 
 class GrayordinateSpace(StructuredSpace):
-    """Its structures are CIFTI's, without their prefix: "CORTEX_LEFT", "THALAMUS_RIGHT"."""
+    """Surface vertices and voxels together, as in a CIFTI file.
+
+    Its structures are CIFTI's, without their prefix: "CORTEX_LEFT", "THALAMUS_RIGHT".
+    """
 
     dim = "grayordinate"
     plural = "grayordinates"

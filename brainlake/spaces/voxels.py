@@ -11,6 +11,8 @@ from brainlake.spaces.grid import Grid
 
 @dataclass(frozen=True, eq=False)
 class VoxelSpace(Space):
+    """The voxels of a grid whose numbers `inside` lists, or all of them."""
+
     grid: Grid
     # None stands for the whole grid, so that checking a header allocates nothing.
     inside: np.ndarray | None = None
@@ -62,6 +64,7 @@ class VoxelSpace(Space):
 
 
 def voxel_label(grid: Grid, index: int) -> str:
+    """Name a voxel for a person, by its (i, j, k) and its place in mm."""
     ijk = ", ".join(str(axis) for axis in grid.ijk(index))
     xyz = ", ".join(f"{axis + 0:g}" for axis in grid.millimetres(index).round(1))
     return f"voxel ({ijk}) at ({xyz}) mm"

@@ -9,7 +9,7 @@ _UNDERFLOW = 1e-290
 
 
 def t_to_p_and_z(t: np.ndarray, dof: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Two-sided p, and the z with the same sign and tail probability."""
+    """Return the two-sided p, and the z with the same sign and tail probability."""
     p = 2 * special.stdtr(dof, -np.abs(t))
     log_p = _log_tail(p, t * t, 1, dof)
     return np.maximum(p, SMALLEST_P), np.copysign(special.ndtri_exp(log_p - np.log(2)), t)
@@ -18,7 +18,7 @@ def t_to_p_and_z(t: np.ndarray, dof: float | np.ndarray) -> tuple[np.ndarray, np
 def f_to_p_and_z(
     f: np.ndarray, rank: float, dof: float | np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Upper-tail p, and the z with the same upper tail."""
+    """Return the upper-tail p, and the z with the same upper tail."""
     p = special.fdtrc(rank, dof, f)
     z = -special.ndtri_exp(_log_tail(p, f, rank, dof))
     low = p > 0.5
@@ -28,7 +28,7 @@ def f_to_p_and_z(
 
 
 def _log_tail(p: np.ndarray, f: np.ndarray, rank: float, dof: float | np.ndarray) -> np.ndarray:
-    """log p of an F, from the incomplete beta function's series where p itself underflows."""
+    """Return the log p of an F, from the incomplete beta function's series where p underflows."""
     log_p = np.log(np.maximum(p, SMALLEST_P))
     deep = p < _UNDERFLOW
     if deep.any():

@@ -17,7 +17,10 @@ _SIDE = re.compile(r"(?<![a-z])(?:lh|rh|left|right|l|r)(?![a-z])")
 
 
 def median_and_spread(block: np.ndarray) -> np.ndarray:
-    """Of (scans, locations): the median and the robust SD, NaN where most scans have no value."""
+    """Return the median and the robust SD of a (scans, locations) block, as two rows.
+
+    Both are NaN where most scans have no value.
+    """
     values = np.array(block.T, order="C")
     values[~np.isfinite(values)] = np.nan
     count, rows = (~np.isnan(values)).sum(axis=1), np.arange(len(values))
@@ -33,7 +36,10 @@ def median_and_spread(block: np.ndarray) -> np.ndarray:
 
 
 def floored(centre: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    """At least half of the usual spread, or the rim of a mask would decide every distance."""
+    """Raise the spread to at least half of its median, wherever the group varies.
+
+    Otherwise the rim of a mask would decide every distance.
+    """
     varies = _varies(centre, spread)
     least = np.median(spread[varies]) / 2 if varies.any() else 0
     return np.where(varies, np.maximum(spread, least), spread)
@@ -44,7 +50,7 @@ def _varies(centre: np.ndarray, spread: np.ndarray) -> np.ndarray:
 
 
 def deviation(scan: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    """Robust z-scores. NaN where the group differs by no more than rounding."""
+    """Return a scan's robust z-scores, NaN where the group differs by no more than rounding."""
     varies = _varies(centre, spread)
     return np.where(varies, scan - centre, np.nan) / np.where(varies, spread, 1)
 
@@ -52,7 +58,11 @@ def deviation(scan: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> np.nd
 def compare_with_group(
     scan: np.ndarray, centre: np.ndarray, spread: np.ndarray, mirror: np.ndarray | None = None
 ) -> dict[str, float]:
-    """`mirror` gives each location's twin in the other hemisphere, or -1."""
+    """Return a scan's coverage, distance and correlation against the group's median map.
+
+    With `mirror`, also how well its asymmetry follows the group's. `mirror` gives each location's
+    twin in the other hemisphere, or -1.
+    """
     scan = np.where(np.isfinite(scan), scan, np.nan)
     expected = np.isfinite(centre) & (centre != 0)
     z = deviation(scan, centre, spread)
@@ -70,7 +80,7 @@ def compare_with_group(
 
 
 def count_empty(scan: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> float:
-    """Locations where the group has a value and the scan has none, or a 0 in place of one.
+    """Count locations where the group has a value and the scan has none, or a 0 in its place.
 
     0 is a value like any other where the group comes near it, as for a vessel's volume.
     """
@@ -79,6 +89,7 @@ def count_empty(scan: np.ndarray, centre: np.ndarray, spread: np.ndarray) -> flo
 
 
 def correlation(a: np.ndarray, b: np.ndarray) -> float:
+    """Return Pearson's r where both are finite. NaN for a constant, or fewer than 3 values."""
     both = np.isfinite(a) & np.isfinite(b)
     a, b = (a, b) if both.all() else (a[both], b[both])
     if len(a) < 3 or not np.ptp(a) or not np.ptp(b):
@@ -92,7 +103,7 @@ def _mean(values: np.ndarray) -> float:
 
 
 def upper_fence(values: np.ndarray) -> float:
-    """Tukey's: the third quartile plus 1.5 interquartile ranges."""
+    """Return Tukey's upper fence: the third quartile plus 1.5 interquartile ranges."""
     finite = values[np.isfinite(values)]
     if not finite.size:
         return np.nan
@@ -102,13 +113,15 @@ def upper_fence(values: np.ndarray) -> float:
 
 @dataclass(frozen=True)
 class SeriesSummary:
+    """The mean and SD over time of one scan, and its change from frame to frame (DVARS)."""
+
     mean: np.ndarray  # per location; NaN where the series is constant or incomplete
     sd: np.ndarray
     dvars: np.ndarray  # per frame, from the second; NaN at and after a censored one
 
     @classmethod
     def of(cls, blocks: Iterable[np.ndarray]) -> "SeriesSummary":
-        """From consecutive (frames, locations) blocks of one scan."""
+        """Summarise one scan from pieces that each hold all frames of the next locations."""
         means, sds, squares, counts = [], [], np.zeros(1), np.zeros(1)
         for block in blocks:
             kept = kept_frames(block)
@@ -128,12 +141,16 @@ class SeriesSummary:
 
     @property
     def tsnr(self) -> float:
+        """The temporal signal-to-noise ratio: the median over locations of mean / SD."""
         ratio = (self.mean / self.sd)[~np.isnan(self.sd)]
         return float(np.median(ratio)) if ratio.size else np.nan
 
 
 def motion_summary(fd: np.ndarray) -> dict[str, float]:
-    """PhiPipe's: the first frame counts as still, and an outlier moves more than 0.5 mm."""
+    """Summarise framewise displacement as PhiPipe does.
+
+    The first frame counts as still if it has no value, and an outlier moves more than 0.5 mm.
+    """
     fd = np.concatenate([np.nan_to_num(fd[:1]), fd[1:]])
     fd = fd[np.isfinite(fd)]
     largest = float(fd.max()) if fd.size else np.nan
@@ -141,7 +158,7 @@ def motion_summary(fd: np.ndarray) -> dict[str, float]:
 
 
 def homotopic_pairs(names: Sequence[str]) -> np.ndarray:
-    """(pairs, 2): regions whose names differ only in the word for the hemisphere."""
+    """Return (pairs, 2) positions of the regions whose names differ only in the hemisphere."""
     alike: dict[str, list[int]] = {}
     for position, name in enumerate(names):
         neutral, found = _SIDE.subn("*", name.casefold(), count=1)
@@ -151,7 +168,10 @@ def homotopic_pairs(names: Sequence[str]) -> np.ndarray:
 
 
 def connectome_summary(matrix: np.ndarray, pairs: np.ndarray, log: bool) -> dict[str, float]:
-    """TVB-UKBB's summaries, off the diagonal. With `log`, of log10 of the positive weights."""
+    """Return TVB-UKBB's summaries of a matrix, off the diagonal.
+
+    With `log`, they are of log10 of the positive weights. `pairs` are the homotopic regions.
+    """
     matrix = np.where(np.isfinite(matrix) & ~np.eye(len(matrix), dtype=bool), matrix, np.nan)
     raw = matrix[~np.isnan(matrix)]
     if log:

@@ -1,1 +1,1 @@
-"""Readers of files that hold numbers without any geometry."""
+"""Readers of numbers without a geometry: text, MATLAB, NumPy and TheVirtualBrain's zips."""

@@ -31,7 +31,11 @@ def array_image(
     options: ReadOptions,
     names: Sequence[str] | None = None,
 ) -> Image:
-    """`load` gives the values in the file's shape, and is called only when they are read."""
+    """Make an image of a bare array, deciding which axis is time and what the locations are.
+
+    `load` gives the values in the file's shape, and is called only when they are read. `names` are
+    those of the regions, if the file has any.
+    """
     height, width = _two_axes(shape)
     layout, rows, space = options.layout, None, None
     notes: tuple[str, ...] = ()
@@ -78,7 +82,7 @@ def _regions(size: int, names: Sequence[str] | None) -> RegionSpace:
 
 
 def _anatomy(path: Path, size: int, options: ReadOptions) -> Space | None:
-    """The surface or grayordinates that this many values can only lie on."""
+    """Return the surface or grayordinates that this many values can only lie on."""
     meshes = dict(options.mesh_sizes or ())
     if size in (BFP_ROWS, standard_grayordinates().size):
         return standard_grayordinates()

@@ -20,6 +20,7 @@ _NUMERIC |= {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64
 
 
 def open_matlab(path: Path, options: ReadOptions, names: Sequence[str] | None = None) -> Image:
+    """Open the variable that `options` names, or else the file's only numeric array."""
     shapes = numeric_variables(path)
     arrays = [name for name, shape in shapes.items() if max(shape, default=1) > 1]
     variable = options.variable or (arrays[0] if len(arrays) == 1 else None)
@@ -31,7 +32,7 @@ def open_matlab(path: Path, options: ReadOptions, names: Sequence[str] | None = 
 
 
 def numeric_variables(path: Path) -> dict[str, tuple[int, ...]]:
-    """Their shapes as MATLAB shows them. No values are read."""
+    """Return each numeric variable's shape, as MATLAB shows it. No values are read."""
     if _is_hdf5(path):
         import h5py
 
@@ -43,7 +44,7 @@ def numeric_variables(path: Path) -> dict[str, tuple[int, ...]]:
 
 
 def read_labels(path: Path, variable: str) -> list[str] | None:
-    """A character matrix or cell array of a file up to v7, if it has the variable."""
+    """Read a character matrix or cell array of a file up to v7. None if it lacks the variable."""
     from scipy.io import loadmat
 
     found = loadmat(path, variable_names=[variable], squeeze_me=True).get(variable)
@@ -57,7 +58,7 @@ def _is_numeric(node: Any) -> bool:
 
 
 def _is_hdf5(path: Path) -> bool:
-    """Also refuses a file that is not MATLAB's, or is cut short."""
+    """Tell whether a file is v7.3. Refuse an older one that is not MATLAB's, or is cut short."""
     with path.open("rb") as file:
         header, length = file.read(_HEADER_BYTES), path.stat().st_size
         if header.startswith((b"MATLAB 7.3", b"\x89HDF")):
@@ -74,7 +75,7 @@ def _is_hdf5(path: Path) -> bool:
 
 
 def _end_of_version_5(file: BinaryIO, header: bytes, length: int) -> int:
-    """Where the last variable would end."""
+    """Return the offset at which the last variable of a v5 to v7 file claims to end."""
     order = {b"IM": "<", b"MI": ">"}.get(header[126:])
     if order is None:
         raise FormatError(_NO_HEADER)

@@ -17,6 +17,8 @@ from brainlake.formats.text.numbers import is_word, starts_comment, to_matrix, t
 
 @dataclass(frozen=True)
 class Numbers:
+    """The (rows, columns) values of a text file, with the names of either axis if it has them."""
+
     values: np.ndarray
     columns: list[str] | None
     rows: list[str] | None
@@ -24,6 +26,7 @@ class Numbers:
 
 
 def open_numeric_text(path: Path, options: ReadOptions) -> Image:
+    """Open a text file of numbers, guessing its layout unless `options` gives one."""
     cells = read_cells(path)
     # PhiPipe's files mix tabs and blanks freely.
     if cells.delimiter == "\t" and (path.suffix in (".mean", ".sum") or _has_joined_numbers(cells)):
@@ -49,6 +52,7 @@ def open_numeric_text(path: Path, options: ReadOptions) -> Image:
 
 
 def _has_joined_numbers(cells: Cells) -> bool:
+    """Tell whether a cell of the last row holds several numbers, parted by blanks."""
     return any(" " in c and is_word(c) and not any(map(is_word, c.split())) for c in cells.rows[-1])
 
 
@@ -66,20 +70,20 @@ def _mostly_words(cells: list[str]) -> bool:
 
 
 def _counts_up(cells: list[str]) -> bool:
-    """Whether the cells are 0, 1, 2... or 1, 2, 3..., as pandas and R number rows and columns."""
+    """Tell whether the cells are 0, 1, 2... or 1, 2, 3..., as pandas and R number them."""
     expected = ([str(n) for n in range(start, start + len(cells))] for start in (0, 1))
     return len(cells) > 2 and cells in expected
 
 
 def _could_index(cells: list[str]) -> bool:
-    """Whole numbers or rising times, which pandas writes under an empty heading."""
+    """Tell whether a column could be pandas's unnamed index: whole numbers, or rising times."""
     numbers = [to_number(cell.replace(",", ".")) for cell in cells]
     known = [number for number in numbers if number is not None]
     return all(n.is_integer() for n in known) or all(a < b for a, b in pairwise(known))
 
 
 def _lists_labels(rows: list[list[str]]) -> bool:
-    """Whether the first row numbers the columns, in order or by an atlas's rising labels."""
+    """Tell whether the first row numbers the columns, in order or by an atlas's rising labels."""
     first, second = rows[0][not rows[0][0] :], rows[1]
     if len(rows) == len(first) == len(second) and first == [row[0] for row in rows]:
         return False  # a symmetric matrix of counts
@@ -89,7 +93,7 @@ def _lists_labels(rows: list[list[str]]) -> bool:
 
 
 def _count_headings(rows: list[list[str]]) -> int:
-    """The comments, titles and rows of names that stand above the numbers."""
+    """Count the comments, titles and rows of names that stand above the numbers."""
     count = 0
     for row, following in zip(rows, [*rows[1:], [""]], strict=True):
         filled = [cell for cell in row if cell]
@@ -106,12 +110,12 @@ def _count_headings(rows: list[list[str]]) -> int:
 
 
 def _all_names(row: list[str]) -> bool:
-    """Numbered ones too, such as "1.1 Left"."""
+    """Tell whether every cell is a name, which may be a numbered one such as "1.1 Left"."""
     return len(row) > 1 and all(re.search(r"[ _][^\W\d]|^[^\W\d]", cell) for cell in row)
 
 
 def _column_names(headings: list[list[str]]) -> list[str]:
-    """Of several headings, the last that tells most columns apart, as units do not."""
+    """Return the last of the headings that tells most columns apart, as a row of units does not."""
     plain = [row for row in headings if not starts_comment(row[0])]
     if not headings:
         return []
@@ -123,7 +127,11 @@ def _column_names(headings: list[list[str]]) -> list[str]:
 
 
 def _settle_empty_cells(cells: Cells) -> tuple[list[list[str]], list[int], tuple[str, ...]]:
-    """A matrix's empty rows are regions without signal, if its empty columns are the same ones."""
+    """Deal with empty rows and trailing delimiters, and return the rows, their lines and notes.
+
+    A matrix's empty rows are regions without signal, if its empty columns are the same ones. Other
+    empty rows stay left out.
+    """
     width = len(cells.rows[-1])
     if cells.hollow_lines and len(cells.rows) + len(cells.hollow_lines) == width:
         by_line = dict(zip(cells.lines, cells.rows, strict=True))
@@ -143,6 +151,7 @@ def _settle_empty_cells(cells: Cells) -> tuple[list[list[str]], list[int], tuple
 
 
 def numbers_in(cells: Cells) -> Numbers:
+    """Split cells into numbers and the names of rows and columns, passing over comments."""
     rows, lines, notes = _settle_empty_cells(cells)
     start = _count_headings(rows)
     kept = [n for n in range(start, len(rows)) if not starts_comment(rows[n][0])]

@@ -22,7 +22,7 @@ Members = dict[str, Callable[[], bytes]]
 
 
 def open_tvb_zip(path: Path, options: ReadOptions) -> Image:
-    """The weights, or the member that `variable` names, with the regions of the centres file."""
+    """Open the weights, or the member that `variable` names, on the regions of the centres file."""
     wanted = options.variable or "weights"
     with ExitStack() as stack:
         members = _members(path, stack)
@@ -38,7 +38,7 @@ def open_tvb_zip(path: Path, options: ReadOptions) -> Image:
 
 
 def zip_contents(path: Path) -> tuple[list[str], list[str] | None]:
-    """The names of the members without folders and suffixes, and those of the regions."""
+    """Return the names of the members without folders and suffixes, and those of the regions."""
     with ExitStack() as stack:
         members = _members(path, stack)
         return list(members), _region_names(members)
@@ -61,7 +61,10 @@ def _members(path: Path, stack: ExitStack) -> Members:
 
 
 class _Allowance:
-    """Shared by a zip and those inside it, so that nesting cannot multiply the limits."""
+    """How many members and bytes may still be unpacked.
+
+    A zip shares it with those inside it, so that nesting cannot multiply the limits.
+    """
 
     members, size = MAX_MEMBERS, MAX_TEXT_BYTES
 

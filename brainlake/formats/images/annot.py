@@ -17,7 +17,7 @@ _PACKING = np.array([1, 2**8, 2**16])
 
 
 class _Fields:
-    """Big-endian integers and counted strings, one after another."""
+    """A reader of big-endian integers and counted strings, one after another."""
 
     def __init__(self, raw: bytes) -> None:
         self.rest = memoryview(raw)
@@ -39,7 +39,7 @@ class _Fields:
 
 
 def read_annot(path: Path) -> tuple[np.ndarray, dict[int, str]]:
-    """Each vertex's number in the colour table, or -1, and the names of those numbers."""
+    """Read each vertex's number in the colour table, or -1, and the names of those numbers."""
     fields = _Fields(read_bounded(path))
     n_vertices = fields.number()
     check_size([n_vertices], 1)

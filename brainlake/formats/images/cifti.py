@@ -35,6 +35,7 @@ def is_cifti(header: Any) -> bool:
 
 
 def open_cifti(path: Path, header: Any) -> Image:
+    """Open a CIFTI file of maps, a time series or a matrix of parcels, given its NIfTI-2 header."""
     root = read_xml(path, header)
     shape = [int(n) for n in header["dim"][5 : header["dim"][0] + 1]]
     axes = {
@@ -85,6 +86,7 @@ def open_cifti(path: Path, header: Any) -> Image:
 
 
 def read_xml(path: Path, header: Any) -> Element:
+    """Read the XML of the header extension that says what a CIFTI file's axes are."""
     end = header.get_data_offset()
     if not _EXTENSIONS_START < end <= _MAX_HEADER_BYTES:
         raise FormatError(f"declares a CIFTI header of {end:,} bytes")
@@ -146,7 +148,12 @@ def _space(root: Element, axis: Element) -> Space:
 def _grayordinates(
     models: tuple[tuple[int, int, str, int, str], ...], volume: tuple[str, str, int] | None
 ) -> GrayordinateSpace:
-    """Cached, because a study's files all repeat the same long lists of indices."""
+    """Build the space that a file's brain models list, and check that they are consistent.
+
+    A model is (offset, count, structure, vertices of its mesh or 0, indices as text), and `volume`
+    is (shape, affine, exponent of its unit). Cached, because a study's files all repeat the same
+    long lists of indices.
+    """
     grid = None
     if volume and not all(model[3] for model in models):
         affine = np.array(volume[1].split(), dtype=float).reshape(4, 4)

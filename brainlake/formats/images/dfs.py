@@ -58,7 +58,7 @@ def _read_header(path: Path) -> _Header:
 
 
 def open_dfs(path: Path, options: ReadOptions) -> Image:
-    """The attributes, such as thickness, or else the labels."""
+    """Open a surface's attributes, such as thickness, or else its labels."""
     header = _read_header(path)
     offset, kind = (header.attributes, "f4") if header.attributes else (header.labels, "u2")
     if not offset:
@@ -81,7 +81,10 @@ def read_dfs_mesh(path: Path) -> Mesh:
 
 
 def write_dfs(path: Path, mesh: Mesh, values: np.ndarray, colours: np.ndarray) -> None:
-    """One value, and one RGB colour from 0 to 1, per vertex. BrainSuite shows the colours."""
+    """Write a mesh with a value and an RGB colour from 0 to 1 per vertex.
+
+    BrainSuite shows the colours.
+    """
     sections = [mesh.triangles.astype("<i4"), *(a.astype("<f4") for a in (mesh.vertices, colours))]
     *_, colours_at, values_at = np.cumsum(
         [_HEADER_BYTES, *(section.nbytes for section in sections)]

@@ -28,6 +28,7 @@ SURFACE_COLUMNS = {
 
 
 def is_curv(path: Path) -> bool:
+    """Tell whether a file holds values per vertex in FreeSurfer's format, as lh.thickness does."""
     with path.open("rb") as file:
         return file.read(3) == _CURV_MAGIC
 
@@ -46,7 +47,10 @@ def open_curv(path: Path, options: ReadOptions) -> Image:
 
 
 def read_surface_file(path: Path) -> Mesh:
-    """Such as lh.white. nibabel would allocate whatever sizes it declares."""
+    """Read a mesh such as lh.white.
+
+    Its length is checked first, because nibabel would allocate whatever sizes it declares.
+    """
     with path.open("rb") as file:
         if file.read(3) != _TRIANGLES_MAGIC:
             raise FormatError("is no GIFTI, BrainSuite, VTK or FreeSurfer mesh of triangles")
@@ -58,6 +62,8 @@ def read_surface_file(path: Path) -> Mesh:
 
 @dataclass(frozen=True)
 class Stats:
+    """The content of a stats file, such as aseg.stats or lh.aparc.stats."""
+
     columns: dict[str, list[str]]
     summaries: dict[str, float]  # the `# Measure` lines, by name
     hemisphere: str  # "lh", "rh", or "" for a segmentation
@@ -82,7 +88,7 @@ def read_stats(path: Path) -> Stats:
 
 
 def open_stats(path: Path, options: ReadOptions) -> Image:
-    """One column, with regions named as in FreeSurfer's group tables."""
+    """Open one column of a stats file, with regions named as in FreeSurfer's group tables."""
     stats = read_stats(path)
     column = options.variable or ("ThickAvg" if "ThickAvg" in stats.columns else "Volume_mm3")
     if column not in stats.columns or column == "StructName":
@@ -96,5 +102,5 @@ def open_stats(path: Path, options: ReadOptions) -> Image:
 
 
 def region_name(name: str) -> str:
-    """One spelling for the regions that were renamed between versions 5, 6 and 7."""
+    """Return one spelling for the regions that were renamed between versions 5, 6 and 7."""
     return name.replace("Thalamus-Proper", "Thalamus").replace("&", "_and_")

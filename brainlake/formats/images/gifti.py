@@ -54,7 +54,10 @@ def open_gifti(path: Path, options: ReadOptions) -> Image:
 
 
 def _in_mesh_order(vertices: np.ndarray, count: int) -> np.ndarray:
-    """AFNI lists the vertex of each value, and may leave some out."""
+    """Return the order that sorts values by vertex.
+
+    AFNI lists the vertex of each value, and may leave some out, which is refused.
+    """
     order = np.argsort(vertices)
     if not np.array_equal(vertices[order], np.arange(count)):
         raise FormatError(
@@ -65,6 +68,7 @@ def _in_mesh_order(vertices: np.ndarray, count: int) -> np.ndarray:
 
 
 def read_gifti_mesh(path: Path) -> tuple[Mesh, str | None]:
+    """Read a mesh, and the hemisphere that the file declares, if any."""
     image = nib.load(path, mmap=False)
     found = {array.intent: array.data for array in image.darrays}
     if _POINTSET not in found or _TRIANGLE not in found:

@@ -1,4 +1,7 @@
-"""One volume of a 4-D file whose fourth axis is subjects, without inflating all before it again."""
+"""Access to one volume of a 4-D file whose fourth axis is subjects.
+
+A gzipped file is indexed once, so that the volumes before the wanted one are not inflated again.
+"""
 
 import threading
 import zlib
@@ -15,6 +18,7 @@ Mark = tuple[int, Any]  # a place in the file, and the inflater's state there
 
 
 def read_frame(path: Path, offset: int, size: int, frame: int, n_frames: int) -> bytes:
+    """Read the bytes of one frame, of `n_frames` that take `size` bytes each from `offset` on."""
     if not is_gzipped(path):
         with path.open("rb") as file:
             file.seek(offset + frame * size)

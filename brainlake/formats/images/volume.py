@@ -39,7 +39,7 @@ _FOLDED_SURFACES = {(27307, 1, 6), (13654, 1, 3), (20481, 1, 2)}
 
 
 def pair_of(path: Path) -> tuple[Path, Path] | None:
-    """The header and data files of a .hdr/.img pair, given either."""
+    """Return the header and data files of a .hdr/.img pair, given either. None for other files."""
     for gz in ("", ".gz"):
         for suffixes in ((".hdr", ".img"), (".HDR", ".IMG")):
             if path.name.endswith(tuple(suffix + gz for suffix in suffixes)):
@@ -73,6 +73,7 @@ class _Layout:
 
 
 def open_nifti(path: Path, options: ReadOptions) -> Image:
+    """Open a NIfTI, Analyze or CIFTI file, which its header tells apart."""
     header_path, data_path = pair_of(path) or (path, path)
     raw = binary.read_start(header_path, 540)
     is_single = header_path == data_path
@@ -94,7 +95,10 @@ def open_nifti(path: Path, options: ReadOptions) -> Image:
 
 @lru_cache(maxsize=256)
 def _nifti_layout(raw: bytes, is_single: bool) -> _Layout:
-    """Cached, because a study's files often repeat one header, and each is opened twice."""
+    """Parse the bytes of a NIfTI-1 or NIfTI-2 header.
+
+    Cached, because a study's files often repeat one header, and each is opened twice.
+    """
     header = (nib.Nifti1Header if len(raw) == 348 else nib.Nifti2Header)(raw, check=False)
     affine, notes = _orientation(header)
     units = int(header["xyzt_units"])
@@ -108,7 +112,10 @@ def _nifti_layout(raw: bytes, is_single: bool) -> _Layout:
 
 
 def _orientation(header: Any) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The sform, else the qform, after the repairs that nibabel makes on loading."""
+    """Return the affine and notes on it: the sform, else the qform, else a guess.
+
+    The header first gets the repairs that nibabel makes on loading.
+    """
     pixdim = header["pixdim"]
     pixdim[0] = -1 if pixdim[0] < 0 else 1
     pixdim[1:4] = np.where(pixdim[1:4], np.abs(pixdim[1:4]), 1)

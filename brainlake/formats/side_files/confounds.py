@@ -43,7 +43,7 @@ _NUMBERED = {
 
 
 def read_confounds(path: Path) -> pd.DataFrame:
-    """A table with named columns, or the motion file of a tool that its name tells."""
+    """Read a table with named columns, or the motion file of a tool that its name tells."""
     numbers = _read_numbers(path)
     tool = next((t for t, name in _FILE_NAMES.items() if re.fullmatch(name, path.name)), None)
     if numbers.columns is None and tool:
@@ -63,6 +63,7 @@ def read_confounds(path: Path) -> pd.DataFrame:
 
 
 def read_motion(path: Path, tool: str) -> pd.DataFrame:
+    """Read a tool's six motion parameters, as translations in mm and then rotations in radians."""
     names, in_degrees = MOTION_FORMATS[tool]
     values = _read_numbers(path).values
     if values.shape[1] not in (6, 12):
@@ -74,7 +75,7 @@ def read_motion(path: Path, tool: str) -> pd.DataFrame:
 
 
 def read_trace(path: Path, n_frames: int, column: int = 0) -> np.ndarray:
-    """One value per frame, from a file that goes with a motion file."""
+    """Read one value per frame, from a file that goes with a motion file."""
     values = _read_numbers(path).values
     if len(values) != n_frames:
         raise FormatError(f"has {n_frames} frames, but {path.name} has {len(values)}")
@@ -102,7 +103,10 @@ def _current_name(name: str) -> str:
 
 
 def _components_by_mask(sidecar: Path, names: list[str]) -> dict[str, str]:
-    """Older versions call the CSF and white-matter components a_comp_cor too."""
+    """Return new names for the a_comp_cor columns, by the mask that the sidecar gives for each.
+
+    Older versions of fMRIPrep call the CSF and white-matter components a_comp_cor too.
+    """
     try:
         described = read_sidecar(sidecar)
     except FormatError as error:

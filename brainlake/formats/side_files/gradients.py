@@ -16,7 +16,7 @@ _LENGTH_TOLERANCE = 0.02
 
 
 def voxel_axes(grid: Grid) -> np.ndarray:
-    """The orthogonal matrix that turns a direction along the voxel axes into one in RAS."""
+    """Return the orthogonal matrix that turns a direction along the voxel axes into one in RAS."""
     left, _, right = np.linalg.svd(grid.affine[:3, :3] / grid.voxel_mm)
     return left @ right
 
@@ -24,7 +24,11 @@ def voxel_axes(grid: Grid) -> np.ndarray:
 def read_gradients(
     files: tuple[Path, ...], grid: Grid, n_volumes: int, unweighted_below: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """b-values, and unit vectors along the voxel axes, from (.bval, .bvec) or (.b,)."""
+    """Read b-values and (volumes, 3) unit vectors along the voxel axes.
+
+    `files` is (.bval, .bvec) or (.b,). Only a volume whose b is below `unweighted_below` may have a
+    vector of another length, which becomes 0.
+    """
     if len(files) == 1:
         table = _read_by_volume(files[0], 4, n_volumes, "rows of x, y, z and b")
         b, vectors = table[:, 3], table[:, :3] @ voxel_axes(grid)
@@ -59,7 +63,7 @@ def read_gradients(
 
 
 def _read_by_volume(path: Path, width: int, n_volumes: int, what: str) -> np.ndarray:
-    """A row per volume, whichever way round the file has them."""
+    """Read a (volumes, width) table, whichever way round the file has it."""
     with reading(path):
         if path.stat().st_size > _MAX_BYTES:
             raise FormatError(f"is past the limit for gradient tables, {_MAX_BYTES // 2**20} MiB")

@@ -57,6 +57,6 @@ def _from_rows(path: Path) -> list[tuple[int, str]]:
 
 
 def _number_and_words(words: list[str]) -> list[str]:
-    """FreeSurfer ends a row with a colour: red, green, blue and alpha."""
+    """Split a row into its number and its name, without the RGBA colour that FreeSurfer adds."""
     coloured = len(words) > 5 and all(word.isdecimal() for word in words[-4:])
     return [words[0], " ".join(words[1 : -4 if coloured else None])]

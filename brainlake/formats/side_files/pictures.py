@@ -14,7 +14,7 @@ _MARKS = {
 
 
 def read_picture_file(path: Path) -> tuple[bytes, str]:
-    """The bytes and their media type."""
+    """Read a PNG, JPEG, GIF or SVG file, and return its bytes and their media type."""
     if path.stat().st_size > MAX_PICTURE_BYTES:
         raise FormatError(f"is past the limit for pictures, {MAX_PICTURE_BYTES // 2**20} MiB")
     raw = path.read_bytes()

@@ -11,6 +11,7 @@ from brainlake.formats.text.numbers import to_number
 
 
 def read_sidecar(path: Path) -> dict[str, Any]:
+    """Read a JSON object. An error's text is a reason that follows the file's name."""
     text, guesses = decode(read_bounded(path))
     if guesses:
         warn(f"{path} is not UTF-8, so its accented letters are a guess. Save it as UTF-8.")
@@ -34,14 +35,17 @@ def _without_contradictions(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def as_number(value: Any) -> float | None:
-    """Also of a number that was typed in quotes."""
+    """Return a JSON value as a number, even one that was typed in quotes, or else None."""
     if isinstance(value, float):
         return value
     return to_number(str(value).strip()) if isinstance(value, str | int) else None
 
 
 def as_word(value: Any) -> str:
-    """As it would be typed on a command line. Some writers give every number a point."""
+    """Return a JSON value as it would be typed on a command line.
+
+    2.0 becomes 2, because some writers give every number a point.
+    """
     return str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
 
 
@@ -50,6 +54,7 @@ def numeric_fields(content: dict[str, Any]) -> dict[str, float]:
 
 
 def repetition_time(path: Path) -> float | None:
+    """Read a sidecar's RepetitionTime in seconds, if it has one. Refuse an implausible one."""
     given = read_sidecar(path).get("RepetitionTime")
     if given is None:
         return None

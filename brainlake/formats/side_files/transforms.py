@@ -30,7 +30,10 @@ _READING = threading.Lock()
 
 
 def check_transform(path: Path) -> None:
-    """Reads a header only. FSL's files have the same suffixes, but mean other coordinates."""
+    """Refuse a file whose header is not that of an ANTs or ITK transform.
+
+    The rest is not read. FSL's files have the same suffixes, but mean other coordinates.
+    """
     with reading(path):
         if _is_warp(path):
             header = nib.load(path).header
@@ -45,7 +48,7 @@ def check_transform(path: Path) -> None:
 
 
 def read_displacements(paths: Sequence[Path], grid: Grid) -> np.ndarray:
-    """(i, j, k, 3) mm in RAS, from each voxel of the template's grid to its place in the scan.
+    """Return (i, j, k, 3) mm in RAS, from each voxel of a template's grid to its place in the scan.
 
     The paths are in the order of `antsApplyTransforms -t`, as it would move the scan.
     """

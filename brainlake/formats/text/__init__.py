@@ -1,1 +1,1 @@
-"""Reads text files and spreadsheets as cells, numbers and tables, however they were saved."""
+"""Text files and spreadsheets, however they were saved: as text, cells, numbers and tables."""

@@ -1,4 +1,9 @@
-"""Text files and spreadsheets as rows of text cells, however they were saved."""
+"""Delimited text files and spreadsheets, both read as rows of text cells.
+
+`cells_of` tells the two apart by their first bytes. Text is decoded and cut at the delimiter that
+fits it best. A spreadsheet must have just one filled sheet, whose size is checked before it is
+loaded if it is zipped.
+"""
 
 import csv
 import io
@@ -24,6 +29,8 @@ _CELL = re.compile(rb"""<(?:\w+:)?c\s[^<>]{0,200}?\br=["']([A-Z]{1,7})(\d{1,10})
 
 @dataclass(frozen=True)
 class Cells:
+    """The rows of a file as text, with where each stood and notes on what was guessed."""
+
     rows: list[list[str]]  # stripped; rows with nothing in them are left out
     lines: list[int]  # where each row stands in the file, from 1
     delimiter: str | None  # None for a spreadsheet
@@ -36,6 +43,7 @@ def read_cells(path: Path, encoding: str | None = None) -> Cells:
 
 
 def cells_of(raw: bytes, encoding: str | None = None) -> Cells:
+    """Split the bytes of a text file or a spreadsheet into cells."""
     notes: tuple[str, ...] = ()
     delimiter = None
     if raw.startswith((_ZIP_MAGIC, _XLS_MAGIC)):
@@ -55,7 +63,10 @@ def cells_of(raw: bytes, encoding: str | None = None) -> Cells:
 
 
 def _find_delimiter(text: str) -> tuple[str, str]:
-    """Choose the delimiter that cuts most lines into the same number of cells."""
+    """Choose the delimiter that cuts most lines into the same number of cells.
+
+    Excel's `sep=` line decides, if there is one. The text is returned too, without it.
+    """
     if declared := re.match(r'"?sep=(.)"?\n', text):
         return text[declared.end() - 1 :], declared[1]
     lines = [line for line in text.split("\n", 20 * _SAMPLE_LINES)[:-1] or [text] if line.strip()]
@@ -87,6 +98,7 @@ def _has_spaced_decimal_commas(line: str) -> bool:
 
 
 def _split(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
+    """Cut text into rows of cells, each with its line number."""
     if delimiter == _BLANKS:
         if '"' not in text:
             return [(number, line.split()) for number, line in enumerate(text.split("\n"), 1)]
@@ -100,6 +112,7 @@ def _split(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
 
 
 def _read_spreadsheet(raw: bytes) -> list[list[str]]:
+    """Read the one filled sheet of a workbook as rows of text."""
     from python_calamine import CalamineWorkbook
 
     if raw.startswith(_ZIP_MAGIC):
@@ -114,7 +127,10 @@ def _read_spreadsheet(raw: bytes) -> list[list[str]]:
 
 
 def _check_extent(raw: bytes) -> None:
-    """A sheet is loaded as a full rectangle, so one far-off cell could take all memory."""
+    """Refuse a zipped workbook that unpacks too large or spans too many cells.
+
+    A sheet is loaded as a full rectangle, so one far-off cell could take all memory.
+    """
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
         if sum(member.file_size for member in archive.infolist()) > MAX_TEXT_BYTES:
             raise FormatError(f"unpacks past the limit for tables, {MAX_TEXT_BYTES // 2**20} MiB")

@@ -21,6 +21,7 @@ _INVISIBLE = re.compile("[\ufeff\u200b\x1a]|\x1b\\[[\\d;]{0,20}m")
 
 
 def read_bounded(path: Path) -> bytes:
+    """Read all bytes of a file or a pipe, and refuse more than MAX_TEXT_BYTES."""
     if path.stat().st_size <= MAX_TEXT_BYTES:
         with path.open("rb") as file:
             # A pipe has no size, and one read of the limit would allocate all of it.
@@ -35,7 +36,7 @@ def read_text(path: Path) -> str:
 
 
 def decode(raw: bytes, encoding: str | None = None) -> tuple[str, tuple[str, ...]]:
-    """The text, and notes on what was guessed. A byte-order mark outranks `encoding`."""
+    """Return the text, and notes on what was guessed. A byte-order mark outranks `encoding`."""
     marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if raw.startswith(mark)), None)
     encoding, head = marked or encoding, raw[:400]
     if not encoding and head.count(0) > len(head) / 3:
@@ -61,7 +62,10 @@ def decode(raw: bytes, encoding: str | None = None) -> tuple[str, tuple[str, ...
 
 
 def _as_windows_text(raw: bytes) -> str:
-    """A UTF-8 file into which a Windows letter was pasted keeps its other letters."""
+    """Decode bytes that are not valid UTF-8 as Windows-1252.
+
+    A UTF-8 file into which a Windows letter was pasted keeps its other letters.
+    """
     text = raw.decode(errors="surrogateescape")
     stray = len(_UNDECODED.findall(text))
     if len(re.findall("[^\0-\x7f]", text)) < 2 * stray:
@@ -70,7 +74,10 @@ def _as_windows_text(raw: bytes) -> str:
 
 
 def first_letters(path: Path, count: int) -> str:
-    """Enough to tell what made a file, in any encoding. Nothing if it cannot be read."""
+    """Return the ASCII letters among a file's first `count` bytes, or "" if it cannot be read.
+
+    That is enough to tell what made the file, in any encoding.
+    """
     try:
         with path.open("rb") as file:
             return file.read(count).replace(b"\0", b"").decode("ascii", errors="ignore")
@@ -79,5 +86,5 @@ def first_letters(path: Path, count: int) -> str:
 
 
 def plain_name(name: str) -> str:
-    """Without case, blanks and punctuation, which people and tools vary."""
+    """Return a name without case, blanks and punctuation, which people and tools vary."""
     return re.sub(r"[\W_]", "", name.casefold())

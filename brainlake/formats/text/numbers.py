@@ -26,7 +26,11 @@ _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])", re.IGNORECASE)
 
 
 def uses_decimal_comma(cells: Sequence[str], delimiter: str | None) -> bool:
-    """Decide for a whole file, since one cell such as 1,234 can be read both ways."""
+    """Tell whether a file's cells mark decimals with a comma.
+
+    That is decided for a whole file, since one cell such as 1,234 can be read both ways. A file
+    that leaves it open is refused.
+    """
     with_comma = [_unspaced(cell) for cell in cells if "," in cell]
     if any(map(_THOUSANDS[True].fullmatch, with_comma)):
         return True
@@ -51,6 +55,7 @@ def is_missing(cell: str, na_values: Collection[str] = ()) -> bool:
 
 
 def to_number(cell: str, decimal_comma: bool = False) -> float | None:
+    """Return the number in a cell, which may have thousands separators, or else None."""
     cell = _unspaced(cell if cell.isascii() else cell.translate(_AS_ASCII))
     if _THOUSANDS[decimal_comma].fullmatch(cell):
         cell = cell.replace("." if decimal_comma else ",", "")
@@ -62,11 +67,12 @@ def to_number(cell: str, decimal_comma: bool = False) -> float | None:
 
 
 def is_word(cell: str) -> bool:
-    """Neither missing, nor a number with either decimal mark."""
+    """Tell whether a cell is neither missing, nor a number with either decimal mark."""
     return not is_missing(cell) and to_number(cell) is None and to_number(cell, True) is None
 
 
 def starts_comment(cell: str) -> bool:
+    """Tell whether a cell starts with # and is not a spreadsheet's error, such as #DIV/0!."""
     return cell.startswith("#") and not _SPREADSHEET_ERROR.fullmatch(cell)
 
 
@@ -89,7 +95,7 @@ def _settle_marks(cells: Sequence[str], decimal_comma: bool) -> tuple[Sequence[s
 def to_numbers(
     cells: Sequence[str], decimal_comma: bool = False, na_values: Collection[str] = ()
 ) -> tuple[np.ndarray, list[int]]:
-    """The values, NaN where missing, and the positions of the cells that are words."""
+    """Return the values, NaN where missing, and the positions of the cells that are words."""
     words: list[int] = []
     try:
         # Python would read 1_000, which is an ID here, not a number.

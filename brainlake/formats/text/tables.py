@@ -20,6 +20,8 @@ from brainlake.formats.text.numbers import to_number, to_numbers, uses_decimal_c
 
 @dataclass(frozen=True)
 class Table:
+    """The columns of a table as text, by name, with the line that each row stood on."""
+
     path: Path
     columns: dict[str, list[str]]
     lines: list[int]
@@ -27,7 +29,7 @@ class Table:
     notes: tuple[str, ...]
 
     def find(self, names: Iterable[str]) -> str | None:
-        """The first of `names` that is a column, ignoring case, blanks and punctuation."""
+        """Return the first of `names` that is a column, ignoring case, blanks and punctuation."""
         for name in names:
             if name in self.columns:
                 return name
@@ -37,16 +39,17 @@ class Table:
         return None
 
     def require(self, name: str) -> str:
+        """Return the column that `find` finds for a name, or refuse the table."""
         if found := self.find([name]):
             return found
         raise FormatError(f"{self.path}: {unknown_name('column', name, self.columns)}")
 
     def numbers(self, column: str, na_values: Collection[str] = ()) -> tuple[np.ndarray, list[int]]:
-        """A column's values, and the rows that hold words instead."""
+        """Return a column's values, and the rows that hold words instead."""
         return to_numbers(self.columns[column], self.decimal_comma, na_values)
 
     def all_numbers(self, column: str) -> np.ndarray:
-        """A column in which a word is a fault. The error's text follows the file's name."""
+        """Return a column's values, and refuse a word. The error's text follows the file's name."""
         values, words = self.numbers(column)
         if words:
             word, line = self.columns[column][words[0]], self.lines[words[0]]
@@ -55,12 +58,13 @@ class Table:
 
 
 def read_table(path: Path, encoding: str | None = None) -> Table:
+    """Read a table with a header row, from text or a spreadsheet. Errors name the file."""
     with reading(path):
         return parse_table(path, encoding)
 
 
 def parse_table(path: Path, encoding: str | None = None) -> Table:
-    """For readers, whose errors give a reason without the file's name."""
+    """Read a table as `read_table` does, but leave the file's name out of errors."""
     cells = read_cells(path, encoding)
     start = _header_row(cells)
     header, notes = cells.rows[start], cells.notes
@@ -98,7 +102,7 @@ def _is_comment(row: list[str]) -> bool:
 
 
 def _is_like_ids(heading: str, ids: list[str]) -> bool:
-    """Whether it differs from most IDs only in its digits, as sub-01 does from sub-02."""
+    """Tell whether a heading differs from most IDs only in its digits, as sub-01 from sub-02."""
     form, *forms = (re.sub(r"\d+", "0", cell) for cell in (heading, *ids))
     return "0" in form and 2 * forms.count(form) > len(forms)
 
@@ -108,7 +112,7 @@ def _filled_width(row: list[str]) -> int:
 
 
 def _header_row(cells: Cells) -> int:
-    """Pass over titles and comments: rows that fill few of the table's columns."""
+    """Find the header, passing over titles and comments: rows that fill few of the columns."""
     filled = [sum(map(bool, row)) for row in cells.rows]
     width = Counter(map(len, cells.rows[::-1])).most_common(1)[0][0]
     typical = float(np.median(filled))
@@ -122,6 +126,10 @@ def _header_row(cells: Cells) -> int:
 
 
 def named_columns(header: list[str], rows: list[list[str]]) -> dict[str, list[str]]:
+    """Turn rows into columns by name, and refuse different columns of the same name.
+
+    An unnamed column is called column_N, or dropped if it is empty.
+    """
     columns: dict[str, list[str]] = {}
     repeated = []
     for position, name in enumerate(header):

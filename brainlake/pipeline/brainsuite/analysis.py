@@ -1,4 +1,4 @@
-"""What the two sections of a specification have in common."""
+"""What the Structural and Functional sections of a specification have in common."""
 
 from abc import ABC, abstractmethod
 from pathlib import Path
@@ -16,7 +16,7 @@ from brainlake.pipeline.study import Study
 
 
 class Analysis(ABC):
-    """Made from a section, which is checked whole before anything is computed."""
+    """The test that one section asks for. The whole section is checked before any computing."""
 
     name: str  # of the result in the store
     measures: list[str]  # what the measure that it needs may be called
@@ -33,18 +33,18 @@ class Analysis(ABC):
         self.differences: list[str] = []
 
     def scans(self, study: Study, *conditions: str) -> xr.DataArray:
-        """Those that the table names and does not exclude, and that meet the conditions."""
+        """Select the scans that the table names and keeps, and that meet `conditions`."""
         kept = [f"`{self.exclude}` == 0"] if self.exclude else []
         measure = find_measure_like(study, self.measures)
         return self.table.scans(study, measure, [*kept, *conditions])
 
     @abstractmethod
-    def compute(
-        self, study: Study, data: xr.DataArray, resources: dict[str, Any]
-    ) -> xr.Dataset: ...
+    def compute(self, study: Study, data: xr.DataArray, resources: dict[str, Any]) -> xr.Dataset:
+        """Run the test on the scans. `resources` are keywords such as `memory`."""
 
     @abstractmethod
-    def write(self, study: Study, result: xr.Dataset, folder: Path) -> None: ...
+    def write(self, study: Study, result: xr.Dataset, folder: Path) -> None:
+        """Write the result into a folder, under the file names that BrainSuite uses."""
 
     def write_clusters(self, result: xr.Dataset, path: Path) -> None:
         try:

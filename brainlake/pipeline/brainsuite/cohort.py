@@ -16,6 +16,8 @@ from brainlake.store.identifiers import entities_of, match_keys
 
 @dataclass(frozen=True)
 class Demographics:
+    """The table of participants that a section names: its path, IDs and column names."""
+
     path: Path
     ids: list[str]
     columns: list[str]
@@ -28,10 +30,12 @@ class Demographics:
         return cls(path, next(iter(table.columns.values())), list(table.columns))
 
     def column(self, section: Section, key: str, required: bool = False) -> str:
+        """Return the column that a key of the section names, or "" if the key is empty."""
         name = section.text(key, required)
         return self.checked(section, key, name) if name else ""
 
     def checked(self, section: Section, key: str, name: str) -> str:
+        """Return `name`, or refuse the key that gave it if it is no usable column."""
         if name not in self.columns[1:] or "`" in name:
             raise section.fault(
                 key, f"among the columns of {self.path}: {listed(self.columns[1:])}"
@@ -39,12 +43,12 @@ class Demographics:
         return name
 
     def store(self, study: Study) -> None:
-        """As in BrainSuite, the first column holds the IDs."""
+        """Add the table to the study's covariates. As in BrainSuite, IDs are its first column."""
         for note in add_participants(study.path, self.path, id_column=self.columns[0]).notes:
             warn(note)
 
     def scans(self, study: Study, measure: str, conditions: list[str]) -> xr.DataArray:
-        """Those of the table's rows for which every condition holds."""
+        """Select the scans of a measure that the table names and that meet every condition."""
         data = study.measure(measure, where=" and ".join(conditions) or None)
         rows = [entities_of(label) for label in self.ids]
         scans = [entities_of(str(label)) for label in data["subject"].values]
@@ -69,11 +73,12 @@ class Demographics:
 
 
 def quoted(column: str) -> str:
+    """Put a column's name in backticks, if a formula needs them."""
     return column if column.isidentifier() and column.isascii() else f"`{column}`"
 
 
 def find_measure_like(study: Study, names: list[str]) -> str:
-    """The one of these measures that the store has. They differ in their atlas."""
+    """Return the one of these measures that the store has. They differ in their atlas."""
     stored = study.measures
     found = [name for name in names if name in stored]
     if len(found) > 1:

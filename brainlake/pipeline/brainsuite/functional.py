@@ -31,6 +31,8 @@ _FILE = re.compile(
 
 
 class Functional(Analysis):
+    """A BrainSync test of time series: by distances to an atlas, or between pairs of scans."""
+
     def __init__(self, section: Section, base: Path) -> None:
         super().__init__(section, base)
         if not (found := _FILE.fullmatch(section.text("file_ext"))):
@@ -132,7 +134,7 @@ class Functional(Analysis):
 
 
 def _as_bfp_rows(data: xr.DataArray) -> np.ndarray:
-    """BFP's 96,854 grayordinates along the last axis, NaN on the medial wall."""
+    """Lay values out on BFP's 96,854 grayordinates along the last axis, NaN on the medial wall."""
     values = data.transpose(..., "grayordinate").values
     rows = np.full((*values.shape[:-1], BFP_ROWS), np.nan, values.dtype)
     rows[..., bfp_rows()[from_coords(data).positions_in(standard_grayordinates())]] = values

@@ -25,6 +25,8 @@ from brainlake.store.results import check_result_name, load_result, result_group
 
 @dataclass(frozen=True)
 class Outcome:
+    """The result of one section, whether it was already up to date, and the files written."""
+
     result: xr.Dataset
     reused: bool
     files: list[Path]
@@ -41,7 +43,10 @@ def run_analysis(
     overwrite: bool,
     resources: dict[str, Any],
 ) -> Outcome:
-    """`draw` writes the saved result's report, or its figure, to a path."""
+    """Compute and save a section's result unless it is up to date, and write its files.
+
+    `draw` writes the saved result's report, or its figure, to a path.
+    """
     record = _record(analysis)
     attrs = {}
     if analysis.name in study.results:
@@ -74,7 +79,7 @@ def run_analysis(
 
 
 def _record(analysis: Analysis) -> dict[str, Any]:
-    """The keys that decide the result, and the state of the files that they name."""
+    """Return the keys that decide the result, and the state of the files that they name."""
     section = analysis.block
     keys = {key: section.values[key] for key in sorted(section.used - {"out_dir", "tsv_fname"})}
     named = {"tsv_fname", "maskfile", "atlas_fname"} & section.used
@@ -83,6 +88,7 @@ def _record(analysis: Analysis) -> dict[str, Any]:
 
 
 def _check_free(study: Study, analysis: Analysis) -> None:
+    """Refuse to replace a result, a measure or a report that something else made."""
     check_result_name(study.path, analysis.name, overwrite=False)
     if (report := analysis.out_dir / analysis.report_name).exists():
         raise BrainlakeError(f"{report} exists. Choose another out_dir, or add --overwrite.")

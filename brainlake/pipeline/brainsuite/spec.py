@@ -28,7 +28,10 @@ _FLAGS = {"0": False, "1": True, "false": False, "true": True}
 
 @dataclass
 class Section:
-    """One of the two sections. Asking for a key marks it as honoured."""
+    """The Structural or Functional section of a specification, read key by key.
+
+    Asking for a key checks its value and marks it as honoured.
+    """
 
     name: str
     values: dict[str, Any]
@@ -36,6 +39,7 @@ class Section:
     used: set[str] = field(default_factory=set)
 
     def fault(self, key: str, expected: str) -> FormatError:
+        """Make the error for a key whose value is not as `expected`."""
         found = self.values.get(key)
         return FormatError(f"{self.file}: {self.name}.{key} is {found!r}, but must be {expected}.")
 
@@ -82,7 +86,10 @@ class Section:
         return [text for item in items if (text := as_word(item))]
 
     def input_file(self, key: str) -> Path | None:
-        """A relative path is looked for in the working folder, then beside the specification."""
+        """Return the file that a key names, or None if the key is empty.
+
+        A relative path is looked for in the working folder, then beside the specification.
+        """
         if not (text := self.text(key)):
             return None
         for path in (as_path(text), self.file.parent / text):
@@ -91,11 +98,12 @@ class Section:
         raise self.fault(key, "a file that exists")
 
     def not_applicable(self) -> list[str]:
+        """List the keys that were given but never asked for."""
         return [key for key in KEYS[self.name] if key in self.values and key not in self.used]
 
 
 def read_blocks(content: dict[str, Any], file: Path) -> list[Section]:
-    """The sections that name a table. The other is not run."""
+    """Return the sections that name a table. A section that names none is not run."""
     found = content["BrainSuite"]
     if not isinstance(found, dict) or not all(isinstance(v, dict) for v in found.values()):
         raise FormatError(f"{file}: BrainSuite must hold the blocks {listed(KEYS)}.")

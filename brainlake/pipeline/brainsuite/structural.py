@@ -34,6 +34,8 @@ _ATLAS_FILES = {"BCI-DNI": "BCI-DNI_brain", "BrainSuiteAtlas1": "mri"}
 
 
 class Structural(Analysis):
+    """A linear model, correlation or t-test of one structural or diffusion measure."""
+
     def __init__(self, section: Section, base: Path) -> None:
         super().__init__(section, base)
         self.kind = section.choice("measure", ("sba", "tbm", "dba", "roi"))
@@ -127,6 +129,7 @@ class Structural(Analysis):
         return result
 
     def _locations(self, data: xr.DataArray) -> xr.DataArray:
+        """Keep only the hemisphere or the ROIs that the section asks for."""
         if self.hemi != "both":
             return data.isel(vertex=data["hemisphere"].values == self.hemi)
         if self.kind != "roi":
@@ -166,6 +169,7 @@ class Structural(Analysis):
                 (folder / f"map.{side}.dfs").rename(folder / name)
 
     def _atlas_stem(self, measure: str) -> str:
+        """Return the atlas's part of a file name, with `{side}` for a surface's hemisphere."""
         if self.atlas_file:
             stem = self.atlas_file.name.removesuffix(".gz").rpartition(".")[0]
             if self.kind != "sba":
@@ -178,6 +182,7 @@ class Structural(Analysis):
         )
 
     def _overlays(self, result: xr.Dataset) -> dict[str, np.ndarray]:
+        """Compute the maps that bstr writes, by the names that its files end in."""
         signed = "t" in result
         statistic, adjusted = result["t" if signed else "F"].values, result[self.correction].values
         sign = np.where(statistic < 0, -1, 1)

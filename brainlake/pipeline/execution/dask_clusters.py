@@ -78,7 +78,10 @@ def _local_cluster(workers: int | None) -> Any:
 
 
 def _check_workers(client: Any, address: str) -> None:
-    """Someone else started these, and a result records only our own version."""
+    """Refuse a running cluster whose workers have another version of brainlake.
+
+    Someone else started them, and a result records only our own version.
+    """
     found = client.run(pkgutil.resolve_name, "brainlake:__version__", on_error="return")
     if not found:
         warn(f"The scheduler at {address} has no workers yet. Waiting for one.")

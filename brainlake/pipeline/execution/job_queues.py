@@ -28,7 +28,10 @@ _PLAIN = re.compile(r"[\w.,:@+=/-]+")
 
 @dataclass(frozen=True)
 class JobOptions:
-    """What is left None comes from Dask's configuration, under `jobqueue.<kind>`."""
+    """What each job asks of the queue, and how many jobs there are.
+
+    What is left None comes from Dask's configuration, under `jobqueue.<kind>`.
+    """
 
     queue: str | None = None
     account: str | None = None
@@ -46,6 +49,7 @@ class JobOptions:
 
 
 def job_range(options: JobOptions) -> tuple[int, int]:
+    """Return the fewest and the most jobs to run."""
     found = re.fullmatch(r"(\d+)(?::(\d+))?", str(1 if options.jobs is None else options.jobs))
     if not found or not 1 <= int(found[2] or found[1]) >= int(found[1]):
         raise BrainlakeError(f"--jobs takes a number, or a range such as 2:20, not {options.jobs}.")
@@ -53,7 +57,7 @@ def job_range(options: JobOptions) -> tuple[int, int]:
 
 
 def job_script(kind: str, options: JobOptions) -> str:
-    """The script that each job would run, with stand-ins for what is known only then."""
+    """Return the script that each job would run, with stand-ins for what is known only then."""
     job_class = cluster_class_of(kind).job_cls
     keywords = job_keywords(kind, options, _log_folder(kind, options))
     if options.tls:
@@ -69,7 +73,10 @@ def job_script(kind: str, options: JobOptions) -> str:
 
 @contextmanager
 def job_cluster(kind: str, options: JobOptions) -> Iterator[tuple[Any, int]]:
-    """Yield a cluster that has a worker, and its cores at most. Leaving cancels every job."""
+    """Yield a cluster that has a worker, and the most cores that its jobs will provide.
+
+    Leaving cancels every job.
+    """
     cluster_class, (fewest, most) = cluster_class_of(kind), job_range(options)
     logs = _log_folder(kind, options)
     keywords = job_keywords(kind, options, logs)
@@ -138,6 +145,7 @@ def _wait_for_a_worker(cluster: Any, timeout: float, logs: Path, refusals: list[
 
 
 def cluster_class_of(kind: str) -> Any:
+    """Import dask-jobqueue, and return its cluster class for a kind of queue."""
     on_ctrl_c = signal.getsignal(signal.SIGINT)
     try:
         import cryptography  # noqa: F401
@@ -173,6 +181,7 @@ def _log_folder(kind: str, options: JobOptions) -> Path:
 
 
 def job_keywords(kind: str, options: JobOptions, logs: Path) -> dict[str, Any]:
+    """Check the options, and turn them into the keywords of dask-jobqueue's classes."""
     named = {"queue": options.queue, "account": options.account, "walltime": options.walltime}
     for flag, value in (named | {"interface": options.interface, "job-logs": logs}).items():
         if value is not None and not _PLAIN.fullmatch(str(value)):
@@ -235,7 +244,10 @@ def _htcondor_keywords(options: JobOptions, named: dict[str, str | None]) -> dic
 
 
 def _walltime_seconds(kind: str, options: JobOptions) -> int | None:
-    """None for a configured value in a form whose meaning differs between queues."""
+    """Return a job's walltime in seconds, if it is known.
+
+    It is None also for a configured value in a form whose meaning differs between queues.
+    """
     text = str(options.walltime or _configured(kind, "walltime"))
     found = re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", text)
     if not found and kind == "lsf":

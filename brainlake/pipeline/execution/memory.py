@@ -1,4 +1,4 @@
-"""The memory budget."""
+"""How much memory a job may use: what `--memory` says, or a share of the machine's."""
 
 import re
 from collections.abc import Iterator
@@ -17,7 +17,10 @@ _OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def memory_budget(size: str | int | None) -> int:
-    """Bytes for the whole process: as asked, else 4 GB or half of what it may use."""
+    """Return the bytes for the whole process: as asked, or else a default.
+
+    That is 4 GB, or half of what the process may use if that is less.
+    """
     if size is None:
         return min(_DEFAULT_BYTES, _machine_bytes() // 2)
     try:
@@ -39,7 +42,10 @@ def _machine_bytes() -> int:
 
 
 def _limit_files() -> Iterator[Path]:
-    """A container or a queue's job is held to the limit of its cgroup, and of each above it."""
+    """Yield the files that may hold a memory limit for this process.
+
+    A container or a queue's job is held to the limit of its cgroup, and of each above it.
+    """
     for line in _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else ():
         _, controllers, path = line.split(":", 2)
         own = Path(path.lstrip("/"))

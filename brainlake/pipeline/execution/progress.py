@@ -11,6 +11,7 @@ _LISTENERS: ContextVar[tuple[Listener, ...]] = ContextVar("listeners", default=(
 
 @contextmanager
 def listening(listener: Listener) -> Iterator[None]:
+    """Tell `listener` the progress of every step that starts inside the `with` statement."""
     token = _LISTENERS.set((*_LISTENERS.get(), listener))
     try:
         yield
@@ -19,7 +20,7 @@ def listening(listener: Listener) -> Iterator[None]:
 
 
 class Step:
-    """Counts the tasks of one step for the listeners of the thread that made it."""
+    """A counter of one step's tasks. It reports to the listeners active when it was made."""
 
     def __init__(self, label: str, total: int) -> None:
         self.label, self.total, self.done = label, total, 0

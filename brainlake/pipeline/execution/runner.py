@@ -30,7 +30,10 @@ _PREPARING = threading.Lock()
 
 
 class Runner:
-    """`memory` bounds this process, or each worker process of a cluster."""
+    """Runs independent tasks within a memory budget, on threads or the active Dask cluster.
+
+    `memory` bounds this process, or each worker process of a cluster.
+    """
 
     def __init__(self, memory: str | int | None = None, workers: int | None = None) -> None:
         if workers is not None and workers < 1:
@@ -50,16 +53,21 @@ class Runner:
                 self.memory = min(self.memory * self.threads, int(0.7 * min(limits)))
 
     def spare_bytes(self, held: int = 0) -> int:
-        """What tasks may use together, while the job itself holds `held` bytes."""
+        """Return what tasks may use together, while the job itself holds `held` bytes."""
         return max(self.memory - INTERPRETER_BYTES - held, self.memory // 8)
 
     def concurrency(self, task_bytes: int = 0) -> int:
+        """Return how many tasks of `task_bytes` each run at once.
+
+        On a cluster that is all its threads, and each worker holds back what does not fit.
+        """
         return self.workers if self.client else min(self.workers, self._fitting(task_bytes))
 
     def _fitting(self, task_bytes: int) -> int:
         return max(1, self.spare_bytes() // max(task_bytes, 1))
 
     def threads_within(self, n_tasks: int, task_bytes: int) -> int:
+        """Return how many threads each task may use itself, when tasks are too few to use all."""
         return 1 if self.client else max(1, self.concurrency(task_bytes) // max(n_tasks, 1))
 
     def each(
@@ -71,7 +79,10 @@ class Runner:
         task_bytes: int = 0,
         resumable: bool = False,
     ) -> None:
-        """Pass each item's position and outcome to `consume`, one at a time, in any order.
+        """Run `work` on each item, and pass the item's position and outcome to `consume`.
+
+        Those calls come one at a time, in any order. `label` names the step in progress reports,
+        and `task_bytes` is the memory that one task needs.
 
         Outcomes are let go once consumed. `work` is sent to a cluster once, not once per item.
         `resumable` keeps outcomes for a later run. It needs `work` that writes nothing and whose
@@ -123,6 +134,7 @@ class Runner:
         task_bytes: int = 0,
         resumable: bool = False,
     ) -> list[Outcome]:
+        """Run `work` on each item as `each` does, and return the outcomes in the items' order."""
         outcomes: dict[int, Outcome] = {}
         self.each(work, items, outcomes.__setitem__, label, task_bytes, resumable)
         return [outcomes[position] for position in range(len(items))]
@@ -181,7 +193,7 @@ def _active_client() -> Any:
 
 
 class _Wrapped:
-    """Keeps Dask from looking for keys and tasks inside a value."""
+    """A holder that keeps Dask from looking for keys and tasks inside a value."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
@@ -208,7 +220,10 @@ def _run_on_worker(
 
 @lru_cache(maxsize=1024)
 def _prepare_thread(step: str, thread: int, folder: Path) -> None:
-    """Anew for each step, whose imports may have loaded a further BLAS, such as SciPy's."""
+    """Limit BLAS to one thread and change to the caller's folder, once per step and thread.
+
+    It is done anew for each step, whose imports may have loaded a further BLAS, such as SciPy's.
+    """
     # Never restored, which could lift it under another task.
     limit_blas()
     # Relative paths must mean the same files here, wherever the worker was started.
@@ -218,5 +233,8 @@ def _prepare_thread(step: str, thread: int, folder: Path) -> None:
 
 @lru_cache(maxsize=16)
 def _slots(step: str, tasks_that_fit: int) -> threading.Semaphore:
-    """A worker may have more threads than it has memory for."""
+    """Return the semaphore that limits how many of a step's tasks a worker runs at once.
+
+    A worker may have more threads than it has memory for.
+    """
     return threading.Semaphore(tasks_that_fit)

@@ -17,7 +17,10 @@ _LABEL_FLAGS = ("--participant-label", "--participant_label")
 
 @dataclass(frozen=True)
 class Dialect:
-    """An app's own flags. Of each list we write the first, unless the user gave any of them."""
+    """The flags by which one app is told its participant, cores, memory and work folder.
+
+    Of each list of spellings we write the first, unless the user gave any of them.
+    """
 
     label: str = "--participant_label"
     cores: tuple[str, ...] = ()
@@ -55,7 +58,11 @@ KNOWN = {
 
 
 def as_words(words: Words, what: str) -> tuple[str, ...]:
-    """Text is split at blanks, with quotes as in a shell. Nothing is expanded."""
+    """Return a command's words, given as text or as a list.
+
+    Text is split at blanks, with quotes as in a shell. Nothing is expanded. `what` names the source
+    in errors.
+    """
     try:
         split = shlex.split(words) if isinstance(words, str) else [os.fspath(w) for w in words]
     except ValueError as error:
@@ -71,13 +78,18 @@ def has_flag(words: Sequence[str], flags: Sequence[str]) -> bool:
 
 @dataclass(frozen=True)
 class Container:
+    """The image that an app runs in, with the user's own mounts and options."""
+
     engine: str  # "docker" or "apptainer"
     image: str
     binds: tuple[Path, ...]
     options: tuple[str, ...]
 
     def prefix(self, read_only: Path, writable: Sequence[Path]) -> list[str]:
-        """Folders keep their paths inside, so that paths among the app's arguments hold."""
+        """Return the words that start the container with these folders mounted.
+
+        Folders keep their paths inside, so that paths among the app's arguments hold.
+        """
         paths = dict.fromkeys([read_only, *writable, *self.binds])
         if odd := [path for path in paths if re.search("[:,]", str(path))]:
             raise BrainlakeError(f"A container cannot mount {odd[0]}, which has a : or a , in it.")
@@ -96,6 +108,8 @@ class Container:
 
 @dataclass(frozen=True)
 class App:
+    """A BIDS App, with the folders, arguments and limits that all participants share."""
+
     name: str
     dialect: Dialect
     launcher: tuple[str, ...] | Container
@@ -107,12 +121,18 @@ class App:
     memory: int | None  # bytes
 
     def work_folder(self, participant: str, own: Sequence[str]) -> Path | None:
-        """One each, because runs that share a folder can disturb each other."""
+        """Return a participant's work folder, or None if the app takes none or was given one.
+
+        Each has their own, because runs that share a folder can disturb each other.
+        """
         wanted = self.dialect.work and not has_flag([*self.arguments, *own], self.dialect.work)
         return self.work / self.name / participant if wanted else None
 
     def command(self, participant: str, own: Sequence[str]) -> list[str]:
-        """`own` are this participant's options, which come after everyone's."""
+        """Return the words that run the app on one participant.
+
+        `own` are this participant's options, which come after everyone's.
+        """
         dialect, given = self.dialect, [*self.arguments, *own]
         if has_flag(given, _LABEL_FLAGS):
             raise BrainlakeError(
@@ -141,7 +161,7 @@ class App:
 
 
 def identify_app(app: Words, container: Container | None) -> tuple[str, Dialect, tuple[str, ...]]:
-    """An app's name and dialect, and the words that start it outside a container."""
+    """Return an app's name and dialect, and the words that start it outside a container."""
     words = as_words(app, "--app")
     if not words or not words[0]:
         raise BrainlakeError(f"--app takes {', '.join(KNOWN)} or a command.")
@@ -165,6 +185,7 @@ def identify_app(app: Words, container: Container | None) -> tuple[str, Dialect,
 def find_container(
     docker: str | None, apptainer: str | None, binds: Sequence[Path], options: Words
 ) -> Container | None:
+    """Check the container options, and return the container that they name, if any."""
     words, image = as_words(options, "--container-args"), docker or apptainer
     if docker and apptainer:
         raise BrainlakeError("Give --docker or --apptainer, not both.")

@@ -55,7 +55,10 @@ Item = tuple[str, tuple[str, ...]]  # a participant and their own options
 
 @dataclass
 class PrepReport:
-    """After a dry run, only ``commands`` and ``finished_before`` are filled."""
+    """What :func:`prep` did: who was finished before, who is done now, and who failed.
+
+    After a dry run, only ``commands`` and ``finished_before`` are filled.
+    """
 
     app: str
     commands: dict[str, list[list[str]]] = field(default_factory=dict)  # by participant
@@ -139,6 +142,7 @@ def prep(
 
 
 def share_of_cores(workers: int) -> int:
+    """Return the cores of this machine that each of `workers` participants may use."""
     return max(1, CPU_COUNT // max(workers, 1))
 
 
@@ -173,7 +177,10 @@ def _parse_readers(then: str | Sequence[Words] | None, app: App) -> tuple[tuple[
 def _select_due(
     plan: PrepPlan, items: Sequence[Item], overwrite: bool, has_table: bool, report: PrepReport
 ) -> tuple[list[Item], set[str]]:
-    """Who is due, and for whom of those the app has to run."""
+    """Return who is due, and for whom of those the app has to run.
+
+    Their commands, and who had finished before, go into `report`.
+    """
     due, afresh, busy, unlike = [], set(), [], []
     for who, own in items:
         command, receipt = plan.app.command(who, own), read_receipt(plan, who)
@@ -205,7 +212,10 @@ def _select_due(
 
 
 def _is_held(root: Path, run: str) -> bool:
-    """A lock tells at once that a command was killed, where its sign of life takes minutes."""
+    """Tell whether the `prep` command with this run ID is still running.
+
+    A lock tells at once that a command was killed, where its sign of life takes minutes.
+    """
     with suppress(OSError), if_unlocked(status_folder(root) / run) as free:
         return not free
     return False
@@ -213,6 +223,7 @@ def _is_held(root: Path, run: str) -> bool:
 
 @contextmanager
 def _alive(plan: PrepPlan) -> Iterator[None]:
+    """Show workers and other commands that this run is alive, by a lock and a sign of life."""
     folder, sign = status_folder(plan.root) / plan.run, sign_of_life(plan.root, plan.run)
     try:
         with locked(folder, "This run"):
@@ -224,7 +235,7 @@ def _alive(plan: PrepPlan) -> Iterator[None]:
 
 
 def _add_covariates(root: Path, table: Path) -> None:
-    """Only into a store that has none, so that nobody's corrections are undone."""
+    """Add participants.tsv to a store that has no covariates, so that no correction is undone."""
     if table.exists() and not layout.has_group(root, layout.PARTICIPANTS):
         try:
             add_participants(root, table)
@@ -233,7 +244,10 @@ def _add_covariates(root: Path, table: Path) -> None:
 
 
 def _run_due(plan: PrepPlan, due: Sequence[Item], runner: Runner, report: PrepReport) -> None:
-    """Tasks are awaited in a second thread, so that this one can stop them on Ctrl-C."""
+    """Run the participants who are due, and record how each ends in `report`.
+
+    Tasks are awaited in a second thread, so that this one can stop them on Ctrl-C.
+    """
     sign, told = sign_of_life(plan.root, plan.run), set()
 
     def record(_: int, progress: Progress) -> None:

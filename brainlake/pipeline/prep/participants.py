@@ -29,12 +29,13 @@ def find_participants(bids: Path) -> list[str]:
 
 
 def choose_participants(participants: Sequence[str], labels: Sequence[str]) -> list[str]:
+    """Keep the participants that `labels` name, or all if there are no labels."""
     keys = chosen_participants(labels, map(Entities, participants))
     return [name for name in participants if not labels or participant_key(name) in keys]
 
 
 def read_options(path: Path, participants: Sequence[str]) -> dict[str, tuple[str, ...]]:
-    """By participant, from a table with their IDs and the column `options`."""
+    """Read each participant's own app options, from a table of IDs with the column `options`."""
     table = read_table(path)
     column, keyed = table.require("options"), key_rows(table, None, None)
     for text in keyed.notes:

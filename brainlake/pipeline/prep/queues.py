@@ -13,7 +13,7 @@ from brainlake.pipeline.execution.job_queues import JobOptions, cluster_class_of
 
 @contextmanager
 def one_participant_a_job(kind: str, job_options: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """Jobs that start inside take one task at a time. Yields their `cores` and `memory`."""
+    """Make the jobs that start inside take one task at a time. Yield their `cores` and `memory`."""
     cluster_class_of(kind)  # loads the configuration's defaults
     keywords = job_keywords(kind, JobOptions(**job_options), Path("logs"))
     usual = dask.config.get(f"jobqueue.{kind}.walltime", None)

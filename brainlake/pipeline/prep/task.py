@@ -33,6 +33,8 @@ class _Stopped(Exception):
 
 @dataclass(frozen=True)
 class PrepPlan:
+    """All that a worker needs to run any participant, and where its records go."""
+
     root: Path
     app: App
     run: str  # the ID of this call of `prep`
@@ -49,14 +51,19 @@ class PrepPlan:
         return self.app.out / "logs" / f"brainlake-{self.app.name}" / f"{participant}.log"
 
     def receipt(self, participant: str) -> Path:
-        """Says that the app succeeded. It lies with the output, and so shares its fate."""
+        """Return the path of the file which says that the app succeeded.
+
+        It lies with the output, so that deleting the output deletes it too.
+        """
         return self.log(participant).with_suffix(".done")
 
     @property
     def reading(self) -> str:
+        """The reader commands as text, to tell later whether the same ones have been run."""
         return json.dumps(self.readers)
 
     def reader_command(self, words: Sequence[str], participant: str) -> list[str]:
+        """Return the arguments of the brainlake command that reads one participant's output."""
         limits = {
             "--workers": self.app.cores,
             "--memory": self.app.memory and f"{self.app.memory}B",
@@ -67,7 +74,10 @@ class PrepPlan:
 
 
 def run_participant(plan: PrepPlan, item: tuple[str, tuple[str, ...]]) -> Progress:
-    """May run a second time, when a job ends under it."""
+    """Run the app and the readers for one participant, and return how that ended.
+
+    It may be called a second time, when a queue's job ends in the middle of it.
+    """
     participant, own = item
     path, log = plan.status(participant), plan.log(participant)
     progress = Progress(plan.app.name, participant, str(log), plan.run, "stopped")
@@ -94,7 +104,10 @@ def run_participant(plan: PrepPlan, item: tuple[str, tuple[str, ...]]) -> Progre
 
 @contextmanager
 def _taking_turn(plan: PrepPlan, path: Path) -> Iterator[int]:
-    """The app inherits this lock, so one that outlives its worker is not joined by a second."""
+    """Wait for a participant's lock, and yield its file descriptor.
+
+    The app inherits the lock, so one that outlives its worker is not joined by a second.
+    """
     import fcntl
 
     with path.open("a") as file:
@@ -117,12 +130,14 @@ def _check_wanted(plan: PrepPlan) -> None:
 
 @dataclass(frozen=True)
 class _Attempt:
+    """One go at a participant, which keeps their progress and log up to date."""
+
     plan: PrepPlan
     progress: Progress
     lock: int
 
     def run(self, own: Sequence[str]) -> str:
-        """Returns why it failed, if it did."""
+        """Run the app unless it has succeeded before, then the readers. Return any failure."""
         plan, progress, who = self.plan, self.progress, self.progress.participant
         if progress.cut_off >= MOST_CUT_OFFS:
             return f"Its job ended under it {MOST_CUT_OFFS} times. Raise --walltime or --memory."
@@ -146,6 +161,7 @@ class _Attempt:
         return ""
 
     def _step(self, name: str, command: list[str], is_ours: bool = False) -> str:
+        """Run one command into the log, and return why it failed, or "" if it did not."""
         plan, progress = self.plan, self.progress
         progress.step = name
         write_progress(plan.status(progress.participant), progress)
@@ -195,6 +211,7 @@ class _Attempt:
 
 
 def _terminate(process: "subprocess.Popen[bytes]") -> None:
+    """End a process and its descendants: by SIGTERM, and after a grace period by SIGKILL."""
     family = []
     with suppress(psutil.Error):
         family = [top := psutil.Process(process.pid), *top.children(recursive=True)]
@@ -216,6 +233,7 @@ def _is_alive(process: psutil.Process) -> bool:
 
 
 def read_receipt(plan: PrepPlan, participant: str) -> dict[str, list[str]] | None:
+    """Read what the app was run with when it succeeded. None if there is no readable receipt."""
     with suppress(OSError, BrainlakeError):
         return layout.read_json(plan.receipt(participant))
     return None

@@ -1,4 +1,4 @@
-"""Everything known about the quality of a measure's scans, in one table."""
+"""The `qc` function, and the table of metrics, flags and ratings that it makes of a measure."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -26,7 +26,10 @@ from brainlake.store.selection.where import select_rows
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    """Every table has one row per stored scan, in the stored order."""
+    """The QC metrics of a measure's scans, and what the rules make of them.
+
+    Every table has one row per stored scan, in the stored order.
+    """
 
     scans: pd.DataFrame  # entities and covariates
     metrics: pd.DataFrame
@@ -42,10 +45,15 @@ class Assessment:
 
     @cached_property
     def worst_first(self) -> np.ndarray:
+        """The rows in order: flagged scans first, then by falling score."""
         flagged = np.array([bool(reasons) for reasons in self.reasons])
         return np.lexsort((-np.nan_to_num(self.score, nan=-np.inf), ~flagged))
 
     def table(self, standing: dict[str, list[Rating]]) -> pd.DataFrame:
+        """Return scores, flags, ratings and metrics, worst first.
+
+        `standing` holds each scan's ratings, of which the first is shown.
+        """
         held = [standing.get(label, [None])[0] for label in self.scans["subject"]]
         columns = {
             "subject": self.scans["subject"],
@@ -79,6 +87,7 @@ def assess(measure: StoredMeasure, scans: pd.DataFrame, saved: xr.Dataset | None
 
 
 def assess_stored(measure: StoredMeasure) -> Assessment:
+    """Assess a measure from the covariates and metrics that its store holds."""
     return assess(
         measure, scan_table(measure, read_participants(measure.root)), load_metrics(measure)
     )
@@ -133,7 +142,7 @@ def qc(
 
 
 def _check_rules(rules: Sequence[str], measures: list[StoredMeasure]) -> None:
-    """A rule that fits no measure would flag nothing, and look as if all were well."""
+    """Refuse a rule that fits no measure: it would flag nothing, and look as if all were well."""
     tables = [rule_table(found.metrics, found.scans) for found in map(assess_stored, measures)]
     for rule in rules:
         errors = []

@@ -23,6 +23,8 @@ _DASHBOARD_ROW = re.compile(r'([^\t"]+)\t([01])\t"(.*)"')
 
 @dataclass(frozen=True)
 class Imported:
+    """What an exclusion list changed: who failed, who passed, and the IDs that have no scans."""
+
     failed: list[str]
     passed: list[str]
     unknown: list[str]
@@ -38,7 +40,10 @@ class Imported:
 
 
 def export_exclusions(root: Path, path: Path) -> tuple[int, int]:
-    """A row per participant or session, excluded if any of its scans is. Returns both counts."""
+    """Write a row per participant or session, excluded if any of its scans is.
+
+    Return the number of rows, and how many of them are excluded.
+    """
     rated: dict[str, list[Rating]] = {}
     for name in layout.members(root, layout.MEASURES):
         measure = open_measure(root, name)
@@ -58,8 +63,11 @@ def export_exclusions(root: Path, path: Path) -> tuple[int, int]:
 
 
 def import_exclusions(root: Path, path: Path, rater: str) -> Imported:
-    """1 fails all of a participant's scans. 0 is the Dashboard's default rather than a verdict,
-    so it passes them only if it has a note or takes back this rater's earlier 1."""
+    """Turn an exclusion list into ratings by `rater`.
+
+    1 fails all of a participant's scans. 0 is the Dashboard's default rather than a verdict, so it
+    passes them only if it has a note or takes back this rater's earlier 1.
+    """
     rows, notes = read_exclusions(path)
     targets = find_participants(root, list(rows), strict=False)
     if not targets:
@@ -84,7 +92,7 @@ def import_exclusions(root: Path, path: Path, rater: str) -> Imported:
 
 
 def read_exclusions(path: Path) -> tuple[dict[str, tuple[bool, str]], tuple[str, ...]]:
-    """Whether to exclude each ID, with its note; and remarks on how the file was read."""
+    """Read whether to exclude each ID, with its note; and remarks on how the file was read."""
     if path.is_file() and path.stat().st_size > MAX_BYTES:
         raise FormatError(f"{path.name} is past the limit for this list, {MAX_BYTES >> 20} MiB.")
     notes: tuple[str, ...] = ()
@@ -113,7 +121,10 @@ def read_exclusions(path: Path) -> tuple[dict[str, tuple[bool, str]], tuple[str,
 
 
 def _dashboard_cells(path: Path) -> list[tuple[str, str, str]]:
-    """The Dashboard quotes every note but escapes no quote in it, which no CSV reader survives."""
+    """Read a file as the Dashboard itself writes it, or return no rows if it is not one.
+
+    The Dashboard quotes every note but escapes no quote in it, which no CSV reader survives.
+    """
     try:
         header, *lines = path.read_text("utf-8-sig").strip().split("\n")
     except (OSError, UnicodeDecodeError):

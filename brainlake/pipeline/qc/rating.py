@@ -17,18 +17,22 @@ from brainlake.store.qc.ratings import MAX_NOTE, RULES_RATER, Rating, add_rating
 
 
 def rating_of_scan(measure: StoredMeasure, row: int, verdict: str, rater: str, note: str) -> Rating:
+    """Make a rating of the scan in one row of a measure, tied to its present values."""
     scan = measure.scans.iloc[row]
     who = scan["subject"], scan["participant"], scan["session"]
     return Rating(*who, measure.name, verdict, rater, note, scan["values_checksum"])
 
 
 def rating_of_participant(participant: str, session: str = "") -> Rating:
-    """Still without a verdict."""
+    """Make a rating of a participant or one of their sessions, still without a verdict."""
     return Rating(Entities(participant, session).label, participant, session, "", "", "")
 
 
 def find_participants(root: Path, names: Sequence[str], strict: bool = True) -> dict[str, Rating]:
-    """Match IDs, alone or with a session, to the stored scans'. Unless `strict`, skip others."""
+    """Match IDs, alone or with a session, to those of the stored scans.
+
+    Each gets a rating without a verdict. An unknown ID is refused if `strict`, and else skipped.
+    """
     known = {}
     for name in layout.members(root, layout.MEASURES):
         scans = open_measure(root, name).scans
@@ -68,6 +72,7 @@ def rate(
 def ratings_by_name(
     root: Path, names: list[str], verdict: str, measure: str | None, note: str, rater: str | None
 ) -> list[Rating]:
+    """Make the ratings that `rate` would store, without storing them."""
     rater = default_rater() if rater is None else rater
     if measure is not None:
         stored = open_measure(root, measure)

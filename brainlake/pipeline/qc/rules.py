@@ -43,13 +43,15 @@ _DIFFUSION_CNR = re.compile(r".*(dwi|dti|eddy).*cnr.*", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class Flag:
+    """One reason to look at the scan in a row of the metrics."""
+
     row: int
     columns: tuple[str, ...]  # the cells to colour
     reason: str
 
 
 def oddities(metrics: pd.DataFrame) -> pd.DataFrame:
-    """How many robust SDs worse than the median scan each is, metric by metric."""
+    """Return how many robust SDs worse than the median scan each is, metric by metric."""
     found = {}
     for name, (badness, floor, _) in _ODDITIES.items():
         if name in metrics and metrics[name].notna().any():
@@ -60,6 +62,7 @@ def oddities(metrics: pd.DataFrame) -> pd.DataFrame:
 
 
 def apply_rules(rules: RuleSet, metrics: pd.DataFrame, covariates: pd.DataFrame) -> list[Flag]:
+    """Return the flags that the default rules, if they are on, and the study's own raise."""
     defaults = (
         (_flag_unusual, _flag_empty_regions, _flag_as_phipipe, _flag_gradients)
         if rules.defaults
@@ -80,7 +83,7 @@ def apply_rules(rules: RuleSet, metrics: pd.DataFrame, covariates: pd.DataFrame)
 
 
 def rule_table(metrics: pd.DataFrame, covariates: pd.DataFrame) -> pd.DataFrame:
-    """What a rule can name. A metric hides a covariate of the same name."""
+    """Join the columns that a rule can name. A metric hides a covariate of the same name."""
     return pd.concat([metrics, covariates.drop(columns=metrics.columns, errors="ignore")], axis=1)
 
 
@@ -93,7 +96,10 @@ def _flag_unusual(metrics: pd.DataFrame) -> Iterator[Flag]:
 
 
 def _flag_empty_regions(metrics: pd.DataFrame) -> Iterator[Flag]:
-    """One is too few to move the coverage, yet it takes that region out of every analysis."""
+    """Flag scans with more empty regions than the median scan.
+
+    One is too few to move the coverage, yet it takes that region out of every analysis.
+    """
     if (counts := metrics.get("empty_regions")) is not None:
         for row in np.flatnonzero(counts > counts.median()):
             reason = f"no value in {counted(int(counts.iloc[row]), 'region')}"
@@ -108,6 +114,8 @@ def _flag_gradients(metrics: pd.DataFrame) -> Iterator[Flag]:
 
 
 def _flag_as_phipipe(metrics: pd.DataFrame) -> Iterator[Flag]:
+    """Flag scans by PhiPipe's limits for motion, CAT12's rating and diffusion contrast."""
+
     def beyond(name: str, sign: int, limit: float, what: str = "") -> Iterator[Flag]:
         values, word = metrics[name].to_numpy(), "above" if sign > 0 else "below"
         for row in np.flatnonzero(sign * values > sign * limit):

@@ -25,13 +25,15 @@ _BOX_VALUES = 2**20
 
 @dataclass(frozen=True)
 class OnMesh:
+    """Gaussian smoothing along one mesh, as sparse weights that are applied `passes` times."""
+
     part: SurfacePart
     weights: sparse.csr_array
     passes: int
 
     @staticmethod
     def plan(mesh: Mesh, sigma: float) -> tuple[int, int]:
-        """The number of passes, and about how many weights each has."""
+        """Return the number of passes, and about how many weights each has."""
         size = len(mesh.vertices)
         weights = size**2 * math.pi * (_REACH * sigma) ** 2 / vertex_areas(mesh).sum()
         passes = math.ceil(weights / max(MOST_WEIGHTS, 64 * size))
@@ -39,7 +41,10 @@ class OnMesh:
 
     @classmethod
     def of(cls, part: SurfacePart, mesh: Mesh, sigma: float) -> Self:
-        """Each vertex spreads its area over its neighbours, so that none counts for more."""
+        """Build the weights for a Gaussian of `sigma` mm.
+
+        Each vertex spreads its area over its neighbours, so that none counts for more.
+        """
         passes = cls.plan(mesh, sigma)[0]
         sigma /= math.sqrt(passes)
         kernel = distances_within(mesh, _REACH * sigma)
@@ -59,7 +64,11 @@ class OnMesh:
 
 @dataclass(frozen=True)
 class InBox:
-    """One axis after another, each as a matrix product, in the box around some voxels."""
+    """Gaussian sums over some voxels, in the box around them.
+
+    The axes are taken one after another, each as a matrix product. The weights are not scaled to a
+    sum of 1.
+    """
 
     positions: np.ndarray
     index: np.ndarray  # in the box, i fastest
@@ -99,11 +108,19 @@ def _as_slice(positions: np.ndarray) -> slice | np.ndarray:
 
 @dataclass(frozen=True)
 class GaussianSums:
+    """Gaussian-weighted sums of (frames, locations) values, within each mesh and structure.
+
+    Dividing by the sums of a mask turns them into means.
+    """
+
     pieces: list[OnMesh | InBox]
 
     @classmethod
     def of(cls, space: Space, sigma: float, volume_sigma: float) -> Self:
-        """A width of 0 leaves those locations as they are."""
+        """Prepare the sums, with `sigma` mm on surfaces and `volume_sigma` mm among voxels.
+
+        A width of 0 leaves those locations as they are.
+        """
         pieces: list[OnMesh | InBox] = []
         if sigma:
             parts = space.surfaces().items()

@@ -8,7 +8,9 @@ from brainlake.spaces.mesh import Mesh
 
 
 def distances_within(mesh: Mesh, radius: float) -> sparse.csr_array:
-    """From each vertex to those within `radius` mm, and to its first ring in any case.
+    """Return sparse distances from each vertex to those within `radius` mm.
+
+    The vertices that it shares an edge with are there in any case.
 
     Each vertex is an entry of its own row, with the distance 0.
     """
@@ -18,6 +20,7 @@ def distances_within(mesh: Mesh, radius: float) -> sparse.csr_array:
 
 
 def _steps(mesh: Mesh) -> tuple[sparse.csr_array, np.ndarray]:
+    """Return the lengths of the steps between vertices, and which of them are edges of the mesh."""
     points, corners = mesh.vertices.astype(np.float64), mesh.triangles.astype(np.int64)
     size, far = len(points), corners.ravel()
     low, high = np.sort([np.roll(corners, n, axis=1).ravel() for n in (1, 2)], axis=0)
@@ -46,7 +49,10 @@ def _steps(mesh: Mesh) -> tuple[sparse.csr_array, np.ndarray]:
 def _search(
     starts: np.ndarray, ends: np.ndarray, lengths: np.ndarray, is_edge: np.ndarray, radius: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Relaxes steps from a queue. In a small patch that is quicker than keeping a heap."""
+    """Find the shortest paths from each vertex, as the three arrays of a CSR matrix.
+
+    Steps are relaxed from a queue. In a small patch that is quicker than keeping a heap.
+    """
     size = len(starts) - 1
     best, waiting = np.full(size, np.inf), np.zeros(size, np.bool_)
     queue, reached = np.empty(size + 1, np.int32), np.empty(size, np.int32)

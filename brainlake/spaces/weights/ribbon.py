@@ -16,7 +16,9 @@ _TETRAHEDRA = np.array(
 
 
 def ribbon_weights(white: Mesh, pial: Mesh, volume: VolumePart) -> sparse.csr_array:
-    """(vertices, voxels of `volume`): the share of the voxel under the triangles at the vertex.
+    """Return the share of each voxel that lies under the triangles at each vertex.
+
+    The shape is (vertices, voxels of `volume`).
 
     A voxel's column adds up to three times its share in the ribbon.
     """
@@ -33,7 +35,7 @@ def ribbon_weights(white: Mesh, pial: Mesh, volume: VolumePart) -> sparse.csr_ar
 
 
 def enclosing_voxels(points: np.ndarray, volume: VolumePart) -> np.ndarray:
-    """The voxel of `volume` that each point in mm lies in, or ABSENT."""
+    """Return the position in `volume` of the voxel that each point in mm lies in, or ABSENT."""
     ijk = np.floor(volume.grid.fractional_ijk(points) + 0.5).astype(np.int64)
     inside = ((ijk >= 0) & (ijk < volume.grid.shape)).all(axis=1)
     return np.where(inside, lookup(volume.grid.index(ijk.T * inside), volume.grid_index), ABSENT)
@@ -41,7 +43,10 @@ def enclosing_voxels(points: np.ndarray, volume: VolumePart) -> np.ndarray:
 
 @numba.njit(nogil=True, cache=True)
 def _sample(prisms: np.ndarray, shape: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`prisms` is in units that put the sample points at whole numbers."""
+    """Return the prism, the voxel and the voxel's share, for each pair that overlaps.
+
+    `prisms` is in units that put the sample points at whole numbers.
+    """
     found, voxels, shares = [], [], []
     low, high = np.empty(3, np.int64), np.empty(3, np.int64)
     for number in range(len(prisms)):

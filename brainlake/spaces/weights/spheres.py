@@ -14,6 +14,7 @@ _ROUNDNESS = 0.05
 
 
 def check_sphere(mesh: Mesh) -> None:
+    """Refuse a mesh whose vertices are not all about equally far from the origin."""
     radii = np.linalg.norm(mesh.vertices, axis=1)
     if not np.ptp(radii) < _ROUNDNESS * radii.mean():
         raise GeometryError(
@@ -23,7 +24,10 @@ def check_sphere(mesh: Mesh) -> None:
 
 
 def barycentric_weights(source: Mesh, target: Mesh) -> sparse.csr_array:
-    """(target vertices, source vertices): the corners of the triangle that each one lies in."""
+    """Weigh the corners of the source triangle that each target vertex lies in.
+
+    The shape is (target vertices, source vertices).
+    """
     corners, points = _directions(source)[source.triangles], _directions(target)
     tree = cKDTree(corners.mean(axis=1), balanced_tree=False)
     triangle, shares = np.zeros(len(points), int), np.zeros((len(points), 3))
@@ -44,7 +48,7 @@ def barycentric_weights(source: Mesh, target: Mesh) -> sparse.csr_array:
 
 
 def resampling_weights(source: Mesh, target: Mesh, anatomy: Mesh | None = None) -> sparse.csr_array:
-    """(target vertices, source vertices), by adaptive barycentric weights corrected for area.
+    """Return adaptive barycentric (target vertices, source vertices) weights, corrected for area.
 
     Where the target is coarser, every source vertex contributes rather than only three. Areas
     are those of `anatomy`, which has the vertices of `source`; else those of the spheres.
@@ -71,7 +75,7 @@ def _directions(sphere: Mesh) -> np.ndarray:
 
 
 def _shares(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Barycentric coordinates of where the ray to each point meets each triangle's plane."""
+    """Return barycentric coordinates of where each point's ray meets each triangle's plane."""
     a, b, c = np.moveaxis(corners, -2, 0)
     normals = np.cross(b, c), np.cross(c, a), np.cross(a, b)
     volumes = np.stack([(normal * points).sum(axis=-1) for normal in normals], axis=-1)

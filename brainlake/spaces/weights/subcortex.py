@@ -36,7 +36,7 @@ _REACH_MM = 10.0
 def within_structures(
     source: VolumePart, labels: np.ndarray, target: VolumePart, target_labels: np.ndarray
 ) -> sparse.csr_array:
-    """(target voxels, source voxels): trilinear weights, on voxels of the same label only.
+    """Return trilinear (target voxels, source voxels) weights, on voxels of the same label only.
 
     A source label is ABSENT where there are no data. A target amid data of other labels takes
     the nearest voxel of its own.

@@ -12,7 +12,7 @@ _AHEAD = 512
 
 @dataclass(frozen=True)
 class Graph:
-    """Locations whose extents share a unit."""
+    """The locations whose extents share a unit, and which of them touch."""
 
     unit: str  # "mm2", "mm3" or "edges"
     positions: np.ndarray  # in the space
@@ -21,7 +21,10 @@ class Graph:
     extents: np.ndarray
 
     def tree(self, heights: np.ndarray, floor: float, weights: np.ndarray) -> "ClusterTree":
-        """Add the locations above `floor`, the highest first. `floor` must not be negative."""
+        """Build the tree by adding the locations above `floor`, the highest first.
+
+        `floor` must not be negative. A cluster's size is the sum of its locations' `weights`.
+        """
         keys = _keys(heights, floor)
         keys.sort()
         order = keys.astype(np.uint32)
@@ -30,7 +33,10 @@ class Graph:
 
 @dataclass(frozen=True)
 class ClusterTree:
-    """One node per location added: the cluster that it then belongs to."""
+    """The clusters that form as a threshold falls.
+
+    There is one node per location added, which stands for the cluster that it then belongs to.
+    """
 
     order: np.ndarray  # the location
     parent: np.ndarray  # the later node at which that cluster next grows, or ROOT
@@ -39,7 +45,10 @@ class ClusterTree:
 
 @numba.njit(nogil=True, cache=True)
 def _keys(heights: np.ndarray, floor: float) -> np.ndarray:
-    """A height's bits above its location, so that one integer sort orders both."""
+    """Return a sort key for each location above `floor`, which puts the highest first.
+
+    A height's inverted bits stand above its location, so that one integer sort orders both.
+    """
     bits = heights.astype(np.float32).view(np.uint32)
     keys, count = np.empty(len(heights) + 1, np.uint64), 0
     for location in range(len(heights)):
@@ -52,7 +61,10 @@ def _keys(heights: np.ndarray, floor: float) -> np.ndarray:
 def _grow(
     order: np.ndarray, table: np.ndarray, by_region: bool, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Union-find. A location links to another of its cluster, and the last to -2 - its node."""
+    """Return each node's parent and size, by union-find.
+
+    In `link`, a location points to another of its cluster, and the last one holds -2 - its node.
+    """
     nobody, degree = len(table), table.shape[1]
     link = np.full(nobody + 1, _UNSEEN, np.int32)
     parent, size = np.full(len(order), ROOT, np.int32), np.empty(len(order))

@@ -10,7 +10,7 @@ from brainlake.stats.clusters.graph import ROOT, Graph
 
 @dataclass(frozen=True)
 class Enhancement:
-    """The integral over heights h up to z of extent(h)^E h^H, with no step size."""
+    """Exact TFCE: the integral over heights h up to z of extent(h)^E h^H, with no step size."""
 
     graph: Graph
     weights: np.ndarray
@@ -19,11 +19,14 @@ class Enhancement:
 
     @classmethod
     def on(cls, graph: Graph, e: float, h: float) -> "Enhancement":
-        """Voxels are counted, as in PALM and FSL, and vertices weighed by their area."""
+        """Set up TFCE on a graph.
+
+        Voxels are counted, as in PALM and FSL, and vertices weighed by their area.
+        """
         return cls(graph, graph.extents if graph.unit == "mm2" else np.ones(len(graph.table)), e, h)
 
     def scores(self, z: np.ndarray, signs: tuple[int, ...]) -> np.ndarray:
-        """With the sign of z, and 0 where that is none of `signs`."""
+        """Return each location's TFCE with the sign of z, and 0 where that is none of `signs`."""
         scores = np.zeros(len(z))
         for sign in signs:
             order, values = self._above_zero(sign * z)
@@ -31,6 +34,7 @@ class Enhancement:
         return scores
 
     def largest(self, z: np.ndarray, signs: tuple[int, ...]) -> float:
+        """Return the largest absolute TFCE among the locations whose z has one of `signs`."""
         return max(self._above_zero(sign * z)[1].max(initial=0) for sign in signs)
 
     def _above_zero(self, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -40,7 +44,10 @@ class Enhancement:
 
 @dataclass(frozen=True)
 class Clustering:
-    """Connected locations beyond a threshold. Mass is the sum of extent times |z|."""
+    """Clusters of connected locations beyond a threshold, scored by extent or by mass.
+
+    Mass is the sum of extent times |z|.
+    """
 
     graph: Graph
     mass: bool = False
@@ -48,7 +55,7 @@ class Clustering:
     def clusters(
         self, z: np.ndarray, signs: tuple[int, ...], threshold: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each location's cluster from 1, or 0; and the scores of clusters 1, 2..."""
+        """Return each location's cluster from 1, or 0; and the scores of clusters 1, 2..."""
         labels, scores = np.zeros(len(z), np.int64), np.empty(0)
         for sign in signs:
             tree = self.graph.tree(sign * z, threshold, self._weights(z))
@@ -57,6 +64,7 @@ class Clustering:
         return labels, scores
 
     def largest(self, z: np.ndarray, signs: tuple[int, ...], threshold: float) -> float:
+        """Return the score of the largest cluster, or 0 if there is none."""
         weights = self._weights(z)
         return max(self.graph.tree(s * z, threshold, weights).size.max(initial=0) for s in signs)
 
@@ -68,7 +76,10 @@ class Clustering:
 def _integrate(
     heights: np.ndarray, order: np.ndarray, parent: np.ndarray, size: np.ndarray, e: float, h: float
 ) -> np.ndarray:
-    """A cluster keeps its extent from a node's height down to its parent's."""
+    """Return each node's TFCE.
+
+    A cluster keeps its extent from a node's height down to its parent's.
+    """
     count = len(order)
     # The place after the last node stands for ROOT: height 0, and nothing below it.
     areas, totals = np.zeros(count + 1), np.zeros(count + 1)
@@ -89,6 +100,7 @@ def _integrate(
 
 @numba.njit(nogil=True, cache=True)
 def _number(parent: np.ndarray) -> np.ndarray:
+    """Number the clusters from 1, the last root first, and return each node's number."""
     numbers, count = np.empty(len(parent), np.int64), 0
     for node in range(len(parent) - 1, -1, -1):
         count += parent[node] == ROOT

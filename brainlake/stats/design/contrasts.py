@@ -13,7 +13,10 @@ _NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
 
 
 def parse_contrast(text: str, design: Design) -> np.ndarray:
-    """(rows, columns). Rows are separated by semicolons, and are tested together."""
+    """Return a contrast's weights, as (rows, columns of the design).
+
+    Rows are separated by semicolons, and are tested together.
+    """
     if len(text) > MAX_LENGTH:
         raise ModelError(f"The contrast is longer than the limit of {MAX_LENGTH:,} characters.")
     names = _named_weights(design)
@@ -32,7 +35,10 @@ def parse_contrast(text: str, design: Design) -> np.ndarray:
 
 
 def _named_weights(design: Design) -> dict[str, np.ndarray]:
-    """Each column; and `site[A]` for the mean at a factor's level, all other terms being 0."""
+    """Return the weights of each name that a contrast may use.
+
+    Those are each column, and `site[A]` for the mean at a factor's level, all other terms being 0.
+    """
     unit = np.eye(len(design.columns))
     names = dict(zip(design.columns, unit, strict=True))
     for term, columns in design.terms.items():
@@ -51,6 +57,7 @@ def _named_weights(design: Design) -> dict[str, np.ndarray]:
 
 
 def _parse_row(text: str, names: dict[str, np.ndarray], columns: list[str]) -> np.ndarray:
+    """Return the weights of one row, written as numbers or as a weighted sum of names."""
     words = re.split(r"[\s,]+", text.strip("[] "))
     if all(re.fullmatch(_NUMBER, word) for word in words):
         if len(words) != len(columns):

@@ -24,7 +24,10 @@ _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.B
 
 
 def columns_in(expression: str, known: Collection[str]) -> list[str]:
-    """The columns that an expression such as `np.log(icv / 1000)` reads, known or not."""
+    """Return the columns that an expression such as `np.log(icv / 1000)` reads, known or not.
+
+    An expression that is not allowed, or names no column, is refused.
+    """
     as_calls = re.sub(r"`([^`]*)`", lambda quoted: f"Q({quoted[1]!r})", expression)
     try:
         if columns := _value_columns(ast.parse(as_calls, mode="eval").body, known):
@@ -38,7 +41,7 @@ def columns_in(expression: str, known: Collection[str]) -> list[str]:
 
 
 def _value_columns(node: ast.AST, known: Collection[str]) -> list[str]:
-    """Of what stands for a number, or for one number per scan."""
+    """Check a node that stands for a number, or for one per scan, and return its columns."""
     match node:
         case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(str() as name)], []):
             return [name]
@@ -83,7 +86,7 @@ def _value_columns(node: ast.AST, known: Collection[str]) -> list[str]:
 
 
 def _setting_columns(node: ast.AST, known: Collection[str]) -> list[str]:
-    """Of what may also be text, a list or the coding of a factor."""
+    """Check a node that may also be text, a list or a factor's coding, and return its columns."""
     match node:
         case ast.Constant(str() | None):
             return []

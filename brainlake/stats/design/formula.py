@@ -29,6 +29,8 @@ _ADVICE = {
 
 @dataclass(frozen=True)
 class ParsedFormula:
+    """A checked formula: its text, formulaic's form of it, and the columns of each term."""
+
     text: str
     formula: Any
     # For each term, the columns that each of its factors uses.
@@ -42,7 +44,10 @@ class ParsedFormula:
         return list(dict.fromkeys(used))
 
     def find_term(self, wanted: str | None) -> str:
-        """`site` finds `C(site)`, and `sex:age` finds `age:sex`."""
+        """Return the term that the user means, or the only one if `wanted` is None.
+
+        `site` finds `C(site)`, and `sex:age` finds `age:sex`.
+        """
         effects = [term for term in self.terms if term != INTERCEPT]
         if wanted is None:
             if len(effects) > 1:
@@ -69,6 +74,11 @@ def _variables(_: str, factors: tuple[tuple[str, ...], ...]) -> list[str]:
 
 
 def parse_formula(text: str, known: Collection[str], outcome: str | None = None) -> ParsedFormula:
+    """Parse a formula, and refuse one that is unsafe, too large or likely a mistake.
+
+    `known` are the columns that it may use. It may start with `~`, `y ~` or the name `outcome` and
+    `~`.
+    """
     if len(text) > MAX_LENGTH:
         raise ModelError(f"The formula is longer than the limit of {MAX_LENGTH:,} characters.")
     left, tilde, right = text.partition("~")
@@ -96,7 +106,7 @@ def parse_formula(text: str, known: Collection[str], outcome: str | None = None)
 
 
 def _read(text: str, known: Collection[str]) -> tuple[Any, list[str]]:
-    """The formula, and every variable that its text names."""
+    """Return formulaic's formula, and every variable that the text names."""
     parser = DefaultFormulaParser()
     try:
         _count_terms(parser.get_ast(text))
@@ -116,12 +126,13 @@ def _read(text: str, known: Collection[str]) -> tuple[Any, list[str]]:
 
 
 def _backticks(known: Collection[str], text: str) -> str:
+    """Return advice on backticks if the text holds a column name that needs them, else ""."""
     odd = [name for name in known if not name.isidentifier() and name in text]
     return f" Write a name such as `{odd[0]}` in backticks." if odd else ""
 
 
 def _count_terms(node: ASTNode | Token | None) -> int:
-    """At most how many formulaic would make, before it sets out to."""
+    """Return at most how many terms formulaic would make, and refuse too many before it starts."""
     if not isinstance(node, ASTNode):
         return 1
     symbol, parts = node.operator.symbol, list(node.args)

@@ -15,7 +15,10 @@ Weighted = Callable[[np.ndarray], np.ndarray]
 
 
 def draw_counts(classes: np.ndarray, resamples: int, seed: int) -> np.ndarray:
-    """How often each resample holds each participant. Every class keeps its size."""
+    """Draw (resamples, participants) counts of how often each resample holds each participant.
+
+    Every class keeps its size.
+    """
     random = np.random.default_rng(seed)
     counts = np.zeros((resamples, len(classes)), np.uint8)
     for label in np.unique(classes):
@@ -27,6 +30,7 @@ def draw_counts(classes: np.ndarray, resamples: int, seed: int) -> np.ndarray:
 
 
 def batches(counts: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the rows of `counts` as float64 weights, BATCH at a time."""
     for start in range(0, len(counts), BATCH):
         yield counts[start : start + BATCH].astype(np.float64)
 
@@ -39,7 +43,7 @@ def _leaving_one_out(n: int) -> Iterator[np.ndarray]:
 def resampled_totals(
     prepare: Callable[[np.ndarray], Weighted], values: np.ndarray, counts: np.ndarray
 ) -> np.ndarray:
-    """The sum of a statistic over locations, and how many it was defined at, as two rows.
+    """Return the sum of a statistic over locations, and how many it was defined at, as two rows.
 
     The columns are the sample itself, then the jackknife's samples, then the resamples.
     """
@@ -57,12 +61,13 @@ def resampled_totals(
 
 
 def percentile_interval(replicates: np.ndarray) -> np.ndarray:
+    """Return the central 95% of the replicates that are not NaN."""
     defined = replicates[~np.isnan(replicates)]
     return np.quantile(defined, _TAILS) if len(defined) else np.full(2, np.nan)
 
 
 def bca_interval(observed: float, jackknife: np.ndarray, replicates: np.ndarray) -> np.ndarray:
-    """Bias-corrected and accelerated limits. NaN if every replicate lies on one side."""
+    """Return bias-corrected and accelerated limits. NaN if every replicate lies on one side."""
     replicates, jackknife = (values[~np.isnan(values)] for values in (replicates, jackknife))
     if len(replicates) and np.ptp(replicates) < 1e-12:
         return np.full(2, observed)
@@ -78,7 +83,10 @@ def bca_interval(observed: float, jackknife: np.ndarray, replicates: np.ndarray)
 
 
 def jackknife_interval(observed: float, jackknife: np.ndarray) -> np.ndarray:
-    """Student's limits for the mean of Tukey's pseudo-values. They miss less often than BCa's."""
+    """Return Student's limits for the mean of Tukey's pseudo-values.
+
+    They miss less often than BCa's.
+    """
     n = len(jackknife)
     pseudo = n * observed - (n - 1) * jackknife
     return pseudo.mean() + special.stdtrit(n - 1, _TAILS) * pseudo.std(ddof=1) / np.sqrt(n)
@@ -87,7 +95,7 @@ def jackknife_interval(observed: float, jackknife: np.ndarray) -> np.ndarray:
 def inner_products(
     row_batches: Iterator[np.ndarray], n_rows: int, values: np.ndarray
 ) -> np.ndarray:
-    """(R @ values) @ (R @ values).T for each (k, participants) matrix R of every batch.
+    """Return (R @ values) @ (R @ values).T for each (k, participants) matrix R of every batch.
 
     `n_rows` counts the rows of them all. Many rows are cheaper through the Gram matrix.
     """

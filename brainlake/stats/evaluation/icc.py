@@ -14,7 +14,7 @@ _UPPER = (1 + LEVEL) / 2
 
 
 def _split(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Participants' means about the grand mean, and scans about their participant's mean."""
+    """Return participants' means about the grand mean, and scans about their participant's mean."""
     means = table.mean(axis=1)
     return means - means.mean(axis=0), table - means[:, None]
 
@@ -22,7 +22,7 @@ def _split(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _icc(
     form: int, n: float, k: int, between: np.ndarray, repeats: np.ndarray, error: np.ndarray
 ) -> np.ndarray:
-    """From the mean squares of a two-way table."""
+    """Compute the ICC of `n` participants and `k` repeats from a two-way table's mean squares."""
     total = between + repeats + error
     if form == 1:
         error = (repeats + (n - 1) * error) / n
@@ -34,7 +34,7 @@ def _icc(
 
 
 def icc_maps(table: np.ndarray, form: int) -> dict[str, np.ndarray]:
-    """The ICC, its confidence limits, and the F test of its being above 0."""
+    """Return each location's ICC, its confidence limits, and the F test of its being above 0."""
     n, k, _ = table.shape
     means, within = _split(table)
     shifts = within.mean(axis=0)
@@ -62,7 +62,10 @@ def icc_maps(table: np.ndarray, form: int) -> dict[str, np.ndarray]:
 def _agreement_limits(
     icc: np.ndarray, n: int, k: int, between: np.ndarray, repeats: np.ndarray, error: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """With Satterthwaite's degrees of freedom, its weights scaled to stay finite at ICC 1."""
+    """Return the confidence limits of ICC form 2, by Satterthwaite's degrees of freedom.
+
+    Their weights are scaled to stay finite at an ICC of 1.
+    """
     a, b = k * icc * repeats, (n * (1 - icc) + (n - 1) * k * icc) * error
     with np.errstate(all="ignore"):
         dof = (a + b) ** 2 / (a**2 / (k - 1) + b**2 / ((n - 1) * (k - 1)))
@@ -73,6 +76,7 @@ def _agreement_limits(
 
 
 def weighted_icc(table: np.ndarray, form: int) -> Weighted:
+    """Return a function that gives the ICC at each location for each resample's weights."""
     _, k, width = table.shape
     means, within = _split(table)
     # The last repeat's shift is minus the sum of the others.
@@ -93,7 +97,9 @@ def weighted_icc(table: np.ndarray, form: int) -> Weighted:
 
 
 def distance_sums(table: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Mean squared distances within and between participants, as two rows that add over blocks.
+    """Return the mean squared distances within and between participants, as two rows.
+
+    They add over blocks.
 
     The first column is the sample and the others are its resamples, in which two copies of one
     participant are no pair.

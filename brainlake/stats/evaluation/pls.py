@@ -13,6 +13,7 @@ _NOTHING = 1e-12
 
 
 def standardised(values: np.ndarray) -> np.ndarray:
+    """Return each column as z-scores, with the sample's standard deviation."""
     centred = values - values.mean(axis=0)
     centred /= np.sqrt(np.einsum("ij,ij->j", centred, centred) / (len(values) - 1))
     return centred
@@ -26,9 +27,11 @@ class Outcomes:
     are_classes: bool
 
     def contrasts(self, weights: np.ndarray) -> np.ndarray:
-        """(resamples, outcomes, subjects) rows that take z-scores to the cross-block matrix.
+        """Return (resamples, outcomes, subjects) rows that take z-scores to the matrix R.
 
-        That is class means less their average, or correlations.
+        R is the (outcomes, locations) matrix that PLS decomposes.
+
+        It holds class means less their average, or correlations.
         """
         n, weights = len(self.columns), weights[:, None]
         if self.are_classes:
@@ -40,16 +43,20 @@ class Outcomes:
 
     @property
     def observed(self) -> np.ndarray:
+        """The (outcomes, subjects) contrasts of the sample itself."""
         return self.contrasts(np.ones((1, len(self.columns))))[0]
 
 
 def _inverse_root(variance: np.ndarray) -> np.ndarray:
-    """What is constant in a resample is correlated with nothing."""
+    """Return 1 / SD, or 0 for what is constant in a resample and so correlated with nothing."""
     return np.where(variance > _NOTHING, variance, np.inf) ** -0.5
 
 
 def cross_products(outcomes: Outcomes, shuffles: Shuffles | None, z: np.ndarray) -> np.ndarray:
-    """R @ R.T for the cross-block matrix R, then for each shuffle's. They add over blocks."""
+    """Return R @ R.T for the sample, then for each shuffle.
+
+    They add over blocks. R is the (outcomes, locations) matrix of `Outcomes.contrasts` times `z`.
+    """
     contrasts = outcomes.observed
     cross = contrasts @ z
     observed = (cross @ cross.T)[None]
@@ -63,7 +70,9 @@ def cross_products(outcomes: Outcomes, shuffles: Shuffles | None, z: np.ndarray)
 
 
 def decompose(product: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Singular values above 0, and (outcomes, components) vectors whose largest entry is positive.
+    """Return the singular values above 0 and the (outcomes, components) vectors of R, from R @ R.T.
+
+    Each vector's largest entry is made positive.
 
     Of two equal entries, as two classes always have, that is the later.
     """
@@ -76,7 +85,7 @@ def decompose(product: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def step_down_p(products: np.ndarray, exhaustive: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Each component's p, and the first one's null distribution.
+    """Return each component's p, and the first one's null distribution.
 
     A component is compared with the largest singular value that shuffles reach without the
     earlier components' outcome patterns. Comparing the second with the shuffles' second, as is
@@ -96,10 +105,10 @@ def step_down_p(products: np.ndarray, exhaustive: bool) -> tuple[np.ndarray, np.
 def bootstrap_errors(
     outcomes: Outcomes, vectors: np.ndarray, counts: np.ndarray, z: np.ndarray
 ) -> np.ndarray:
-    """The (components, locations) standard errors of saliences times singular values.
+    """Return the (components, locations) standard errors of saliences times singular values.
 
     Rotating a resample's components onto the observed outcome patterns (Procrustes) is the
-    same as projecting its cross-block matrix on them, so no resample needs an SVD.
+    same as projecting its matrix R on them, so no resample needs an SVD.
     """
     n, squares = len(z), z**2
     observed = vectors.T @ outcomes.observed @ z
@@ -118,6 +127,6 @@ def bootstrap_errors(
 
 
 def work_bytes(outcomes: Outcomes) -> int:
-    """What one batch of shuffles or resamples holds."""
+    """Return the bytes that one batch of shuffles or resamples holds."""
     n, width = outcomes.columns.shape
     return 8 * 4 * BATCH * width * (n + TILE)

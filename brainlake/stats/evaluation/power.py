@@ -13,7 +13,7 @@ _FEWEST, _MOST = 4, 2**40
 def sample_size(
     effect: Any, icc: Any = 1.0, *, outcome_icc: Any = 1.0, power: float = 0.8, alpha: float = 0.05
 ) -> Any:
-    """The fewest participants with which a two-sided test finds a correlation.
+    """Return the fewest participants with which a two-sided test finds a correlation.
 
     Parameters
     ----------
@@ -48,6 +48,7 @@ def sample_size(
 
 
 def _smallest_n(r: np.ndarray, power: float, alpha: float) -> np.ndarray:
+    """Find by bisection the fewest participants that reach `power`, for each correlation."""
     too_few, enough = np.full(len(r), _FEWEST - 1), np.full(len(r), _MOST)
     while len(open_ := np.flatnonzero(enough - too_few > 1)):
         middle = (too_few[open_] + enough[open_]) // 2
@@ -57,7 +58,7 @@ def _smallest_n(r: np.ndarray, power: float, alpha: float) -> np.ndarray:
 
 
 def _power(r: np.ndarray, n: np.ndarray, alpha: float) -> np.ndarray:
-    """By Fisher's z, with the correction for its bias."""
+    """Return the power to find `r` among `n`, by Fisher's z with the correction for its bias."""
     sizes, which = np.unique(n, return_inverse=True)
     t = -special.stdtrit(sizes - 2, alpha / 2)
     critical = np.arcsinh(t / np.sqrt(sizes - 2))[which]

@@ -29,6 +29,8 @@ Split = tuple[np.ndarray, np.ndarray]
 
 @dataclass(frozen=True)
 class Fold:
+    """One outer fold: its training and test scans, the training targets, and the inner folds."""
+
     train: np.ndarray  # rows of the blocks
     test: np.ndarray
     target: np.ndarray
@@ -37,6 +39,8 @@ class Fold:
 
 @dataclass(frozen=True)
 class FoldFit:
+    """A fold's predictions for its test scans, the grid value chosen, and the model's weights."""
+
     predicted: np.ndarray
     chosen: float
     # The change in the prediction for one training standard deviation of each feature.
@@ -44,7 +48,10 @@ class FoldFit:
 
 
 def default_grid(model: str, n_features: int) -> np.ndarray:
-    """From the simplest model to the freest. Standardised features' products grow with them."""
+    """Return the values to tune a model over, from the simplest fit to the freest.
+
+    Penalties scale with the number of features, as the products of standardised features do.
+    """
     if model == "ridge":
         return n_features * np.logspace(3, -3, 13)
     if model == "svr":
@@ -53,10 +60,15 @@ def default_grid(model: str, n_features: int) -> np.ndarray:
 
 
 def uses_gram(model: str, n_scans: int, n_features: int) -> bool:
+    """Tell whether a model is better fitted on the (scans, scans) Gram matrix than on features."""
     return model != "cpm" and (n_features > n_scans or (model == "svr" and n_scans <= _SMALL_GRAM))
 
 
 def fit_fold(model: str, blocks: Blocks, fold: Fold, grid: np.ndarray, gram: bool) -> FoldFit:
+    """Tune "ridge", "svr" or "cpm" on the inner folds, refit it, and predict the test scans.
+
+    The blocks are changed in place.
+    """
     if model == "cpm":
         return _cpm(blocks, fold, grid)
 
@@ -98,7 +110,7 @@ def _moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _best(predictions: Iterable[np.ndarray], target: np.ndarray, fold: Fold) -> int:
-    """The column of least mean squared error over the inner folds."""
+    """Return the column of least mean squared error over the inner folds."""
     errors = [
         ((predicted - target[held, None]) ** 2).mean(axis=0)
         for predicted, (_, held) in zip(predictions, fold.inner, strict=True)
@@ -109,7 +121,7 @@ def _best(predictions: Iterable[np.ndarray], target: np.ndarray, fold: Fold) -> 
 def _ridge(
     known: np.ndarray, new: np.ndarray, y: np.ndarray, alphas: np.ndarray, gram: bool
 ) -> Split:
-    """Predictions and coefficients (dual ones, on a Gram matrix), a column per grid value."""
+    """Return predictions and coefficients (dual ones, on a Gram matrix), a column per alpha."""
     copies = np.tile((y - y.mean())[:, None], len(alphas))
     if gram:
         centring = KernelCenterer().fit(known)
@@ -178,5 +190,5 @@ def _cpm(blocks: Blocks, fold: Fold, grid: np.ndarray) -> FoldFit:
 
 
 def _sets(r: np.ndarray, critical: np.ndarray) -> np.ndarray:
-    """(thresholds, 2, features): 1 for those in the positive set, and in the negative one."""
+    """Mark with 1 the features in the positive and the negative set: (thresholds, 2, features)."""
     return (np.array([r, -r]) > critical[:, None, None]).astype(np.float64)

@@ -21,13 +21,15 @@ def _testing_last(*columns: np.ndarray) -> Model:
 
 
 def _correlation(model: Model, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The partial correlation of a model's tested column, and its p."""
+    """Return the partial correlation of a model's tested column, and its p."""
     fit = fit_block(model, block)
     return partial_r(fit.statistic, np.array(model.dof))["r"], fit.p
 
 
 @dataclass(frozen=True)
 class Validity:
+    """The models that relate each location to one column: linear, partial, ranked, quadratic."""
+
     linear: Model
     partial: Model | None
     # A column of two values has neither ranks nor curvature to add.
@@ -37,7 +39,7 @@ class Validity:
 
     @classmethod
     def of(cls, x: np.ndarray, nuisance: np.ndarray | None, upper: np.ndarray | None) -> Self:
-        """`nuisance` includes the constant."""
+        """Build the models for the column `x`. `nuisance` includes the constant."""
         one, x, graded = np.ones(len(x)), (x - x.mean()) / x.std(), len(np.unique(x)) > 2
         return cls(
             _testing_last(one, x),
@@ -48,6 +50,7 @@ class Validity:
         )
 
     def maps(self, block: np.ndarray) -> dict[str, np.ndarray]:
+        """Fit every model to a (subjects, locations) block, and return the maps by name."""
         maps = {}
         maps["r"], maps["p"] = _correlation(self.linear, block)
         if self.partial:
@@ -67,6 +70,7 @@ class Validity:
 
 
 def _two_groups(lower: np.ndarray, upper: np.ndarray) -> dict[str, np.ndarray]:
+    """Return Cohen's d, and Welch's t and p, of the upper group less the lower."""
     sizes = np.array([[len(lower)], [len(upper)]])
     variances = np.array([group.var(axis=0, ddof=1) for group in (lower, upper)])
     difference = upper.mean(axis=0) - lower.mean(axis=0)
@@ -79,7 +83,10 @@ def _two_groups(lower: np.ndarray, upper: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def weighted_r2(model: Model, block: np.ndarray) -> Weighted:
-    """The squared partial correlation of the model's tested column, refitted in each resample."""
+    """Return a function that gives the tested column's squared partial correlation by resample.
+
+    The model is refitted under each resample's weights.
+    """
     centred = block - block.mean(axis=0)
     squares, basis = centred**2, model.basis
 
@@ -95,7 +102,9 @@ def weighted_r2(model: Model, block: np.ndarray) -> Weighted:
 
 
 def _weighted_bases(basis: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """(resamples, columns, subjects), orthonormal under each row of weights, by Gram-Schmidt.
+    """Make the basis orthonormal under each row of weights, by Gram-Schmidt.
+
+    The shape is (resamples, columns, subjects).
 
     A column that a resample makes redundant, as by missing a small site, becomes 0.
     """

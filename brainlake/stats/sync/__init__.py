@@ -1,1 +1,4 @@
-"""BrainSync: comparing time series after one orthogonal transform of time."""
+"""BrainSync: comparing time series after one orthogonal transform of time.
+
+Scans are held in strips, which `series` defines.
+"""

@@ -20,6 +20,8 @@ _STRIPS_PER_PORTION = 4
 
 @dataclass(frozen=True)
 class Alignment:
+    """A group's state of alignment: each member's rotation, and the sum of the synced members."""
+
     total: np.ndarray  # (strips, rank, width): the sum of the synced members
     rotations: np.ndarray  # (members, rank, rank)
     grams: np.ndarray  # each member's cross-product with itself
@@ -43,6 +45,7 @@ class Alignment:
         return state
 
     def swept(self, read: Reader, mapper: Mapper) -> "Alignment":
+        """Return the alignment after each member in turn is synced to the sum of the others."""
         state = Alignment(self.total.copy(), self.rotations.copy(), self.grams)
         scan = np.empty_like(state.total)
         for member, gram in enumerate(state.grams):
@@ -58,6 +61,7 @@ class Alignment:
         return max(float(np.einsum("mii->", self.grams) - of_sum / len(self.grams)), 0.0)
 
     def _turn(self, member: int, scan: np.ndarray, rotation: np.ndarray, mapper: Mapper) -> None:
+        """Give a member a new rotation, and update the total in place."""
         change = (rotation - self.rotations[member]).astype(np.float32)
         self.rotations[member] = rotation
 
@@ -75,6 +79,8 @@ def _portions(strips: np.ndarray) -> list[slice]:
 def _read_and_cross(
     member: int, scan: np.ndarray, target: np.ndarray, read: Reader, mapper: Mapper
 ) -> np.ndarray:
+    """Read a member into `scan`, and return the cross-product of `target` with it."""
+
     def one(portion: slice) -> np.ndarray:
         read(member, portion.start, scan[portion])
         return cross_product(target[portion], scan[portion])

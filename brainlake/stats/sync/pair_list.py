@@ -13,7 +13,7 @@ def all_pairs_count(n_scans: int) -> int:
 
 
 def choose_pairs(n_scans: int, count: int, seed: int) -> np.ndarray:
-    """(pairs, 2) distinct pairs, in which each scan appears equally often, give or take one.
+    """Choose (pairs, 2) distinct pairs, in which each scan appears equally often, give or take one.
 
     The scans are seated at a round table in random order, and each is paired with its nearest
     neighbours. Every pair is as likely as any other. If all are wanted, the seed has no effect.

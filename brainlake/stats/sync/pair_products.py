@@ -20,13 +20,14 @@ _LARGEST_SMALL_RANK = 112
 
 
 def tile_room(n_scans: int, rank: int, width: int) -> np.ndarray:
-    """Zeros to hold one strip of each scan."""
+    """Allocate (scans, tiles, rank, tile width) zeros, to hold one strip of each scan."""
     tile = 64 if rank <= _LARGEST_SMALL_RANK else 256
     return _aligned(n_scans * rank * width).reshape(n_scans, width // tile, rank, tile)
 
 
 @numba.njit(nogil=True, cache=True)
 def _aligned(size: int) -> np.ndarray:
+    """Allocate float32 zeros that start on a cache line."""
     room = np.zeros(size + _CACHE_LINE_VALUES, np.float32)
     start = -(np.int64(room.ctypes.data) // 4) % _CACHE_LINE_VALUES
     return room[start : start + size]
@@ -34,7 +35,7 @@ def _aligned(size: int) -> np.ndarray:
 
 @numba.njit(nogil=True, cache=True)
 def fill_tiles(strip: np.ndarray, tiles: np.ndarray) -> None:
-    """Rows past those of the strip become 0."""
+    """Copy a strip into one scan's tiles. Rows past those of the strip become 0."""
     width = tiles.shape[2]
     for tile in range(len(tiles)):
         for i in range(len(strip)):
@@ -45,7 +46,7 @@ def fill_tiles(strip: np.ndarray, tiles: np.ndarray) -> None:
 
 
 def add_crosses(scans: np.ndarray, pairs: np.ndarray, crosses: np.ndarray) -> None:
-    """Add each pair's (second) (first)' over one strip to `crosses`."""
+    """Add each pair's cross-product over one strip, second @ first.T, to `crosses`."""
     _add_crosses(_SGEMM, scans, pairs, crosses)
 
 
@@ -80,7 +81,10 @@ def _add_crosses(sgemm: Any, scans: np.ndarray, pairs: np.ndarray, crosses: np.n
 def strip_distances(
     scans: np.ndarray, pairs: np.ndarray, rotations: np.ndarray, out: np.ndarray
 ) -> None:
-    """2 - 2r at each location of a strip, with each pair's first scan turned to its second."""
+    """Write 2 - 2r for each pair and location of a strip into `out`.
+
+    Each pair's first scan is rotated to its second.
+    """
     _, n_tiles, rank, width = scans.shape
     moved, r = _aligned(rank * width).reshape(rank, width), _aligned(width)
     for pair in range(len(pairs)):

@@ -7,7 +7,7 @@ from brainlake.stats.sync.series import Strips, column_products, cross_product
 
 
 def procrustes(cross: np.ndarray) -> tuple[np.ndarray, float]:
-    """For `cross` = X Y', the R that brings R Y closest to X, and their summed correlation."""
+    """Return the R that brings R Y closest to X, and their summed correlation. `cross` is X Y'."""
     try:
         left, strengths, right = np.linalg.svd(cross, full_matrices=False)
     except np.linalg.LinAlgError:
@@ -17,7 +17,10 @@ def procrustes(cross: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def synced(scan: Strips, reference: Strips, n_scan: int, n_reference: int) -> list[np.ndarray]:
-    """`scan` in the time of `reference`. Both are centred over their first n frames."""
+    """Rotate `scan` into the time of `reference`.
+
+    They are centred over their first `n_scan` and `n_reference` frames.
+    """
     cross = cross_product(reference, scan)
     # The data leave the constant's image open. Pinning it keeps the synced series centred.
     cross[:n_reference, :n_scan] += (1 + np.abs(cross).max()) / len(cross)
@@ -26,7 +29,7 @@ def synced(scan: Strips, reference: Strips, n_scan: int, n_reference: int) -> li
 
 
 def geodesic(scan: Strips, atlas: Strips, whole: bool) -> list[np.ndarray]:
-    """The angle at each location between an atlas's unit series and a scan synced to it.
+    """Return the angle at each location between an atlas's unit series and a scan synced to it.
 
     `whole` says that the scan's series are of unit length, not cut to their leading part.
     """
@@ -45,5 +48,5 @@ def geodesic(scan: Strips, atlas: Strips, whole: bool) -> list[np.ndarray]:
 
 
 def chance_correlation(rank: int, n_locations: int) -> float:
-    """The mean correlation that unrelated noise reaches when it is synced."""
+    """Return the mean correlation that unrelated noise reaches when it is synced."""
     return min(0.85 * (rank / n_locations) ** 0.5, 1.0)

@@ -1,6 +1,7 @@
 """Time series as points on a sphere, in strips of locations and in their own temporal basis.
 
-A strip is (frames or components, locations) float32. A scan's last strip is padded with 0.
+A scan is cut along its locations into strips of one width, each (frames or components, width)
+float32. Its last strip is padded with 0.
 """
 
 from collections.abc import Sequence
@@ -23,11 +24,12 @@ _FLAT = 6e-8
 
 
 def strip_width(n_locations: int) -> int:
+    """Return the locations per strip: a multiple of 256, and at most 1,024."""
     return min(_WIDEST_STRIP, -(-n_locations // _STRIP_MULTIPLE) * _STRIP_MULTIPLE)
 
 
 def as_strips(values: np.ndarray) -> np.ndarray:
-    """(..., locations) as (strips, ..., width)."""
+    """Cut (..., locations) values into (strips, ..., width), padding the last strip with 0."""
     size, width = values.shape[-1], strip_width(values.shape[-1])
     strips = np.zeros((-(-size // width), *values.shape[:-1], width), values.dtype)
     for number, strip in enumerate(strips):
@@ -37,11 +39,12 @@ def as_strips(values: np.ndarray) -> np.ndarray:
 
 
 def from_strips(strips: Strips, n_locations: int) -> np.ndarray:
+    """Join strips into (..., locations) values, without the padding."""
     return np.concatenate(list(strips), axis=-1)[..., :n_locations]
 
 
 def usable_frames(scan: np.ndarray) -> np.ndarray:
-    """The numbers of the frames that are not censored."""
+    """Return the numbers of the frames that are not censored."""
     return np.flatnonzero(kept_frames(scan))
 
 
@@ -49,7 +52,9 @@ def usable_frames(scan: np.ndarray) -> np.ndarray:
 def unit_strip(
     scan: np.ndarray, frames: np.ndarray, start: int, length: int, live: np.ndarray
 ) -> np.ndarray:
-    """Centre and scale `frames` of the locations from `start` on, and pad them to `length`.
+    """Return the strip that starts at location `start`, as centred series of unit length.
+
+    Only `frames` are used, and rows of 0 pad them to `length`.
 
     `live` flags the locations wanted. Those that are constant or lack a value are struck
     from it, and all that it does not flag come back as 0.
@@ -81,7 +86,7 @@ def unit_strip(
 
 @numba.njit(nogil=True, cache=True)
 def column_products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The dot product at each location of a strip, summed in float64."""
+    """Return the dot product at each location of a strip, summed in float64."""
     total = np.zeros(first.shape[1])
     for i in range(len(first)):
         a, b = first[i], second[i]
@@ -91,7 +96,7 @@ def column_products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def cross_product(first: Strips, second: Strips) -> np.ndarray:
-    """Every row of one scan with every row of another, summed over locations in float64."""
+    """Multiply every row of one scan with every row of another, adding strips up in float64."""
     total = np.zeros((len(first[0]), len(second[0])))
     for a, b in zip(first, second, strict=True):
         total += a @ b.T
@@ -109,7 +114,10 @@ class ExactBasis:
         self._rows32 = self.rows.astype(np.float32)
 
     def coordinates(self, strip: np.ndarray, live: np.ndarray) -> np.ndarray:
-        """Of unit series. They are 0 along any direction that a later strip adds."""
+        """Return the coordinates of a strip of unit series, extending the basis if it must.
+
+        They are 0 along any direction that a later strip adds.
+        """
         found = self._rows32 @ strip
         lost = live & (1 - column_products(found, found) > _ROUNDING)
         if lost.any() and self._extend(strip[:, lost].astype(np.float64)):
@@ -117,6 +125,7 @@ class ExactBasis:
         return found
 
     def _extend(self, series: np.ndarray) -> bool:
+        """Add the directions that these series need, and tell whether they needed any."""
         rest = series - self.rows.T @ (self.rows @ series)
         if (rest**2).sum(axis=0).max() <= _ROUNDING / 4:
             return False
@@ -136,7 +145,10 @@ class ExactBasis:
 
 
 def in_own_basis(strips: np.ndarray, live: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """An exact basis for unit series, and their coordinates. Zeroes `strips` outside `live`."""
+    """Return an exact basis for unit series, and their coordinates in it.
+
+    `strips` is set to 0 outside `live`.
+    """
     basis = ExactBasis(strips.shape[1])
     for strip, flags in zip(strips, live, strict=True):
         strip[:, ~flags] = 0
@@ -145,14 +157,14 @@ def in_own_basis(strips: np.ndarray, live: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def to_unit_length(strips: np.ndarray) -> np.ndarray:
-    """In place. A series of zeros stays so."""
+    """Scale each location's series to length 1, in place. A series of zeros stays so."""
     for strip in strips:
         strip /= np.maximum(np.sqrt(column_products(strip, strip)), _ROUNDING).astype(np.float32)
     return strips
 
 
 def leading_basis(strips: Strips, rank: int) -> tuple[np.ndarray, float]:
-    """A centred scan's strongest directions as rows, and the share of its variance in them."""
+    """Return a centred scan's strongest directions as rows, and their share of its variance."""
     gram = cross_product(strips, strips)
     total = np.trace(gram)
     # Puts the constant, which no centred series uses, behind every other direction.
@@ -163,7 +175,7 @@ def leading_basis(strips: Strips, rank: int) -> tuple[np.ndarray, float]:
 
 
 def completed(rows: np.ndarray, rank: int) -> np.ndarray:
-    """Orthonormal rows, with further centred ones to make `rank`."""
+    """Extend orthonormal rows with further centred ones, to make `rank` in all."""
     length = rows.shape[1]
     taken = np.vstack([rows, np.ones(length)])
     others = np.linalg.qr(taken.T, mode="complete")[0].T[len(taken) :]
