@@ -80,8 +80,7 @@ def _own_names(path: Path, space: Space, map: str | None) -> dict[int, str]:
         return {label.key: label.label or "" for label in nib.load(path).labeltable.labels}
     if space.dim != "grayordinate":
         return {}
-    with binary.open_binary(path) as file:
-        header = nib.Nifti2Header(file.read(540), check=False)
+    header = nib.Nifti2Header(binary.read_start(path, 540), check=False)
     maps = list(cifti.read_xml(path, header).iter("NamedMap"))
     titles = [(named.findtext("MapName") or "").strip() for named in maps]
     chosen = titles.index(map) if map and titles.count(map) == 1 else int(map or 1) - 1

@@ -84,8 +84,6 @@ def read_centres(path: Path) -> tuple[list[str], np.ndarray]:
     if not all(names):
         raise FormatError(f"{path} has a row without a region's name, such as a row of units.")
     centres = np.column_stack(axes)
-    if odd := [
-        n for n, centre in zip(names, centres, strict=True) if not np.isfinite(centre).all()
-    ]:
+    if odd := [names[row] for row in np.flatnonzero(~np.isfinite(centres).all(axis=1))]:
         raise FormatError(f"{path} lacks a number for x, y or z of: {listed(odd)}.")
     return names, centres

@@ -68,8 +68,7 @@ def write_as_dfs(
     scale = colors.Normalize(-max(-low, high) if signed else low, max(-low, high))
     palette = colormaps["RdBu_r" if signed else "viridis"].with_extremes(bad="0.6")
     for side, part in space.surfaces().items():
-        full = np.full(part.n_vertices, np.nan, np.float32)
-        full[part.mesh_index] = values[part.positions]
+        full = part.on_mesh(values)
         if mesh := mesh_of(side, part):
             name = f"{stem}.dfs" if side == "unknown" else f"{stem}.{side}.dfs"
             write_dfs(folder / name, mesh, full, palette(scale(full))[:, :3])

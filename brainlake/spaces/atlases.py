@@ -47,8 +47,7 @@ class Atlas:
         labels, ours = np.zeros(space.size, np.int32), self.space.surfaces()
         for side, part in space.surfaces().items():
             if side in ours and self._fits(ours[side], part):
-                whole = np.zeros(ours[side].n_vertices, np.int32)
-                whole[ours[side].mesh_index] = self.labels[ours[side].positions]
+                whole = ours[side].on_mesh(self.labels, 0, np.int32)
                 labels[part.positions] = whole[part.mesh_index]
             elif side in ours:
                 raise self._misfit(space)

@@ -25,6 +25,12 @@ class SurfacePart:
     n_vertices: int  # of the whole mesh
     own_mesh: Mesh | None  # if one was given with the data
 
+    def on_mesh(self, values: np.ndarray, fill: Any = np.nan, dtype: Any = "f4") -> np.ndarray:
+        """Lay the space's (..., locations) values out as (..., vertices), `fill` elsewhere."""
+        whole = np.full((*values.shape[:-1], self.n_vertices), fill, dtype)
+        whole[..., self.mesh_index] = values[..., self.positions]
+        return whole
+
 
 @dataclass(frozen=True)
 class VolumePart:

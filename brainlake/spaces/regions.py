@@ -12,7 +12,7 @@ from brainlake.errors import GeometryError, counted, listed
 from brainlake.spaces.base import ABSENT, Space, lookup
 
 # Matrices saved as text are symmetric only to the digits that were printed.
-_SYMMETRY_TOLERANCE = 1e-5
+_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,10 +148,9 @@ class EdgeSpace(Space):
             return super().signal(frames)
         matrix = frames.reshape(self.regions.size, self.regions.size)
         scale = np.abs(matrix, where=np.isfinite(matrix), out=np.zeros_like(matrix)).mean()
-        tolerance = _SYMMETRY_TOLERANCE
-        marked = ~np.isclose(matrix, matrix.T, tolerance, tolerance * scale, equal_nan=True)
+        marked = ~np.isclose(matrix, matrix.T, _TOLERANCE, _TOLERANCE * scale, equal_nan=True)
         diagonal = matrix.diagonal()
-        filler = ~np.isfinite(diagonal) | (diagonal == 0) | np.isclose(diagonal, 1, tolerance)
+        filler = ~np.isfinite(diagonal) | (diagonal == 0) | np.isclose(diagonal, 1, _TOLERANCE)
         np.fill_diagonal(marked, ~filler)
         return marked.ravel()
 

@@ -26,8 +26,7 @@ def package_file(package: str, path: str) -> Path:
 
 
 def _read_mesh(path: Path) -> Mesh:
-    vertices, triangles = nib.load(path).agg_data(("pointset", "triangle"))
-    return Mesh(vertices, triangles)
+    return Mesh(*nib.load(path).agg_data(("pointset", "triangle")))
 
 
 @cache

@@ -64,11 +64,8 @@ def _is_hdf5(path: Path) -> bool:
         if header.startswith((b"MATLAB 7.3", b"\x89HDF")):
             return True
         # Version 4 has no header, and starts with a small type code.
-        end = (
-            _end_of_version_4(file, length)
-            if 0 in header[:4]
-            else _end_of_version_5(file, header, length)
-        )
+        old = 0 in header[:4]
+        end = _end_of_version_4(file, length) if old else _end_of_version_5(file, header, length)
     if end > length:
         raise FormatError(f"is cut short: {length:,} bytes where its variables need {end:,}")
     return False

@@ -80,11 +80,9 @@ def write_gifti(
     path: Path, side: str, part: SurfacePart, values: np.ndarray, name: str, tr: float | None = None
 ) -> None:
     """Write one hemisphere of (locations) or (frames, locations) values."""
-    frames = np.atleast_2d(values)
-    full = np.full((len(frames), part.n_vertices), np.nan, dtype=np.float32)
-    full[:, part.mesh_index] = frames[:, part.positions]
+    frames = part.on_mesh(np.atleast_2d(values))
     intent = "NIFTI_INTENT_NONE" if values.ndim == 1 else "NIFTI_INTENT_TIME_SERIES"
     meta = {"Name": name, **({"TimeStep": str(tr)} if tr else {})}
-    arrays = [gifti.GiftiDataArray(frame, intent, meta=meta) for frame in full]
+    arrays = [gifti.GiftiDataArray(frame, intent, meta=meta) for frame in frames]
     structure = gifti.GiftiMetaData({_STRUCTURE: _STRUCTURES.get(side, "Other")})
     gifti.GiftiImage(darrays=arrays, meta=structure).to_filename(path)

@@ -78,10 +78,8 @@ class Structural(Analysis):
         self.variable = self.table.column(section, key, required=True)
         self.paired = self.test == "ttest" and section.flag("paired")
         self.covariates: list[str] = []
-        if self.test == "ttest":
-            self.model = "pairedttest" if self.paired else "unpairedttest"
-        else:
-            self.model = f"bstr_{self.test}"
+        ttest = "pairedttest" if self.paired else "unpairedttest"
+        self.model = ttest if self.test == "ttest" else f"bstr_{self.test}"
         if self.test in ("anova", "lm"):
             names = section.texts("covariates")
             self.covariates = [self.table.checked(section, "covariates", name) for name in names]
@@ -114,9 +112,8 @@ class Structural(Analysis):
         if self.test == "corr":
             result["r"] = result["t"] / np.sqrt(result["t"] ** 2 + result.attrs["dof"])
         if self.correction != "p_fdr":
-            result[self.correction] = result["p"].copy(
-                data=corrections.adjust(result["p"].values, self.method)
-            )
+            adjusted = corrections.adjust(result["p"].values, self.method)
+            result[self.correction] = result["p"].copy(data=adjusted)
         if any(
             data[name].to_series().nunique() > 2 and data[name].dtype == object
             for name in (self.variable, *self.covariates)
@@ -177,9 +174,8 @@ class Structural(Analysis):
             sided = stem.replace("left", "{side}").replace("right", "{side}")
             return sided if "{side}" in sided else f"{stem}.{{side}}"
         atlas = ATLASES[self.measures.index(measure)]
-        return _ATLAS_FILES.get(atlas, atlas) + (
-            ".{side}.mid.cortex" if self.kind == "sba" else ".bfc"
-        )
+        ending = ".{side}.mid.cortex" if self.kind == "sba" else ".bfc"
+        return _ATLAS_FILES.get(atlas, atlas) + ending
 
     def _overlays(self, result: xr.Dataset) -> dict[str, np.ndarray]:
         """Compute the maps that bstr writes, by the names that its files end in."""

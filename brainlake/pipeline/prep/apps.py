@@ -160,7 +160,7 @@ class App:
         return [*start, *folders, *label, *(word for pair in ours for word in pair), *given]
 
 
-def identify_app(app: Words, container: Container | None) -> tuple[str, Dialect, tuple[str, ...]]:
+def identify(app: Words, container: Container | None) -> tuple[str, Dialect, tuple[str, ...]]:
     """Return an app's name and dialect, and the words that start it outside a container."""
     words = as_words(app, "--app")
     if not words or not words[0]:

@@ -22,19 +22,8 @@ from brainlake.ingest.participants.tables import add_participants
 from brainlake.pipeline.diffusion.job import require_extra
 from brainlake.pipeline.execution.memory import memory_budget
 from brainlake.pipeline.execution.runner import Runner
-from brainlake.pipeline.prep.apps import (
-    App,
-    Words,
-    as_words,
-    find_container,
-    has_flag,
-    identify_app,
-)
-from brainlake.pipeline.prep.participants import (
-    choose_participants,
-    find_participants,
-    read_options,
-)
+from brainlake.pipeline.prep.apps import App, Words, as_words, find_container, has_flag, identify
+from brainlake.pipeline.prep.participants import choose, find_participants, read_options
 from brainlake.pipeline.prep.task import PrepPlan, read_receipt, run_participant
 from brainlake.store import layout
 from brainlake.store.disk.commit import expect_write
@@ -104,7 +93,7 @@ def prep(
     binds = [Path(os.path.normpath(path.absolute())) for path in as_paths(bind)]
     image = os.fspath(apptainer) if apptainer else None
     container = find_container(docker, image, binds, container_args)
-    name, dialect, words = identify_app(app, container)
+    name, dialect, words = identify(app, container)
     cores = cores or (None if runner.client else share_of_cores(runner.workers))
     limit, arguments = memory_budget(memory) if memory else None, as_words(app_args, "--app-args")
     chosen = App(name, dialect, container or words, bids, out, work, arguments, cores, limit)
@@ -114,7 +103,7 @@ def prep(
 
     own = read_options(as_path(options), everyone) if options else {}
     labels = [participant_label] if isinstance(participant_label, str) else participant_label
-    items = [(who, own.get(who, ())) for who in choose_participants(everyone, labels)]
+    items = [(who, own.get(who, ())) for who in choose(everyone, labels)]
     report = PrepReport(name, logs=plan.log("any").parent)
     if dry_run:
         _select_due(plan, items, overwrite, bool(options), report)

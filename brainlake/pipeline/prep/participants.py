@@ -28,7 +28,7 @@ def find_participants(bids: Path) -> list[str]:
     return [name for name in names if name not in odd]
 
 
-def choose_participants(participants: Sequence[str], labels: Sequence[str]) -> list[str]:
+def choose(participants: Sequence[str], labels: Sequence[str]) -> list[str]:
     """Keep the participants that `labels` name, or all if there are no labels."""
     keys = chosen_participants(labels, map(Entities, participants))
     return [name for name in participants if not labels or participant_key(name) in keys]

@@ -73,9 +73,8 @@ def assess(measure: StoredMeasure, scans: pd.DataFrame, saved: xr.Dataset | None
     if saved is not None:
         keys = ["subject", "values_checksum"]
         stored = pd.DataFrame({c: saved[c].values for c in (*keys, *saved.attrs["metrics"])})
-        own = scans[keys].merge(stored, "left", keys, indicator=True)
+        own = scans[keys].merge(stored, "left", keys, indicator=True).drop(columns=keys)
         has_metrics = (own.pop("_merge") == "both").to_numpy()
-        own = own.drop(columns=keys)
     metrics = pd.concat([own, metrics_for(measure.root, entities_in(measure.scans))], axis=1)
     reasons: list[list[str]] = [[] for _ in range(len(scans))]
     cells = set()
@@ -88,9 +87,8 @@ def assess(measure: StoredMeasure, scans: pd.DataFrame, saved: xr.Dataset | None
 
 def assess_stored(measure: StoredMeasure) -> Assessment:
     """Assess a measure from the covariates and metrics that its store holds."""
-    return assess(
-        measure, scan_table(measure, read_participants(measure.root)), load_metrics(measure)
-    )
+    scans = scan_table(measure, read_participants(measure.root))
+    return assess(measure, scans, load_metrics(measure))
 
 
 def qc(
@@ -134,9 +132,8 @@ def qc(
         own = kept.own if rule is None else ((rule,) if isinstance(rule, str) else tuple(rule))
         own = tuple(text for text in own if text.strip())
         _check_rules(own if rule is not None else (), list(opened.values()))
-        save_rules(
-            study.path, RuleSet(own, kept.defaults if default_rules is None else default_rules)
-        )
+        defaults = kept.defaults if default_rules is None else default_rules
+        save_rules(study.path, RuleSet(own, defaults))
     tables = {name: assess_stored(m).table(verdicts(m)) for name, m in opened.items()}
     return pd.concat(tables, names=["measure"]).reset_index(0).reset_index(drop=True)
 

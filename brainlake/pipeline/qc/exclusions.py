@@ -101,9 +101,8 @@ def read_exclusions(path: Path) -> tuple[dict[str, tuple[bool, str]], tuple[str,
         ids = table.columns[table.find(ID_COLUMNS) or table.require(COLUMNS[0])]
         flags = table.columns[table.require(COLUMNS[1])]
         column = table.find(["Note", "Notes"])
-        cells = list(
-            zip(ids, flags, table.columns[column] if column else [""] * len(ids), strict=True)
-        )
+        remarks = table.columns[column] if column else [""] * len(ids)
+        cells = list(zip(ids, flags, remarks, strict=True))
         notes = table.notes
     rows: dict[str, tuple[bool, str]] = {}
     for name, flag, note in cells:

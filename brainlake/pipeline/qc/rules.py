@@ -63,22 +63,16 @@ def oddities(metrics: pd.DataFrame) -> pd.DataFrame:
 
 def apply_rules(rules: RuleSet, metrics: pd.DataFrame, covariates: pd.DataFrame) -> list[Flag]:
     """Return the flags that the default rules, if they are on, and the study's own raise."""
-    defaults = (
-        (_flag_unusual, _flag_empty_regions, _flag_as_phipipe, _flag_gradients)
-        if rules.defaults
-        else ()
-    )
-    flags = [flag for default in defaults for flag in default(metrics)]
-    table = rule_table(metrics, covariates)
+    defaults = _flag_unusual, _flag_empty_regions, _flag_as_phipipe, _flag_gradients
+    flags = [flag for default in defaults for flag in default(metrics)] if rules.defaults else []
+    table, names = rule_table(metrics, covariates), list(map(str, metrics))
     for rule in rules.own:
         try:
             hits = select_rows(table, rule).fillna(False).to_numpy(bool)
         except BrainlakeError:
             continue  # It names a column that only other measures have.
-        named = tuple(c for c in metrics if re.search(rf"(?<!\w){re.escape(str(c))}(?!\w)", rule))
-        flags += [
-            Flag(int(row), tuple(map(str, named)), f"rule: {rule}") for row in np.flatnonzero(hits)
-        ]
+        named = tuple(c for c in names if re.search(rf"(?<!\w){re.escape(c)}(?!\w)", rule))
+        flags += [Flag(int(row), named, f"rule: {rule}") for row in np.flatnonzero(hits)]
     return flags
 
 

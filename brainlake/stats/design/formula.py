@@ -38,9 +38,7 @@ class ParsedFormula:
 
     @property
     def columns(self) -> list[str]:
-        used = (
-            column for factors in self.terms.values() for factor in factors for column in factor
-        )
+        used = (name for factors in self.terms.values() for factor in factors for name in factor)
         return list(dict.fromkeys(used))
 
     def find_term(self, wanted: str | None) -> str:
