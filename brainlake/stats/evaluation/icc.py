@@ -80,12 +80,11 @@ def weighted_icc(table: np.ndarray, form: int) -> Weighted:
     _, k, width = table.shape
     means, within = _split(table)
     # The last repeat's shift is minus the sum of the others.
-    parts = means, means**2, (within**2).sum(axis=1), *within.transpose(1, 0, 2)[:-1]
-    summands = np.hstack(parts)
+    terms = np.hstack([means, means**2, (within**2).sum(axis=1), *within.transpose(1, 0, 2)[:-1]])
 
     def statistic(weights: np.ndarray) -> np.ndarray:
         n = weights[0].sum()
-        sums = (weights @ summands).reshape(len(weights), -1, width).transpose(1, 0, 2)
+        sums = (weights @ terms).reshape(len(weights), -1, width).transpose(1, 0, 2)
         between = k * (sums[1] - sums[0] ** 2 / n)
         repeats = ((sums[3:] ** 2).sum(axis=0) + sums[3:].sum(axis=0) ** 2) / n
         error = (sums[2] - repeats) / ((n - 1) * (k - 1))
