@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 def add_method(
     methods: options.Commands, name: str, run: Callable[[options.Args], None], summary: str
 ) -> argparse.ArgumentParser:
+    """Add a command that derives a measure by the method `name`, with the common options."""
     parser = options.add_command(methods, name, run, summary)
     parser.set_defaults(derivation=name)
     options.add_measure(parser, "the measure to derive it from")
@@ -50,13 +51,15 @@ def add_across(parser: argparse.ArgumentParser) -> None:
 
 @dataclass(frozen=True)
 class DeriveCommand:
+    """A running command that derives a measure: its input, and where the output goes."""
+
     args: options.Args
     study: "Study"
     data: "xr.DataArray"  # the scans of MEASURE that --where keeps
     resources: dict[str, Any]  # memory and workers, for functions that compute at once
 
     def check_beside(self, name: str, method: str) -> None:
-        """A second output, whose name follows from --name."""
+        """Refuse `name` for a further measure of the command, if another method has taken it."""
         from brainlake.pipeline.analysis.saving import check_derived_name
 
         source = self.args.measure
@@ -73,6 +76,7 @@ class DeriveCommand:
 
 @contextmanager
 def job(args: options.Args) -> Iterator[DeriveCommand]:
+    """Open the command's input, check --name, and hold its workers while it runs."""
     from brainlake.pipeline.analysis.saving import check_derived_name
     from brainlake.pipeline.study import Study
 
@@ -81,3 +85,9 @@ def job(args: options.Args) -> Iterator[DeriveCommand]:
     check_derived_name(study.path, args.name, args.measure, args.derivation, args.overwrite)
     with options.resources(args) as resources:
         yield DeriveCommand(args, study, data, resources)
+
+
+def run_method(args: options.Args, method: Callable[..., "xr.DataArray"], *names: str) -> None:
+    """Store what `method` derives from the command's input, given the options `names`."""
+    with job(args) as command:
+        command.save(method(command.data, **options.chosen(args, *names)))

@@ -13,7 +13,10 @@ _NOTHING = 1e-20
 
 @dataclass(frozen=True)
 class SiteEffects:
-    """Per location. One that has gaps, or nothing but site and covariate effects, has sigma 0."""
+    """The fitted model of ComBat at each location.
+
+    A location that has gaps, or nothing but site and covariate effects, has sigma 0.
+    """
 
     level: np.ndarray
     slopes: np.ndarray  # (covariates, locations)
@@ -40,7 +43,7 @@ class SiteEffects:
 
 @dataclass(frozen=True)
 class SiteModel:
-    """The design, and the scans that it is fitted on."""
+    """ComBat's design of sites and covariates, and the scans that it is fitted on."""
 
     sites: np.ndarray  # each scan's, counted from 0
     covariates: np.ndarray  # (scans, columns), without a constant
@@ -51,7 +54,7 @@ class SiteModel:
     def of(
         cls, sites: np.ndarray, covariates: np.ndarray, training: np.ndarray | None = None
     ) -> Self:
-        """Every site must have two scans or more, whether in training or not."""
+        """Build the model. Every site must have two scans or more, whether in training or not."""
         training = np.ones(len(sites), bool) if training is None else training
         indicators = np.eye(sites.max() + 1)[sites[training]]
         used = covariates[training]
@@ -75,7 +78,7 @@ class SiteModel:
         return [few if len(few) > 1 else rows for few, rows in zip(trained, everyone, strict=True)]
 
     def fit(self, block: np.ndarray) -> SiteEffects:
-        """The raw effects in a (scans, locations) block."""
+        """Estimate the raw, unshrunk effects in a (scans, locations) block."""
         values = block.astype(np.float64)
         values[:, ~np.isfinite(values).all(axis=0)] = 0
         # The level absorbs any shift, and this one keeps the digits that differ.
@@ -114,7 +117,10 @@ class SiteModel:
 
 
 def _shrunk(shifts: np.ndarray, variances: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
-    """Under a normal prior for shifts and an inverse gamma for variances, fitted by moments."""
+    """Return the posterior shifts and variances of one site with `n` scans.
+
+    The priors, normal for shifts and inverse gamma for variances, are fitted by moments.
+    """
     centre, spread = shifts.mean(), shifts.var(ddof=1)
     typical = variances.mean()
     weight = typical**2 / max(variances.var(ddof=1), _NOTHING)

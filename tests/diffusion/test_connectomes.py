@@ -114,7 +114,7 @@ def test_labelled_white_matter_is_explained(tmp_path, store):
 
 @pytest.mark.slow
 def test_only_new_and_changed_scans_are_computed_and_no_work_is_lost(tmp_path, store, monkeypatch):
-    computed, compute = [], storing.compute_features
+    computed, compute = [], storing.compute_scan
 
     def counting(scan, *rest):
         computed.append(scan.entities.label)
@@ -125,7 +125,7 @@ def test_only_new_and_changed_scans_are_computed_and_no_work_is_lost(tmp_path, s
         how = {"template": tmp_path / "template.nii", "register": "none"} | options
         return add_diffusion(store, tmp_path / "{subject}_dwi.nii", **how)[0]
 
-    monkeypatch.setattr(storing, "compute_features", counting)
+    monkeypatch.setattr(storing, "compute_scan", counting)
     images = [phantoms.save_phantom(tmp_path / f"sub-0{n}", (8, 8, 8), seed=n) for n in (1, 2, 3)]
     save_volume(tmp_path / "template.nii", np.ones((8, 8, 8)), phantoms.grid_affine((8, 8, 8)))
     assert len(run(dry_run=True).added) == 3 and not computed and not store.exists()

@@ -301,18 +301,16 @@ def _new_scan(data: xr.DataArray, derivation: Derivation, who: Entities, positio
     load = partial(_load, derivation.compute, position, checksum, derivation.remark)
     origin = data["subject"].attrs.get("measure")
     source = f"{layout.MEASURES}/{origin}" if origin else "python"
-    stamp = " ".join([checksum, *_made_from(data, derivation, position)])
+    stamp = checksum
+    if derivation.sources is not None:
+        stamp = " ".join([checksum, *derivation.sources[position]])
+    elif "values_checksum" in data.coords:
+        stamp += " " + data["values_checksum"].values[position]
     n_frames = tr = None
     if derivation.n_frames is not None:
         n_frames = int(derivation.n_frames[position])
         tr = float(data["tr"].values[position]) if "tr" in data.coords else None
     return NewScan(who, load, source, stamp, derivation.recipe, n_frames, tr)
-
-
-def _made_from(data: xr.DataArray, derivation: Derivation, position: int) -> Sequence[str]:
-    if derivation.sources is not None:
-        return derivation.sources[position]
-    return [data["values_checksum"].values[position]] if "values_checksum" in data.coords else []
 
 
 def _attrs(data: xr.DataArray, derivation: Derivation) -> dict[str, Any]:

@@ -35,7 +35,7 @@ def alff(
     fractional: bool = False,
     zscore: bool = False,
 ) -> xr.DataArray:
-    """The amplitude of low-frequency fluctuations, as a lazy map per scan.
+    """Compute the amplitude of low-frequency fluctuations, as a lazy map per scan.
 
     ``band`` is in Hz. ``fractional`` gives fALFF, the band's share of all amplitudes, for which
     the series must not be band-passed. ``zscore`` standardises each map over its locations.
@@ -77,7 +77,7 @@ class _Amplitude:
 def reho(
     data: xr.DataArray, *, neighbours: int = 27, rings: int = 1, zscore: bool = False
 ) -> xr.DataArray:
-    """Regional homogeneity (Kendall's W), as a lazy map per scan.
+    """Compute regional homogeneity (Kendall's W), as a lazy map per scan.
 
     A voxel's neighbourhood has 7, 19 or 27 ``neighbours``, itself included. A vertex's reaches
     ``rings`` edges far. Neither leaves its structure. ``zscore`` standardises each map.

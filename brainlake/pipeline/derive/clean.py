@@ -1,4 +1,4 @@
-"""Denoising of time series."""
+"""Denoising of time series: the strategies, their confounds, and each scan's projection."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -28,11 +28,12 @@ from brainlake.store import layout
 from brainlake.store.attachments.confounds import Confounds, find_confounds
 
 GLOBAL_SIGNAL, DISPLACEMENT = "global_signal", "framewise_displacement"
-# No stored column: the mean over the scan's own locations.
+# A confound that is not stored, but computed: the mean over the scan's own locations.
 MEAN_SIGNAL = "mean_signal"
 _MOTION = tuple(f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz")
 _FRISTON = tuple(m + end for end in ("", "_lag1", "_power2", "_lag1_power2") for m in _MOTION)
 _TISSUES = ("white_matter", "csf")
+_HIGHEST_DEGREE = 50
 _EXPANSIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "_power2": np.square,
     "_derivative1": lambda column: np.diff(column, prepend=column[0]),
@@ -42,6 +43,8 @@ _EXPANSIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 @dataclass(frozen=True)
 class CleanSettings:
+    """What cleaning does to every scan. The fields are the options of `clean`."""
+
     confounds: tuple[str, ...] = ()
     drop: int = 0
     censor: float | None = None
@@ -74,21 +77,24 @@ STRATEGIES = {
 }
 
 
-def is_glob(name: str) -> bool:
+def _is_glob(name: str) -> bool:
     return any(mark in name for mark in "*?[")
 
 
-def matching(pattern: str, columns: Sequence[str]) -> list[str]:
+def _matching(pattern: str, columns: Sequence[str]) -> list[str]:
     return [column for column in columns if fnmatchcase(column, pattern)]
 
 
 def confound_columns(table: pd.DataFrame, names: Sequence[str]) -> dict[str, np.ndarray]:
-    """A pattern may match nothing: a scan without outliers has no `motion_outlier*`."""
+    """Return the confounds that names and patterns ask for, computing expansions that are absent.
+
+    A pattern may match nothing: a scan without outliers has no `motion_outlier*`.
+    """
     stored = list(table.columns)
     wanted = (
         found
         for name in names
-        for found in (matching(name, stored) if is_glob(name) and name not in stored else [name])
+        for found in (_matching(name, stored) if _is_glob(name) and name not in stored else [name])
     )
     return {name: _column(table, name) for name in wanted}
 
@@ -110,12 +116,10 @@ def _column(table: pd.DataFrame, name: str) -> np.ndarray:
     raise BrainlakeError(unknown_name("confound", name, table.columns))
 
 
-def check_complete(columns: dict[str, np.ndarray], frames: np.ndarray) -> None:
+def _check_complete(columns: dict[str, np.ndarray], frames: np.ndarray) -> None:
+    """Refuse a scan whose confounds lack a value at any of the marked `frames`."""
     if gaps := [name for name, column in columns.items() if not np.isfinite(column[frames]).all()]:
         raise BrainlakeError(f"lacks values of the confounds {listed(gaps, 5)} at frames in use")
-
-
-_HIGHEST_DEGREE = 50
 
 
 def clean(
@@ -166,13 +170,15 @@ def clean(
         raise BrainlakeError(unknown_name("strategy", strategy, STRATEGIES))
     named = STRATEGIES[strategy] if strategy else CleanSettings()
     added = [confounds] if isinstance(confounds, str) else list(confounds)
-    columns = [*named.confounds, *added, *[GLOBAL_SIGNAL] * bool(global_signal)]
-    if global_signal is False:
+    columns = [*named.confounds, *added]
+    if global_signal:
+        columns.append(GLOBAL_SIGNAL)
+    elif global_signal is False:
         columns = [name for name in columns if name != GLOBAL_SIGNAL]
-    settings = replace(named, confounds=tuple(dict.fromkeys(columns)))
-    settings = _overridden(settings, censor, interpolate, band, grand_mean)
+    settings = _overridden(named, censor, interpolate, band, grand_mean)
     settings = replace(
         settings,
+        confounds=tuple(dict.fromkeys(columns)),
         drop=whole_number(
             "drop", settings.drop if drop is None else drop, 0, max(data.sizes["time"] - 2, 0)
         ),
@@ -252,8 +258,8 @@ def _tables(data: xr.DataArray, asked: Sequence[str]) -> list[Confounds | None]:
             "--confounds PATTERN`. --drop, --detrend, --band and --grand-mean need none."
         )
     stored = list(dict.fromkeys(column for t in tables if t for column in t.columns))
-    for pattern in filter(is_glob, asked):
-        if pattern not in stored and not matching(pattern, stored):
+    for pattern in filter(_is_glob, asked):
+        if pattern not in stored and not _matching(pattern, stored):
             raise BrainlakeError(unknown_name("confound", pattern, stored))
     return tables
 
@@ -295,19 +301,19 @@ class _Cleaner:
     def _plan(
         self, position: int, present: np.ndarray, mean_signal: np.ndarray
     ) -> tuple[cleaning.Projection, np.ndarray]:
-        """The projection, and the frames whose own values are used."""
+        """Return a scan's projection, and mark the frames whose own values are used."""
         settings, good = self.settings, present.copy()
         if len(good) < 2:
             raise BrainlakeError(f"has {counted(len(good), 'frame')} left after --drop")
         table = self._table(position).assign(**{MEAN_SIGNAL: mean_signal})
         if settings.threshold:
             moved = confound_columns(table, [DISPLACEMENT])
-            check_complete(moved, good)
+            _check_complete(moved, good)
             good &= moved[DISPLACEMENT] <= settings.threshold
             if good.sum() < 2:
                 raise BrainlakeError(f"moves more than {settings.threshold:g} mm nearly throughout")
         columns = confound_columns(table.drop(columns=self._unasked), settings.confounds)
-        check_complete(columns, good)
+        _check_complete(columns, good)
         matrix = np.column_stack([np.empty((len(good), 0)), *columns.values()])
         kept = good
         if settings.interpolate:
@@ -329,7 +335,7 @@ class _Cleaner:
 
     @property
     def _unasked(self) -> list[str]:
-        """So that a pattern such as `*_signal` means stored columns only."""
+        """The columns to hide, so that a pattern such as `*_signal` means stored ones only."""
         return [] if MEAN_SIGNAL in self.settings.confounds else [MEAN_SIGNAL]
 
     def _table(self, position: int) -> pd.DataFrame:

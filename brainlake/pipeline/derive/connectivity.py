@@ -33,7 +33,9 @@ def connectivity(
     atlas: AtlasSource | None = None,
     shrinkage: float | None = None,
 ) -> xr.DataArray:
-    """The Fisher z of each pair of regions, lazily. Edges of a region without signal are NaN.
+    """Compute the Fisher z of each pair of regions, lazily.
+
+    The edges of a region without signal are NaN.
 
     Parameters
     ----------
@@ -107,7 +109,7 @@ def seed(
     point: Sequence[float] | None = None,
     radius: float = 6,
 ) -> xr.DataArray:
-    """The Fisher z of every location with the mean time series of a seed, lazily.
+    """Compute the Fisher z of every location with the mean time series of a seed, lazily.
 
     The seed is one of: a ``region`` or several, of ``atlas`` or of parcellated data; a ``mask``,
     whose values are weights if ``weighted``; the locations within ``radius`` mm of a ``point``.

@@ -1,4 +1,4 @@
-"""Takes site effects out of a measure: one pass to estimate them, then scan by scan."""
+"""Removal of site effects from a measure: one pass estimates them, then each scan loses them."""
 
 import hashlib
 from collections.abc import Callable
@@ -98,7 +98,10 @@ def harmonize(
 def site_design(
     scans: Scans, site: str, protect: str | None, flag: str = "--site"
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each scan's site as a number from 0, and its protected columns."""
+    """Return each scan's site as a number from 0, and the design columns of `protect`.
+
+    Scans that lack either are left out of `scans`, and sites unfit for ComBat are refused.
+    """
     if site not in scans.table:
         known = unknown_name("column", site, scans.table)
         raise ModelError(f"Name the column of sites with {flag}. {known}")

@@ -17,7 +17,7 @@ from brainlake.spaces.anatomy import extents
 from brainlake.spaces.atlases import Atlas
 from brainlake.spaces.regions import RegionSpace
 from brainlake.spaces.voxels import VoxelSpace
-from brainlake.stats.signal.means import sparse_sums, weighted_means
+from brainlake.stats.signal.means import sparse_means
 from brainlake.stats.signal.missing import uncensored, varying
 from brainlake.store.spaces import store_of
 
@@ -30,7 +30,7 @@ def parcellate(
     min_coverage: float = 0,
     zero_is_missing: bool = False,
 ) -> xr.DataArray:
-    """The mean map value or time series of each region, lazily.
+    """Compute the mean map value or time series of each region, lazily.
 
     Parameters
     ----------
@@ -54,20 +54,21 @@ def parcellate(
     weights = sparse.csr_array(
         (sizes, (labels[members] - 1, members)), (len(parcels.sizes), len(labels))
     )
-    options = {
+    record = parcels.record | {
         "weighted": weighted,
         "min_coverage": min_coverage,
         "zero_is_missing": zero_is_missing,
     }
     kernel = partial(_means, parcels, weights, min_coverage, zero_is_missing)
-    how: dict[str, Any] = {"space": parcels.regions, "remark": _empty_regions, "copies": 2}
-    return per_scan(data, "parcellate", parcels.record | options, kernel, **how)
+    return per_scan(
+        data, "parcellate", record, kernel, space=parcels.regions, remark=_empty_regions, copies=2
+    )
 
 
 def coverage(
     data: xr.DataArray, atlas: AtlasSource, *, zero_is_missing: bool = False
 ) -> xr.DataArray:
-    """The share of each region's locations that have a value, or vary in time, lazily.
+    """Compute the share of each region's locations that have a value, or vary in time, lazily.
 
     ``atlas`` and ``zero_is_missing`` are as in `parcellate`.
     """
@@ -82,6 +83,8 @@ def coverage(
 
 @dataclass(frozen=True)
 class Parcels:
+    """An atlas placed on the locations of a measure."""
+
     atlas: Atlas  # on the locations of the data
     sizes: np.ndarray  # of each region, with its voxels outside the measure's mask
 
@@ -107,6 +110,7 @@ class Parcels:
         return {"atlas": self.atlas.name, "labels": digest(self.atlas.labels)}
 
     def share(self, marked: np.ndarray) -> np.ndarray:
+        """Return the share of each region that the `marked` locations make up."""
         counts = np.bincount(self.atlas.labels, marked, len(self.sizes) + 1)[1:]
         return counts / np.maximum(self.sizes, 1)
 
@@ -139,10 +143,10 @@ def _means(
     if values.ndim == 2:
         # A location that came and went would put steps into its region's mean.
         usable &= np.isfinite(uncensored(values, 1).sum(axis=0))
-    means = weighted_means(partial(sparse_sums, weights), np.atleast_2d(values), usable)
+    means = sparse_means(weights, values, usable)
     if min_coverage:
-        means[:, _coverage(parcels, zero_is_missing, values) < min_coverage] = np.nan
-    return means if values.ndim == 2 else means[0]
+        means[..., _coverage(parcels, zero_is_missing, values) < min_coverage] = np.nan
+    return means
 
 
 def _empty_regions(means: np.ndarray) -> str | None:

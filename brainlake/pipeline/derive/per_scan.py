@@ -1,4 +1,4 @@
-"""Turns a function of one scan into a derived measure."""
+"""`per_scan`, which turns a function of one scan into a derived measure, and what methods share."""
 
 import hashlib
 import threading
@@ -108,7 +108,7 @@ def _all_missing(values: np.ndarray) -> str | None:
 
 
 def frame_seconds(data: xr.DataArray) -> list[float]:
-    """Each scan's TR, also after frames were selected in Python. NaN if unknown or uneven."""
+    """Return each scan's TR, allowing for frames selected in Python. NaN if unknown or uneven."""
     steps = np.unique(np.diff(data["time"].values))
     if "tr" not in data.coords or len(steps) > 1:
         return [np.nan] * data.sizes["subject"]
@@ -116,12 +116,14 @@ def frame_seconds(data: xr.DataArray) -> list[float]:
 
 
 def known_tr(seconds: float) -> float:
+    """Return a scan's TR, or refuse the scan if it has none."""
     if not seconds > 0:
         raise BrainlakeError("has no known TR, which frequencies need. Ingest it with --tr SECONDS")
     return seconds
 
 
 def check_band(band: Sequence[float]) -> tuple[float, float]:
+    """Return the two edges of --band in Hz, or refuse them."""
     if np.shape(band) != (2,) or not 0 <= band[0] < band[1]:
         raise BrainlakeError(
             f"--band is a lower and a higher frequency in Hz, such as 0.01 0.1, not {band}."
@@ -130,19 +132,22 @@ def check_band(band: Sequence[float]) -> tuple[float, float]:
 
 
 def band_record(band: tuple[float, float]) -> list[float | None]:
-    """JSON has no infinity."""
+    """Return a band as a recipe holds it, with None for infinity, which JSON lacks."""
     return [edge if np.isfinite(edge) else None for edge in band]
 
 
 def usable_locations(values: np.ndarray, zero_is_missing: bool = False) -> np.ndarray:
-    """Not those that are 0 throughout a time series; nor those that are 0 in a map, if asked."""
+    """Mark the locations that hold data: all but series that are 0 throughout.
+
+    The zeros of a map count as data unless `zero_is_missing`.
+    """
     if values.ndim == 2:
         return holding_data(values)
     return values != 0 if zero_is_missing else np.ones(len(values), bool)
 
 
 def digest(*arrays: np.ndarray) -> str:
-    """For a recipe, so that a measure made with another atlas or mask is never continued."""
+    """Hash arrays for a recipe, so that a measure with another atlas or mask is not continued."""
     return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()[:16]
 
 
@@ -153,7 +158,7 @@ _MOST_BUILT = 4
 
 @dataclass(frozen=True)
 class Shared(Generic[Built]):
-    """Something large that every scan needs: built once in each process, and never sent."""
+    """A large value that every scan needs. Each process builds it once, so it is never sent."""
 
     build: Callable[[], Built]
     key: str = field(default_factory=lambda: uuid.uuid4().hex)

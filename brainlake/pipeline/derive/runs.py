@@ -34,7 +34,7 @@ _TR_TOLERANCE = 1e-3
 
 
 def average(data: xr.DataArray, *, across: str | Sequence[str] = ()) -> xr.DataArray:
-    """The mean of each participant's runs, over those that have a value, lazily.
+    """Average each participant's runs, over those that have a value, lazily.
 
     Sessions and tasks are kept apart unless ``across`` names them. Time series are averaged
     frame by frame, so the runs must be equally long.
@@ -45,7 +45,7 @@ def average(data: xr.DataArray, *, across: str | Sequence[str] = ()) -> xr.DataA
 def join(
     data: xr.DataArray, *, across: str | Sequence[str] = (), standardize: bool = False
 ) -> xr.DataArray:
-    """Each participant's runs end to end, each without its mean, lazily.
+    """Join each participant's runs end to end, each without its mean, lazily.
 
     Sessions and tasks are kept apart unless ``across`` names them. ``standardize`` also scales
     each location of each run to a standard deviation of 1.
@@ -99,7 +99,7 @@ def _groups(scans: list[Entities], across: list[str]) -> tuple[list[Entities], l
 
 
 def _natural(who: Entities) -> list[str]:
-    """So that run 10 follows run 9."""
+    """Return a sort key by which run 10 follows run 9."""
     fields = who.participant, who.session, who.task, who.run, who.qualifier
     return [re.sub(r"\d+", lambda digits: digits[0].zfill(20), field) for field in fields]
 
@@ -107,7 +107,7 @@ def _natural(who: Entities) -> list[str]:
 def _one_per_group(
     data: xr.DataArray, who: list[Entities], groups: list[list[int]], seconds: np.ndarray | None
 ) -> xr.DataArray:
-    """A covariate that differs between a group's scans becomes missing."""
+    """Return `data` with one scan per group. A covariate that differs in a group is missing."""
     first = [rows[0] for rows in groups]
     like = data.isel(subject=first).drop_vars("values_checksum", errors="ignore")
     coords: dict[Any, Any] = {}

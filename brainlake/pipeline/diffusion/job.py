@@ -71,7 +71,7 @@ def add_diffusion(
     computed. The options are those of ``brainlake dwi``. Returns a report per measure.
     """
     require_extra()
-    from brainlake.pipeline.diffusion.storing import Batch
+    from brainlake.pipeline.diffusion.storing import DiffusionJob
 
     root, text, runner = layout.as_root(store), os.fspath(source), Runner(memory, workers)
     expect_write_unless_dry(root, dry_run)
@@ -119,7 +119,7 @@ def add_diffusion(
         if base and isinstance(base.space, EdgeSpace):
             names = base.space.regions.names
         else:
-            # Of everyone, so that jobs that start the measure side by side agree.
+            # The regions of every scan, also of those not chosen, so that parallel jobs agree.
             paths = set()
             for who in everyone:
                 with suppress(BrainlakeError):
@@ -133,11 +133,12 @@ def add_diffusion(
     with checkpointing(root, ("dwi", name, sorted(wanted), dry_run)):
         kept = active_checkpoints()
         assert kept
-        batch = Batch(root, name, settings, kept, runner, overwrite, skip_bad, dry_run)
-        return batch.store(scans, odd)
+        job = DiffusionJob(root, name, settings, kept, runner, overwrite, skip_bad, dry_run)
+        return job.store(scans, odd)
 
 
 def require_extra() -> None:
+    """Refuse to go on unless the packages of the extra `dwi` are installed."""
     if not (find_spec("dipy") and find_spec("SimpleITK")):
         raise BrainlakeError(missing_extra("Diffusion", "dwi"))
 
@@ -161,7 +162,7 @@ def _alignment(
     register: str | None,
     has_parcellation: bool,
 ) -> tuple[str, str | None]:
-    """How scans get to the template, and which template. Without one there are no maps."""
+    """Decide how scans get to the template, and which template. Without one there are no maps."""
     if register not in (None, *REGISTRATIONS):
         raise BrainlakeError(f"--register takes {listed(REGISTRATIONS)}, not {register!r}.")
     if register and transforms:

@@ -30,17 +30,20 @@ _LOW_COVERAGE = 0.5
 
 
 @dataclass
-class Features:
+class ScanOutputs:
+    """Everything that is computed from one diffusion scan."""
+
     values: dict[str, np.ndarray] = field(default_factory=dict)  # by kind of measure
     metrics: dict[str, dict[str, float]] = field(default_factory=dict)  # by table
     pictures: dict[str, bytes] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)  # each follows the scan's label
+    notes: list[str] = field(default_factory=list)  # each is worded to follow the scan's label
 
 
-def compute_features(scan: DiffusionScan, settings: DiffusionSettings, tracked: bool) -> Features:
+def compute_scan(scan: DiffusionScan, settings: DiffusionSettings, tracked: bool) -> ScanOutputs:
+    """Fit one scan, and return its maps on the template, its QC and, if `tracked`, its edges."""
     # DIPY announces a later change of the harmonics' basis, which we never store.
     warnings.filterwarnings("ignore", "The legacy descoteaux07", PendingDeprecationWarning)
-    opened, found = open_scan(scan, settings.shell), Features()
+    opened, found = open_scan(scan, settings.shell), ScanOutputs()
     inside, tensor_signal, odf_signal = opened.read()
     grid, tensors = opened.grid, fit_tensors(tensor_signal, opened.tensor_shell)
     maps = tensors.maps() | {"gfa": generalised_fa(odf_signal, opened.odf_shell)}
@@ -61,7 +64,7 @@ def compute_features(scan: DiffusionScan, settings: DiffusionSettings, tracked: 
 
 
 def _judge_fit(
-    found: Features, opened: Opened, fitted: np.ndarray, fa: np.ndarray, direction: np.ndarray
+    found: ScanOutputs, opened: Opened, fitted: np.ndarray, fa: np.ndarray, direction: np.ndarray
 ) -> None:
     coherence = check_coherence(fa, direction, opened.grid.voxel_mm)
     found.metrics["qc"] = {
@@ -95,7 +98,7 @@ def _warp(opened: Opened, fa: np.ndarray, template: Template, alignment: str) ->
 
 
 def _place_maps(
-    found: Features, volumes: dict[str, np.ndarray], warp: Warp, template: Template
+    found: ScanOutputs, volumes: dict[str, np.ndarray], warp: Warp, template: Template
 ) -> None:
     grid, index = template.space.grid, template.space.index
     placed = warp.to_template(list(volumes.values()), index)
@@ -118,7 +121,10 @@ def _place_maps(
 
 
 def _labels(opened: Opened, inside: np.ndarray, how: Tracking, warp: Warp | None) -> np.ndarray:
-    """On the scan's grid, inside its mask: 1 + each region's position among the study's."""
+    """Return a label volume on the scan's grid, inside its mask.
+
+    A region's label is 1 + its position among the study's regions.
+    """
     if how.atlas and warp and (part := how.atlas.space.volume()):
         volume = as_volume(part.grid, part.grid_index, how.atlas.labels, 0)
         labels = warp.labels_to_scan(volume, part.grid, inside)
@@ -142,7 +148,7 @@ def _labels(opened: Opened, inside: np.ndarray, how: Tracking, warp: Warp | None
 
 
 def _track(
-    found: Features,
+    found: ScanOutputs,
     opened: Opened,
     inside: np.ndarray,
     signal: np.ndarray,

@@ -21,12 +21,13 @@ _CUTS = (0.2, 0.35, 0.5, 0.65, 0.8)
 
 
 def colour_fa(fa: np.ndarray, direction: np.ndarray, grid: Grid) -> bytes:
-    """`direction` is in RAS."""
+    """Draw FA coloured by the main `direction`, which is in RAS."""
     rgb = np.nan_to_num(np.abs(direction) * fa[..., None] / 0.8)
     return _sheet(_tiles(rgb, grid, np.isfinite(fa), order=0))
 
 
 def registration(fa: np.ndarray, template: np.ndarray, inside: np.ndarray, grid: Grid) -> bytes:
+    """Draw FA on the template's grid, with the outlines of the template and of `inside`."""
     level = np.percentile(template[inside], [2, 98]).mean()
     layers = np.stack([np.nan_to_num(fa) / 0.8, inside, template], axis=-1)
     tiles = []
@@ -39,6 +40,7 @@ def registration(fa: np.ndarray, template: np.ndarray, inside: np.ndarray, grid:
 
 
 def regions(fa: np.ndarray, labels: np.ndarray, grid: Grid) -> bytes:
+    """Draw the labelled regions in colour over FA."""
     rgb = np.repeat(np.nan_to_num(fa)[..., None] / 0.8, 3, axis=3)
     hues = colormaps["hsv"](labels[labels > 0] * 0.618 % 1)[:, :3]
     rgb[labels > 0] = 0.4 * rgb[labels > 0] + 0.6 * hues
@@ -46,6 +48,7 @@ def regions(fa: np.ndarray, labels: np.ndarray, grid: Grid) -> bytes:
 
 
 def connectome(weights: np.ndarray, lengths: np.ndarray) -> bytes:
+    """Draw the matrices of weights and of lengths side by side."""
     side, margin = 480, 24
     sheet = Image.new("RGB", (2 * side + 3 * margin, side + 2 * margin), "white")
     logs = np.log10(np.where(weights > 0, weights, np.nan))
@@ -61,7 +64,7 @@ def connectome(weights: np.ndarray, lengths: np.ndarray) -> bytes:
 
 
 def _tiles(layers: np.ndarray, grid: Grid, inside: np.ndarray, order: int) -> list[np.ndarray]:
-    """Axial, coronal and sagittal cuts through `inside`, with square pixels."""
+    """Return axial, coronal and sagittal cuts through `inside`, with square pixels."""
     turn = nib.io_orientation(grid.affine)
     layers, inside = (nib.apply_orientation(volume, turn) for volume in (layers, inside))
     voxel_mm, corners = grid.voxel_mm[np.argsort(turn[:, 0])], np.argwhere(inside)

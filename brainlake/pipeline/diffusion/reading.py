@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from brainlake.errors import BrainlakeError, FormatError
+from brainlake.errors import FormatError
 from brainlake.formats.faults import check_present, naming
 from brainlake.formats.image import Image
 from brainlake.formats.side_files.gradients import read_gradients
@@ -22,6 +22,8 @@ from brainlake.stats.diffusion.shells import (
 
 @dataclass(frozen=True)
 class Opened:
+    """A scan whose headers and gradient table have been read and checked."""
+
     scan: DiffusionScan
     image: Image
     grid: Grid
@@ -30,7 +32,7 @@ class Opened:
     odf_shell: Shell
 
     def read(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The mask's voxels, and their (volumes, voxels) signal for each of the two shells."""
+        """Read the mask's voxels, and their (volumes, voxels) signal in each of the two shells."""
         with naming(self.scan.mask):
             mask, grid = open_volume(self.scan.mask)
             inside = np.sort(grid.index_in(self.grid, np.flatnonzero(mask.values()[0] > 0)))
@@ -56,7 +58,7 @@ class Opened:
 
 
 def open_scan(scan: DiffusionScan, shell: float | None) -> Opened:
-    """Reads headers and the gradient table only."""
+    """Check a scan's files and choose its shells, reading only headers and the gradient table."""
     with naming(scan.image):
         image, grid = open_volume(scan.image, series=True)
     b, vectors = read_gradients(scan.gradients, grid, image.n_frames, UNWEIGHTED_BELOW)
@@ -72,12 +74,9 @@ def open_scan(scan: DiffusionScan, shell: float | None) -> Opened:
     return Opened(scan, image, grid, b, *shells)
 
 
-def needed_bytes(settings: DiffusionSettings, scan: DiffusionScan) -> int | str:
-    """The memory that a scan's task needs, or why it cannot be done."""
-    try:
-        opened = open_scan(scan, settings.shell)
-    except BrainlakeError as error:
-        return str(error)
+def needed_bytes(settings: DiffusionSettings, scan: DiffusionScan) -> int:
+    """Return the memory that a scan's task needs, from its headers."""
+    opened = open_scan(scan, settings.shell)
     # A brain fills about a third of its grid, and the box around its white matter half.
     volumes = len(opened.tensor_shell.volumes) + len(opened.odf_shell.volumes)
     per_voxel = 150 + 2 * volumes + (300 if settings.tracking else 0)

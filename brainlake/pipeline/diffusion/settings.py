@@ -18,6 +18,7 @@ from brainlake.formats.labels import read_atlas
 from brainlake.formats.paths import as_path
 from brainlake.formats.registry import open_image
 from brainlake.formats.side_files.label_names import read_label_names
+from brainlake.pipeline.analysis.saving import outcome_or_reason
 from brainlake.pipeline.execution.runner import Runner
 from brainlake.spaces.atlases import Atlas
 from brainlake.spaces.grid import Grid
@@ -34,12 +35,16 @@ EDGES = {"weights": "", "lengths": "mm"}
 
 @dataclass(frozen=True, eq=False)
 class Template:
+    """The image that every scan's maps are carried onto."""
+
     space: VoxelSpace  # the voxels that are stored
     values: np.ndarray  # (i, j, k)
 
 
 @dataclass(frozen=True, eq=False)
 class Tracking:
+    """The regions to track between, and the options of tracking."""
+
     names: tuple[str, ...]
     atlas: Atlas | None  # on the template; None where each scan has its own parcellation
     label_names: Path | None
@@ -56,13 +61,15 @@ class Tracking:
 
 @dataclass(frozen=True, eq=False)
 class DiffusionSettings:
+    """How every scan is processed. Maps need a template, and connectomes need tracking."""
+
     template: Template | None
     alignment: str  # "transform", "syn", "affine" or "none"
     shell: float | None
     tracking: Tracking | None
 
     def recipes(self) -> dict[str, str]:
-        """By kind of measure: everything but a scan's files that its values depend on."""
+        """Return, by kind of measure, everything but a scan's files that its values depend on."""
         common: dict[str, Any] = {"method": "dwi", "shell": self.shell}
         placed = common
         found: dict[str, dict[str, Any]] = {}
@@ -87,13 +94,14 @@ def _digest(values: np.ndarray, description: object) -> str:
 def as_volume(
     grid: Grid, index: np.ndarray, values: np.ndarray, fill: float = np.nan
 ) -> np.ndarray:
-    """(voxels, ...) values as (i, j, k, ...)."""
+    """Place (voxels, ...) values at `index` in an (i, j, k, ...) volume."""
     volume = np.full((*grid.shape, *values.shape[1:]), fill, values.dtype)
     volume[grid.ijk(index)] = values
     return volume
 
 
 def open_volume(path: Path, series: bool = False) -> tuple[Image, Grid]:
+    """Open an image of voxels. Refuse it unless it is one volume or, if `series`, several."""
     image = open_image(path)
     if not isinstance(image.space, VoxelSpace):
         raise FormatError(f"holds {image.space.plural}, not voxels")
@@ -117,7 +125,7 @@ def read_template(source: str) -> Template:
 
 @cache
 def _built_in_template() -> Template:
-    """nilearn's white-matter map on a 2 mm grid, and its brain with a margin of 4 mm."""
+    """Return nilearn's white-matter map on a 2 mm grid, within its brain and a 4 mm margin."""
     affine = np.diag([2.0, 2, 2, 1])
     affine[:3, 3] = -96.5, -132.5, -78.5
     grid = Grid.of((97, 115, 97), affine)
@@ -132,6 +140,7 @@ def _built_in_template() -> Template:
 
 
 def check_regions(atlas: Atlas) -> Atlas:
+    """Return the atlas, or refuse it unless it labels voxels and has a fit number of regions."""
     if not isinstance(atlas.space, VoxelSpace):
         raise GeometryError(f"{atlas.name} labels {atlas.space.plural}, but tracking needs voxels.")
     if not 2 <= len(atlas.names) <= MAX_REGIONS:
@@ -147,8 +156,9 @@ def read_parcellation(path: Path, label_names: Path | None) -> Atlas:
 
 
 def regions_of(paths: Sequence[Path], label_names: Path | None, runner: Runner) -> tuple[str, ...]:
-    """Every region that any of the parcellations has, in the order of their labels."""
-    found = runner.map(partial(_names_in, label_names), paths, "Reading parcellations", 2**28)
+    """Name every region that any of the parcellations has, in the order of their labels."""
+    read = partial(outcome_or_reason, _names_in, label_names)
+    found = runner.map(read, paths, "Reading parcellations", 2**28)
     names = {name for part in found if not isinstance(part, str) for name in part}
     if not names:
         raise BrainlakeError(str(found[0]))
@@ -157,8 +167,5 @@ def regions_of(paths: Sequence[Path], label_names: Path | None, runner: Runner) 
     return tuple(sorted(names, key=lambda n: keys.get(n) or int(n.rpartition("(")[2].rstrip(")"))))
 
 
-def _names_in(label_names: Path | None, path: Path) -> tuple[str, ...] | str:
-    try:
-        return read_parcellation(path, label_names).names
-    except BrainlakeError as error:
-        return str(error)
+def _names_in(label_names: Path | None, path: Path) -> tuple[str, ...]:
+    return read_parcellation(path, label_names).names

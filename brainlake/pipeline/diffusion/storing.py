@@ -15,8 +15,8 @@ from brainlake.ingest.finders.diffusion_scans import DiffusionScan
 from brainlake.ingest.loading.plans import as_first_seen, compare
 from brainlake.ingest.report import IngestReport, odd_files_error
 from brainlake.ingest.scans import Scan
-from brainlake.pipeline.analysis.saving import read_kept
-from brainlake.pipeline.diffusion.one_scan import compute_features
+from brainlake.pipeline.analysis.saving import outcome_or_reason, read_kept
+from brainlake.pipeline.diffusion.one_scan import compute_scan
 from brainlake.pipeline.diffusion.pictures import CAPTIONS
 from brainlake.pipeline.diffusion.reading import needed_bytes
 from brainlake.pipeline.diffusion.settings import EDGES, MAPS, DiffusionSettings
@@ -64,7 +64,9 @@ class _Task:
 
 
 @dataclass(frozen=True)
-class Batch:
+class DiffusionJob:
+    """One run of `brainlake dwi`: the store, the settings, and how to treat what is there."""
+
     root: Path
     prefix: str
     settings: DiffusionSettings
@@ -76,7 +78,8 @@ class Batch:
 
     def store(self, scans: Sequence[DiffusionScan], odd: dict[str, str]) -> list[IngestReport]:
         """Check every header, compute, and then commit measure by measure."""
-        sizes = self.runner.map(partial(needed_bytes, self.settings), scans, "Checking scans")
+        check = partial(outcome_or_reason, needed_bytes, self.settings)
+        sizes = self.runner.map(check, scans, "Checking scans")
         pairs = list(zip(scans, sizes, strict=True))
         odd = odd | {scan.entities.label: why for scan, why in pairs if isinstance(why, str)}
         scans = [scan for scan, size in pairs if not isinstance(size, str)]
@@ -133,7 +136,7 @@ class Batch:
             yield measure, report
 
     def _base(self, measure: _Measure) -> StoredMeasure | None:
-        """The stored measure. Scans that were computed in different ways are never mixed."""
+        """Open the stored measure to continue, and refuse one that was computed in another way."""
         base = None if self.overwrite else find_measure(self.root, measure.name)
         if base is None:
             return None
@@ -150,7 +153,7 @@ class Batch:
         return base
 
     def _save_qc(self, tasks: Sequence[_Task]) -> list[str]:
-        """Before the measures, so that no stored scan is without its QC."""
+        """Store the scans' QC and return notes. Do this first, so that no stored scan lacks it."""
         if not tasks:
             return []
         metrics: list[Item] = []
@@ -213,12 +216,12 @@ def _task(scan: DiffusionScan, position: int, measures: Sequence[_Measure]) -> _
 
 
 def _compute(settings: DiffusionSettings, kept: Checkpoints, task: _Task) -> str | None:
-    """Returns why the scan cannot be done. Its outcome is kept, unless an earlier run did so."""
+    """Compute a scan and keep its outputs, unless an earlier run did. Return why it failed."""
     if all(kept.load(key) for key in (task.key, *(f"{task.key}-{kind}" for kind in task.inputs))):
         return None
     try:
         checksums = {kind: files.checksum() for kind, files in task.inputs.items()}
-        found = compute_features(task.scan, settings, bool(task.inputs.keys() & EDGES))
+        found = compute_scan(task.scan, settings, bool(task.inputs.keys() & EDGES))
     except BrainlakeError as error:
         return str(error)
     except OSError as error:

@@ -134,6 +134,7 @@ def _find(study: Study, name: str) -> tuple[str, str]:
 
 
 def write_result(result: xr.Dataset, folder: Path, name: str, style: _Style | None = None) -> None:
+    """Write a result into `folder`: its maps, its tables, and its attributes as JSON."""
     style = style or _Style()
     located = [n for n, variable in result.data_vars.items() if SPACES.keys() & set(variable.dims)]
     if located:
@@ -165,7 +166,10 @@ def _write_located(result: xr.Dataset, folder: Path, name: str, style: _Style) -
 
 
 def _in_words(contrast: str) -> str:
-    """`site[B] - site[A]` as site-B_minus_site-A, and `age:C(sex)` as age_by_sex."""
+    """Spell a contrast for a file name.
+
+    `site[B] - site[A]` becomes site-B_minus_site-A, and `age:C(sex)` age_by_sex.
+    """
 
     def spelled(token: re.Match[str]) -> str:
         return f"-{token[1]} " if token[1] else f" {_OPERATORS[token[0]]} "
@@ -176,7 +180,7 @@ def _in_words(contrast: str) -> str:
 
 
 def _write_other_variables(result: xr.Dataset, folder: Path, name: str) -> None:
-    """A table per set of dims, such as `subject` for predictions."""
+    """Write the variables without locations: a table per set of dims, such as `subject`."""
     by_dims: dict[tuple[str, ...], list[Hashable]] = defaultdict(list)
     for key, variable in result.data_vars.items():
         by_dims[tuple(sorted(map(str, variable.dims)))].append(key)
@@ -188,7 +192,7 @@ def _write_other_variables(result: xr.Dataset, folder: Path, name: str) -> None:
 
 
 def _maps(result: xr.Dataset, dim: str) -> Iterator[tuple[tuple[str, ...], np.ndarray]]:
-    """Each with its variable's name, and its labels along the other dims."""
+    """Yield every map, named by its variable and its labels along the other dims."""
     for name, variable in result.data_vars.items():
         variable = variable.transpose(..., dim)
         for index in np.ndindex(variable.shape[:-1]):

@@ -12,14 +12,17 @@ _FILE_SUFFIXES = (".nii", ".gz", ".gii", ".tsv", ".csv", ".dfs", ".zip", ".mgz")
 
 
 def file_names(labels: list[str]) -> list[str]:
-    """Labels as parts of file names: harmless, and distinct also where case is not."""
+    """Turn labels into parts of file names that are harmless, and distinct in any case."""
     names = [re.sub(r"[^\w.+-]+", "-", label).strip(".-")[:150] or "unnamed" for label in labels]
     distinct = len({name.casefold() for name in names}) == len(names)
     return names if distinct else [f"{name}-{number}" for number, name in enumerate(names, 1)]
 
 
 def write_together(target: Path, write: Callable[[Path], object], overwrite: bool) -> list[Path]:
-    """`write` fills an empty folder, so that a refusal or a full disk leaves `target` as it was."""
+    """Put the files that `write` makes into the folder `target`, and return them.
+
+    `write` fills an empty folder, so that a refusal or a full disk leaves `target` as it was.
+    """
     if target.is_file() or (not target.exists() and target.suffix.lower() in _FILE_SUFFIXES):
         raise BrainlakeError(f"{target} names a file, but several may be written. Give a folder.")
     target.mkdir(parents=True, exist_ok=True)

@@ -75,7 +75,7 @@ def _edges(data: xr.DataArray) -> EdgeSpace:
 
 @dataclass(frozen=True)
 class _Matrices:
-    """A measure of edges, by the scans and regions of the weights."""
+    """A measure of edges, read as matrices in the order of the weights' scans and regions."""
 
     load: Callable[[int], np.ndarray]
     space: EdgeSpace
@@ -95,7 +95,7 @@ class _Matrices:
         return cls(scan_loader(data), space, [known[who.key] for who in wanted], order)
 
     def __getitem__(self, position: int) -> np.ndarray:
-        """NaN where a stored value is missing, and 0 on a diagonal that is not stored."""
+        """Read a matrix, with NaN for missing values and 0 on a diagonal that is not stored."""
         matrix = self.space.matrix(self.load(self.rows[position]))
         if not np.equal(*self.space.ends).any():
             np.fill_diagonal(matrix, 0)
@@ -125,7 +125,7 @@ class _Connectomes:
 
 
 class _Mean:
-    """Of the values that are not NaN."""
+    """A running mean of arrays, which leaves NaN out."""
 
     def __init__(self) -> None:
         self.total: Any = 0.0
@@ -140,10 +140,10 @@ class _Mean:
 
 
 def _tasks(data: xr.DataArray) -> list[tuple[int, str]]:
-    labels = list(data["subject"].values)
-    if _GROUP in (stem.casefold() for stem in file_names(labels)):
+    stems = file_names(list(data["subject"].values))
+    if _GROUP in map(str.casefold, stems):
         raise BrainlakeError(f"A scan is called {_GROUP!r}, as the mean's files are.")
-    return list(enumerate(file_names(labels)))
+    return list(enumerate(stems))
 
 
 def _write_connectomes(job: _Connectomes, data: xr.DataArray, runner: Runner) -> None:
@@ -165,7 +165,7 @@ def _write_connectomes(job: _Connectomes, data: xr.DataArray, runner: Runner) ->
 
 
 def _runs_of(series: xr.DataArray, weights: xr.DataArray) -> xr.DataArray:
-    """Every run of the participants who have weights."""
+    """Return `series`, with the runs of participants who have weights marked `exported`."""
     if "time" not in series.dims or series.dims[-1] != RegionSpace.dim:
         raise GeometryError(
             f"{series.name!r} holds no regional time series. Make them with `derive parcellate`."

@@ -16,7 +16,7 @@ from brainlake.spaces.regions import RegionSpace
 
 
 def region_order(ours: RegionSpace, theirs: RegionSpace, what: str) -> np.ndarray:
-    """Where each of our regions is among theirs: by name, or by order if either has none."""
+    """Find each of our regions among theirs: by name, or by order if either has no names."""
     if ours.numbered or theirs.numbered:
         if ours.size != theirs.size:
             raise GeometryError(
@@ -39,7 +39,7 @@ def region_order(ours: RegionSpace, theirs: RegionSpace, what: str) -> np.ndarra
 def locate_regions(
     regions: RegionSpace, atlas: AtlasSource | None, centres: PathLike | None, root: Path
 ) -> tuple[tuple[str, ...], np.ndarray | None, np.ndarray | None]:
-    """The regions' names, their centres in mm, and whether each is in the right hemisphere."""
+    """Return the regions' names, centres in mm, and whether each is in the right hemisphere."""
     if atlas is not None and centres is not None:
         raise BrainlakeError("Give the regions' centres as --atlas or as --centres, not both.")
     names, places = regions.names, None

@@ -94,7 +94,7 @@ def _sync_one(
 
 
 def _reference_values(reference: Any, data: xr.DataArray) -> tuple[np.ndarray, float]:
-    """Its (frames, locations), and its TR if it has one."""
+    """Return the reference's (frames, locations), and its TR or NaN."""
     if isinstance(reference, xr.Dataset):
         return as_atlas(reference, data)["atlas"].transpose("time", ...).values, np.nan
     if isinstance(reference, str):

@@ -50,9 +50,13 @@ from brainlake.store.identifiers import participant_key
 from brainlake.store.measures.reading import open_measure, values_checksum
 from brainlake.store.spaces import store_of
 
+MEMBER_RULES = ("leave-out", "drop")
+
 
 @dataclass(frozen=True)
 class Member:
+    """A scan that went into an atlas, with what is needed to take it out again."""
+
     series: Series
     transform: np.ndarray  # from its unit series to its term of the atlas's sum
 
@@ -60,7 +64,11 @@ class Member:
 def members_to_leave_out(
     data: xr.DataArray, atlas: xr.Dataset, drop: bool, runner: Runner
 ) -> tuple[dict[str, list[Member]], dict[str, str]]:
-    """By label, the members that are the same person as a scan; and the scans to drop."""
+    """Find the scans whose participant is a member of the atlas.
+
+    Return, by label, the members to take out of the atlas for each such scan, and the reason for
+    each scan that must be dropped instead.
+    """
     if "member" not in atlas.coords:
         return {}, {}
     numbers = defaultdict(list)
@@ -83,7 +91,7 @@ def members_to_leave_out(
 
 
 def _find(data: xr.DataArray, atlas: xr.Dataset, runner: Runner) -> dict[int, Member]:
-    """The members whose values are still at hand: among the scans, or in the atlas's measure."""
+    """Find the members whose values are at hand: among the scans, or in the atlas's measure."""
     wanted = atlas["member_checksum"].values.tolist()
     named = np.flatnonzero(np.isin(data["subject"].values.astype(str), atlas["member"].values))
     sources = _stored(atlas) | dict(
@@ -110,9 +118,6 @@ def _stored(atlas: xr.Dataset) -> dict[str, Source]:
     checksums = measure.scans["values_checksum"]
     rows = np.flatnonzero(checksums.isin(atlas["member_checksum"].values))
     return {checksums[row]: measure.reader(np.array([row])) for row in rows}
-
-
-MEMBER_RULES = ("leave-out", "drop")
 
 
 def sync_distance(

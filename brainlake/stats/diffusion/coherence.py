@@ -13,6 +13,8 @@ _MIN_GAIN, _MIN_Z = 1.02, 5.0
 
 @dataclass(frozen=True)
 class Coherence:
+    """How well a scan's b-vectors fit its fibres, beside the best other order and signs."""
+
     gain: float  # of the best other table over the given one; NaN with nothing to judge by
     flipped: bool
     better: str  # that table in terms of the given one's axes, such as "x, -y, z"
@@ -46,5 +48,7 @@ def check_coherence(fa: np.ndarray, direction: np.ndarray, voxel_mm: np.ndarray)
     theirs = score(*best)
     gain, difference = theirs.sum() / max(ours.sum(), 1e-12), theirs - ours
     certain = difference.mean() > _MIN_Z * difference.std() / np.sqrt(len(starts))
-    better = ", ".join("-" * int(sign < 0) + "xyz"[axis] for axis, sign in zip(*best, strict=True))
+    better = ", ".join(
+        ("-" if sign < 0 else "") + "xyz"[axis] for axis, sign in zip(*best, strict=True)
+    )
     return Coherence(float(gain), bool(gain > _MIN_GAIN and certain), better)

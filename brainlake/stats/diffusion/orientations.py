@@ -8,26 +8,29 @@ from dipy.reconst.shm import QballModel
 
 from brainlake.stats.diffusion.shells import Shell
 
-_BLOCK = 16_384
+_TILE = 16_384
 _RESPONSE_VOXELS = 300
 # Above it lie voxels with a failed fit, mostly at the brain's edge.
 _MOST_CREDIBLE_FA = 0.95
 
 
 def generalised_fa(signal: np.ndarray, shell: Shell) -> np.ndarray:
-    """Of the Funk-Radon transform. `signal` is (the shell's volumes, voxels)."""
+    """Return the GFA of the Funk-Radon transform. `signal` is (the shell's volumes, voxels)."""
     model = QballModel(shell.table(), shell.harmonic_order(6))
     gfa = np.full(signal.shape[1], np.nan)
-    for start in range(0, len(gfa), _BLOCK):
-        block = signal[:, start : start + _BLOCK].T
-        usable = np.isfinite(block).all(axis=1) & (block[:, ~shell.weighted].mean(axis=1) > 0)
+    for start in range(0, len(gfa), _TILE):
+        tile = signal[:, start : start + _TILE].T
+        usable = np.isfinite(tile).all(axis=1) & (tile[:, ~shell.weighted].mean(axis=1) > 0)
         if usable.any():
-            gfa[start + np.flatnonzero(usable)] = model.fit(block[usable].astype(np.float64)).gfa
+            gfa[start + np.flatnonzero(usable)] = model.fit(tile[usable].astype(np.float64)).gfa
     return gfa
 
 
 def fibre_orientations(signal: np.ndarray, shell: Shell, fa: np.ndarray) -> np.ndarray:
-    """(voxels, harmonics) in DIPY's basis. The response is that of the most anisotropic voxels."""
+    """Return each voxel's fibre orientation distribution, as (voxels, harmonics) in DIPY's basis.
+
+    The response is that of the most anisotropic voxels.
+    """
     voxels, table = np.maximum(np.nan_to_num(signal.T), 1e-6), shell.table()
     ranked = np.argsort(-np.where(fa <= _MOST_CREDIBLE_FA, fa, 0), kind="stable")
     single = voxels[ranked[: np.clip(len(fa) // 10, 1, _RESPONSE_VOXELS)]]

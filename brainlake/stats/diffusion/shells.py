@@ -32,21 +32,25 @@ class Shell:
 
     @property
     def n_directions(self) -> int:
-        """Repeated and opposite directions count once."""
+        """The number of gradient directions. Repeated and opposite ones count once."""
         vectors = self.vectors[self.weighted]
         return int((~np.tril(np.abs(vectors @ vectors.T) > _SAME_DIRECTION, -1).any(axis=1)).sum())
 
     def harmonic_order(self, most: int) -> int:
-        """The highest that the directions determine."""
+        """Return the highest order of harmonics that the directions determine, up to `most`."""
         return max(n for n in range(2, most + 1, 2) if (n + 1) * (n + 2) <= 2 * self.n_directions)
 
     def table(self) -> Any:
+        """Return the shell as DIPY's gradient table."""
         b = np.where(self.weighted, self.b, 0)
         return gradient_table(b, bvecs=self.vectors, b0_threshold=0)
 
 
 def choose_shells(b: np.ndarray, vectors: np.ndarray, wanted: float | None) -> tuple[Shell, Shell]:
-    """The tensor's shell, and that of the orientation models. Errors follow a file's name."""
+    """Choose the tensor's shell, and that of the orientation models.
+
+    An error's text is worded to follow a file's name.
+    """
     unweighted = b < UNWEIGHTED_BELOW
     if not unweighted.any():
         raise ModelError(f"has no unweighted volume (b below {UNWEIGHTED_BELOW:g})")
@@ -77,7 +81,7 @@ def _determines_a_tensor(shell: Shell) -> bool:
 
 
 def check_brightness(b: np.ndarray, means: np.ndarray) -> None:
-    """A table in another order than its image shows in the volumes' mean signals."""
+    """Refuse a table in another order than its image, which shows in the volumes' `means`."""
     plain, weighted = np.flatnonzero(b < UNWEIGHTED_BELOW), np.flatnonzero(b >= 500)
     if len(weighted):
         darkest, brightest = plain[means[plain].argmin()], weighted[means[weighted].argmax()]

@@ -9,13 +9,13 @@ from dipy.reconst import dti
 from brainlake.stats.diffusion.shells import Shell
 
 _REWEIGHTINGS = 2
-_BLOCK = 1024
+_TILE = 1024
 _N = 7  # the tensor's elements and the unweighted signal
 
 
 @dataclass(frozen=True)
 class Tensors:
-    """NaN where the signal does not determine one."""
+    """The diffusion tensors of some voxels. NaN where the signal does not determine one."""
 
     eigenvalues: np.ndarray  # (voxels, 3) mm²/s, largest first and none negative
     direction: np.ndarray  # (voxels, 3) of the largest, along the voxel axes
@@ -29,10 +29,11 @@ class Tensors:
 
 
 def fit_tensors(signal: np.ndarray, shell: Shell) -> Tensors:
-    """`signal` is (the shell's volumes, voxels). Values that are not positive are left out.
+    """Fit a tensor to each voxel, leaving out values that are not positive.
 
-    Weights are the squared signal: first as measured, then twice as predicted. DIPY's own fit
-    takes a pseudo-inverse per voxel; here a block's normal equations are two matrix products.
+    `signal` is (the shell's volumes, voxels). Weights are the squared signal: first as measured,
+    then twice as predicted. DIPY's own fit takes a pseudo-inverse per voxel; here a tile's normal
+    equations are two matrix products.
     """
     scale = shell.b_value  # keeps the columns alike in size
     x, y, z = (shell.vectors * np.sqrt(shell.b / scale)[:, None]).T
@@ -41,17 +42,17 @@ def fit_tensors(signal: np.ndarray, shell: Shell) -> Tensors:
     rows, columns = np.tril_indices(_N)
     products = design[:, rows] * design[:, columns]
     elements = np.empty((signal.shape[1], 6))
-    for start in range(0, signal.shape[1], _BLOCK):
-        block = signal[:, start : start + _BLOCK].T.astype(np.float64, order="C")
-        usable = np.isfinite(block) & (block > 0)
-        logs = np.log(block, where=usable, out=np.zeros_like(block))
-        weights = np.where(usable, block, 0) ** 2
+    for start in range(0, signal.shape[1], _TILE):
+        tile = signal[:, start : start + _TILE].T.astype(np.float64, order="C")
+        usable = np.isfinite(tile) & (tile > 0)
+        logs = np.log(tile, where=usable, out=np.zeros_like(tile))
+        weights = np.where(usable, tile, 0) ** 2
         for remaining in range(_REWEIGHTINGS, -1, -1):
             fitted = _solve(weights @ products, (weights * logs) @ design)
             if remaining:
                 with np.errstate(over="ignore", invalid="ignore"):
                     weights = np.exp(fitted @ (2 * design.T)) * usable
-        elements[start : start + _BLOCK] = fitted[:, :6] / scale
+        elements[start : start + _TILE] = fitted[:, :6] / scale
     failed = ~np.isfinite(elements).all(axis=1)
     elements[failed] = 0
     values, vectors = dti.decompose_tensor(dti.from_lower_triangular(elements), min_diffusivity=0)
@@ -61,7 +62,7 @@ def fit_tensors(signal: np.ndarray, shell: Shell) -> Tensors:
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
 def _solve(packed: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Cholesky on each row's packed lower triangle. A singular one gives NaN, not an error."""
+    """Solve each row's packed lower triangle by Cholesky. A singular one gives NaN, no error."""
     out, lower = np.empty_like(targets), np.empty((_N, _N))
     for voxel in range(len(out)):
         x, cell = out[voxel], 0

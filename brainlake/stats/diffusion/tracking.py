@@ -8,30 +8,30 @@ from dipy.tracking.tracker import probabilistic_tracking
 from scipy import ndimage
 
 STEP_VOXELS, MAX_ANGLE, MAX_LENGTH_MM = 0.5, 30, 300
-_BATCH = 5000
+_LINES_AT_ONCE = 5000
 
 
 @dataclass(frozen=True)
 class Connections:
-    """Rows are the seeded regions, and columns the regions reached."""
+    """The streamlines between regions: rows are the regions seeded, and columns those reached."""
 
     counts: np.ndarray
     total_mm: np.ndarray
     seeded: np.ndarray  # whether each region borders the white matter
 
     def weights(self) -> np.ndarray:
-        """Each way, the share of a region's arriving streamlines; then the mean of both ways."""
+        """Return the share of a region's arriving streamlines, averaged over both ways."""
         shares = self.counts / np.maximum(self.counts.sum(axis=1, keepdims=True), 1)
         return np.where(np.outer(self.seeded, self.seeded), (shares + shares.T) / 2, np.nan)
 
     def lengths(self) -> np.ndarray:
-        """The mean of both ways' mean lengths. NaN unless both ways have a streamline."""
+        """Return the mean of both ways' mean lengths. NaN unless both ways have a streamline."""
         means = self.total_mm / np.where(self.counts, self.counts, np.nan)
         return (means + means.T) / 2
 
 
 def white_matter(fa: np.ndarray, labels: np.ndarray, min_fa: float) -> np.ndarray:
-    """Unlabelled voxels that are anisotropic, or bridge a one-voxel gap from those to a region."""
+    """Mark the unlabelled anisotropic voxels, and one-voxel gaps between those and a region."""
     free = np.isfinite(fa) & (labels == 0)
     white = free & (fa >= min_fa)
     return white | (free & ndimage.binary_dilation(white) & ndimage.binary_dilation(labels > 0))
@@ -46,7 +46,10 @@ def connect(
     per_region: int,
     seed: int,
 ) -> Connections:
-    """`harmonics` has a row per voxel of `white`, in C order. Labels count from 1."""
+    """Track `per_region` streamlines from each region's border, and count where they arrive.
+
+    `harmonics` has a row per voxel of `white`, in C order. Labels count from 1.
+    """
     white, labels = np.pad(white, 2), np.pad(labels, 2)
     corners = np.argwhere(white)
     box = tuple(map(slice, corners.min(axis=0) - 2, corners.max(axis=0) + 3))
@@ -60,8 +63,10 @@ def connect(
     for region in np.unique(owners):
         random, faces = np.random.default_rng([seed, region]), np.flatnonzero(owners == region)
         areas = np.abs(normals[faces]) @ (1 / voxel_mm)
-        for done in range(0, per_region, _BATCH):
-            chosen = random.choice(faces, min(_BATCH, per_region - done), p=areas / areas.sum())
+        for done in range(0, per_region, _LINES_AT_ONCE):
+            chosen = random.choice(
+                faces, min(_LINES_AT_ONCE, per_region - done), p=areas / areas.sum()
+            )
             across = random.uniform(-0.49, 0.49, (len(chosen), 3)) * (normals[chosen] == 0)
             lines = probabilistic_tracking(
                 centres[chosen] + 0.45 * normals[chosen] + across,
@@ -86,7 +91,10 @@ def connect(
 
 
 def _border_faces(white: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, ...]:
-    """For each face between them: the region, the white voxel, and the way to the region."""
+    """Find the faces between regions and white matter.
+
+    Return each one's region, its white voxel, and the direction from that to the region.
+    """
     voxels, found = np.argwhere(white), []
     for normal in (*np.eye(3, dtype=int), *-np.eye(3, dtype=int)):
         owners = labels[tuple((voxels + normal).T)]
@@ -98,7 +106,7 @@ def _border_faces(white: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, ..
 def _ends(
     lines: list[np.ndarray], labels: np.ndarray, white: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The label at both ends of each line, 0 for none, and the steps between their borders."""
+    """Return the label at both ends of each line, 0 for none, and the steps between the borders."""
     tips = np.array([line[[0, -1, 1, -2]] for line in lines]).reshape(-1, 2, 2, 3)
     last, heading = tips[:, 0], tips[:, 0] - tips[:, 1]
     # The tracker stops within a step of the border, so follow each end to where it crosses.

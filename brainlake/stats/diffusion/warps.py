@@ -19,12 +19,14 @@ _SMALLEST = 2 * _RADIUS + 2
 
 @dataclass(frozen=True)
 class Warp:
+    """A mapping from the voxels of a template to places in a scan."""
+
     template: Grid
     scan: Grid
     displacements: np.ndarray  # (i, j, k, 3) mm, from each voxel of the template into the scan
 
     def to_template(self, volumes: list[np.ndarray], index: np.ndarray) -> list[np.ndarray]:
-        """Trilinear values at some voxels of the template, from the neighbours that are not NaN."""
+        """Sample volumes at some voxels of the template: trilinearly, leaving NaN out."""
         places = self.template.millimetres(index) + self.displacements[self.template.ijk(index)]
         ijk = _moved(np.linalg.inv(self.scan.affine), places).T
 
@@ -38,7 +40,7 @@ class Warp:
         ]
 
     def labels_to_scan(self, labels: np.ndarray, grid: Grid, index: np.ndarray) -> np.ndarray:
-        """For some voxels of the scan, the label that the warp brings nearest. Needs no inverse."""
+        """Give some voxels of the scan the label that the warp brings nearest, with no inverse."""
         padded = np.pad(labels, 1)
         # A rim of background keeps regions from reaching outwards.
         near = ndimage.maximum_filter(padded > 0, 3)
@@ -56,7 +58,10 @@ class Warp:
 def register(
     moving: np.ndarray, scan: Grid, fixed: np.ndarray, template: Grid, nonlinear: bool
 ) -> Warp:
-    """DIPY's rigid, then affine registration by mutual information, then SyN."""
+    """Register a scan to a template with DIPY.
+
+    A rigid and an affine step by mutual information are followed, if `nonlinear`, by SyN.
+    """
     shortest = min(*scan.shape, *template.shape)
     if shortest < _SMALLEST:
         raise GeometryError(f"is too thin to register: {shortest} voxels, not {_SMALLEST} or more")

@@ -12,7 +12,10 @@ _TILE_VALUES = 2**17
 
 
 def band_bins(n_frames: int, tr: float, band: tuple[float, float]) -> slice:
-    """Of the frequencies k / (n_frames * tr) with 1 <= k < n_frames // 2, counted from k = 1."""
+    """Return the part of the spectrum that lies in a band, or refuse a band without any.
+
+    The spectrum has the frequencies k / (n_frames * tr), with 1 <= k < n_frames // 2.
+    """
     low, high = (math.floor(min(edge * n_frames * tr, n_frames) + 0.5) for edge in band)
     low, high = max(low, 1), min(high, n_frames // 2 - 1)
     if low > high:
@@ -24,7 +27,7 @@ def band_bins(n_frames: int, tr: float, band: tuple[float, float]) -> slice:
 
 
 def low_frequency_amplitude(series: np.ndarray, bins: slice, fractional: bool) -> np.ndarray:
-    """Twice the sum of the amplitudes in the band, or their share of all amplitudes.
+    """Return twice the sum of the amplitudes in the band, or their share of all amplitudes.
 
     An amplitude is the root of the Lomb-Scargle power, which without censored frames is
     |DFT| / sqrt(frames).

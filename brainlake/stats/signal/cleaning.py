@@ -15,6 +15,8 @@ _TILE_VALUES = 2**17
 
 @dataclass(frozen=True)
 class Projection:
+    """The orthogonal projection of time that cleans one scan."""
+
     kept: np.ndarray  # a flag per frame
     # Orthonormal columns, of what stays or of what goes: whichever has fewer.
     basis: np.ndarray
@@ -25,7 +27,10 @@ class Projection:
 def projection(
     kept: np.ndarray, confounds: np.ndarray, degree: int, band: tuple[float, float] | None
 ) -> Projection:
-    """Least squares on the kept frames. `band` is in cycles per frame, and includes its ends."""
+    """Build the projection that removes trends, confounds and frequencies outside `band`.
+
+    It is least squares on the kept frames. `band` is in cycles per frame, and includes its ends.
+    """
     n_frames = len(kept)
     trends = np.polynomial.legendre.legvander(np.linspace(-1, 1, n_frames), degree)
     columns = np.column_stack([trends[:, 1:], confounds])[kept]
@@ -58,7 +63,7 @@ def _fourier_basis(n_frames: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def interpolate(series: np.ndarray, good: np.ndarray) -> None:
-    """Replace the other frames, in place: linearly, and at the ends by the nearest good one."""
+    """Replace the frames that are not `good`, in place: linearly, or at the ends by the nearest."""
     anchors = np.flatnonzero(good)
     for frame in np.flatnonzero(~good):
         following = int(np.searchsorted(anchors, frame))
@@ -68,8 +73,11 @@ def interpolate(series: np.ndarray, good: np.ndarray) -> None:
 
 
 def residuals(series: np.ndarray, fit: Projection, good: np.ndarray) -> np.ndarray:
-    """Cleaned, with each location's mean added back. Kept frames that are not `good` are
-    interpolated first, and frames that are not kept become NaN, as do locations with gaps."""
+    """Return the cleaned series, with each location's mean added back.
+
+    Kept frames that are not `good` are interpolated first. Frames that are not kept become NaN, as
+    do locations with gaps.
+    """
     basis, censored = fit.basis.astype(np.float32), ~fit.kept
     averaging = (fit.kept / fit.kept.sum()).astype(np.float32)
     cleaned, width = np.empty_like(series), max(256, _TILE_VALUES // len(series))
@@ -93,7 +101,7 @@ def residuals(series: np.ndarray, fit: Projection, good: np.ndarray) -> np.ndarr
 
 
 def grand_mean(frames: np.ndarray) -> float:
-    """Over the locations that vary, so that the zeros around a brain do not count."""
+    """Return the mean of the locations that vary, so that zeros around a brain do not count."""
     low, high = frames.min(axis=0), frames.max(axis=0)
     inside = low < high
     if not inside.any():

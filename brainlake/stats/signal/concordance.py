@@ -10,7 +10,10 @@ _TILE = 512
 
 
 def regional_homogeneity(series: np.ndarray, neighbours: sparse.csr_array) -> np.ndarray:
-    """`neighbours` includes each location itself. Those without signal take no part."""
+    """Return Kendall's W of each location's neighbourhood.
+
+    `neighbours` includes each location itself. Those without signal take no part.
+    """
     frames = uncensored(series, 3)
     inside = varying(frames)
     # Twice the centred mid-ranks, which are whole numbers.
@@ -41,7 +44,7 @@ def _rank(tile: np.ndarray, orders: np.ndarray, ranks: np.ndarray) -> None:
 def _concordance(
     ranks: np.ndarray, spreads: np.ndarray, starts: np.ndarray, members: np.ndarray
 ) -> np.ndarray:
-    """With centred ranks, the correction for ties is part of each series' sum of squares."""
+    """Return each neighbourhood's W from centred ranks, whose squares correct for ties."""
     found, total = np.full(len(ranks), np.nan), np.empty(ranks.shape[1], np.int32)
     for centre in range(len(ranks)):
         total[:] = 0

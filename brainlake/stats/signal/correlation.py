@@ -12,11 +12,13 @@ _ONE = {"float32": 1 - 1e-6, "float64": 1 - 1e-12}
 
 
 def fisher_z(r: np.ndarray) -> np.ndarray:
+    """Return arctanh(r), and NaN where r cannot be told from 1 or -1."""
     return np.arctanh(np.where(np.abs(r) < _ONE[r.dtype.name], r, np.nan))
 
 
 def pearson_r(series: np.ndarray) -> np.ndarray:
-    unit, inside = _standardised(series, np.float64)
+    """Return the correlation matrix of the locations, with NaN for those that do not vary."""
+    unit, inside = _standardised(series)
     return _embedded(unit.T @ unit, inside)
 
 
@@ -25,10 +27,13 @@ def pearson_z(series: np.ndarray) -> np.ndarray:
 
 
 def partial_z(series: np.ndarray, shrinkage: float | None) -> np.ndarray:
-    """From the correlation matrix shrunk towards the identity; by Ledoit and Wolf if None."""
+    """Return the z of partial correlations, from correlations shrunk towards the identity.
+
+    If `shrinkage` is None, it is Ledoit and Wolf's estimate.
+    """
     from sklearn.covariance import ledoit_wolf_shrinkage
 
-    unit, inside = _standardised(series, np.float64)
+    unit, inside = _standardised(series)
     if inside.sum() < 2:
         return np.full((len(inside),) * 2, np.nan)
     if shrinkage is None:
@@ -47,7 +52,7 @@ def partial_z(series: np.ndarray, shrinkage: float | None) -> np.ndarray:
 
 
 def seed_z(series: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Of every location with the weighted mean of the seed's."""
+    """Return the z of every location with the seed, a weighted mean of locations."""
     frames = uncensored(series, _FEWEST_FRAMES)
     inside = varying(frames)
     members = inside & (weights != 0)
@@ -62,7 +67,7 @@ def seed_z(series: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def mean_pair_z(series: np.ndarray, labels: np.ndarray, n_regions: int) -> np.ndarray:
-    """For two regions, the mean z of all pairs of their locations; within one, of distinct pairs.
+    """Return the mean z of all pairs of two regions' locations; within one, of distinct pairs.
 
     `labels` counts regions from 1. Pairs with infinite z are left out.
     """
@@ -85,22 +90,22 @@ def mean_pair_z(series: np.ndarray, labels: np.ndarray, n_regions: int) -> np.nd
             if max(r.max(), -r.min()) >= _ONE["float32"]:
                 infinite = np.abs(r) >= _ONE["float32"]
                 r[infinite] = 0
-                count -= _block_sums(infinite.astype(np.float32), *corners)
+                count -= _region_sums(infinite.astype(np.float32), *corners)
             # Adding the transposes below counts a tile on the diagonal twice.
             share = 0.5 if right is left else 1
-            sums[np.ix_(rows, columns)] += share * _block_sums(np.arctanh(r, out=r), *corners)
+            sums[np.ix_(rows, columns)] += share * _region_sums(np.arctanh(r, out=r), *corners)
             pairs[np.ix_(rows, columns)] += share * count
     return (sums + sums.T) / np.where(pairs + pairs.T > 0, pairs + pairs.T, np.nan)
 
 
-def _block_sums(tile: np.ndarray, row_starts: np.ndarray, column_starts: np.ndarray) -> np.ndarray:
+def _region_sums(tile: np.ndarray, row_starts: np.ndarray, column_starts: np.ndarray) -> np.ndarray:
     return np.add.reduceat(np.add.reduceat(tile, column_starts, 1), row_starts, 0, np.float64)
 
 
-def _standardised(series: np.ndarray, dtype: type) -> tuple[np.ndarray, np.ndarray]:
+def _standardised(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     frames = uncensored(series, _FEWEST_FRAMES)
     inside = varying(frames)
-    return unit_norm(frames[:, inside], dtype), inside
+    return unit_norm(frames[:, inside], np.float64), inside
 
 
 def _embedded(matrix: np.ndarray, inside: np.ndarray) -> np.ndarray:

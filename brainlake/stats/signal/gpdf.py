@@ -21,7 +21,10 @@ _NEGLIGIBLE_WEIGHT = 1e-20
 
 
 def gpdf_filter(series: np.ndarray, alpha: float, samples: int | None = None) -> np.ndarray:
-    """Filtered and centred. `samples` is the number of independent frames, by default the rank."""
+    """Return a scan filtered by GPDF, and centred.
+
+    `samples` is the number of independent frames, by default the rank.
+    """
     kept = kept_frames(series, FEWEST_SAMPLES)
     frames = series if kept.all() else series[kept]
     inside = np.flatnonzero(varying(frames))
@@ -51,7 +54,10 @@ def gpdf_filter(series: np.ndarray, alpha: float, samples: int | None = None) ->
 
 
 def temporal_basis(unit: np.ndarray) -> np.ndarray:
-    """(frames, rank). Band-passed series span far fewer dimensions than they have frames."""
+    """Return an orthonormal (frames, rank) basis of the series.
+
+    Band-passed series span far fewer dimensions than they have frames.
+    """
     pieces = (unit[rows].astype(np.float64) for rows in _tiles(len(unit)))
     variances, axes = np.linalg.eigh(sum(piece.T @ piece for piece in pieces))
     needed = variances.cumsum() > _NEGLIGIBLE_VARIANCE * variances.sum()
@@ -59,7 +65,10 @@ def temporal_basis(unit: np.ndarray) -> np.ndarray:
 
 
 def correlation_histogram(unit: np.ndarray) -> np.ndarray:
-    """Of distinct pairs among a fixed random sample of the (locations, dimensions) unit rows."""
+    """Count the correlations of distinct pairs of the (locations, dimensions) unit rows.
+
+    Of many locations, a fixed random sample is used.
+    """
     if len(unit) > HISTOGRAM_LOCATIONS:
         unit = unit[np.sort(np.random.default_rng(0).permutation(len(unit))[:HISTOGRAM_LOCATIONS])]
     counts = np.zeros(len(SAMPLE_R), np.int64)
@@ -69,7 +78,10 @@ def correlation_histogram(unit: np.ndarray) -> np.ndarray:
 
 
 def non_local_means(unit: np.ndarray, norms: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """Of the rows `unit * norms`. Each weighs itself as much as the one most like it."""
+    """Replace each row of `unit * norms` by a mean of all, weighted by `table` of correlations.
+
+    Each row weighs itself as much as the one most like it.
+    """
     # The last column adds up the weights. The scale keeps products clear of denormal numbers.
     scale = np.median(norms)
     values = np.ones((len(unit), unit.shape[1] + 1), np.float32)

@@ -20,7 +20,7 @@ _LOG_H = np.log(0.01), np.log(1e10)
 
 @lru_cache(maxsize=4)
 def sampling_distributions(samples: int) -> np.ndarray:
-    """(SAMPLE_R, TRUE_R): the chance of each sample correlation, given the true one."""
+    """Return the chance of each sample correlation given the true one, as (SAMPLE_R, TRUE_R)."""
     r, rho = SAMPLE_R[1:-1, None], TRUE_R[1:-1]
     # The series of 2F1(1/2, 1/2; samples - 1/2; x), whose terms fall at least as n ** -7.
     x, term = (1 + rho * r) / 2, np.ones((len(r), len(rho)))
@@ -40,7 +40,7 @@ def sampling_distributions(samples: int) -> np.ndarray:
 
 
 def weight_table(histogram: np.ndarray, samples: int, alpha: float) -> np.ndarray:
-    """The weight at each SAMPLE_R, such that unconnected pairs get `alpha` on average."""
+    """Return the weight at each SAMPLE_R, such that unconnected pairs get `alpha` on average."""
     chances = sampling_distributions(samples)
     prior = optimize.nnls(chances, histogram / max(histogram.sum(), 1), maxiter=50 * len(TRUE_R))[0]
     quartile = SAMPLE_R[np.searchsorted(chances[:, len(TRUE_R) // 2].cumsum(), 0.25)]

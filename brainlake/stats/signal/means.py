@@ -1,6 +1,7 @@
 """Weighted means over locations that leave missing values out."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -12,14 +13,22 @@ _PIECE_VALUES = 2**22
 
 
 def sparse_sums(weights: sparse.csr_array, frames: np.ndarray) -> np.ndarray:
-    """`weights` is (targets, sources)."""
+    """Return (frames, targets) sums by the (targets, sources) `weights`."""
     return (weights @ np.ascontiguousarray(frames.T)).T
 
 
-def weighted_means(sums: Sums, frames: np.ndarray, usable: np.ndarray | bool = True) -> np.ndarray:
-    """The weights of the finite values at `usable` sources are rescaled to add up to 1.
+def sparse_means(
+    weights: sparse.csr_array, values: np.ndarray, usable: np.ndarray | bool = True
+) -> np.ndarray:
+    """Return the `weighted_means` of a map or a time series, by (targets, sources) `weights`."""
+    means = weighted_means(partial(sparse_sums, weights), np.atleast_2d(values), usable)
+    return means if values.ndim == 2 else means[0]
 
-    A target that none of them reaches is NaN.
+
+def weighted_means(sums: Sums, frames: np.ndarray, usable: np.ndarray | bool = True) -> np.ndarray:
+    """Return (frames, targets) means of the finite values at the `usable` sources.
+
+    Their weights are rescaled to add up to 1. A target that none of them reaches is NaN.
     """
     step = int(np.clip(_PIECE_VALUES // frames.shape[1], 1, _MOST_FRAMES))
     pattern = np.zeros(0, bool)

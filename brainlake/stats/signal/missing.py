@@ -18,6 +18,7 @@ def kept_frames(series: np.ndarray, at_least: int = 0) -> np.ndarray:
 
 
 def uncensored(series: np.ndarray, at_least: int) -> np.ndarray:
+    """Return the frames that are not censored, or refuse a scan with too few."""
     kept = kept_frames(series, at_least)
     return series if kept.all() else series[kept]
 
@@ -29,12 +30,12 @@ def varying(frames: np.ndarray) -> np.ndarray:
 
 
 def holding_data(series: np.ndarray) -> np.ndarray:
-    """Pipelines write 0 at every frame of a location that the scan does not cover."""
+    """Mark the locations that are not 0 or NaN throughout, as those outside a scan's cover are."""
     return (np.fmax.reduce(series, axis=0) > 0) | (np.fmin.reduce(series, axis=0) < 0)
 
 
 def centred(frames: np.ndarray, dtype: type = np.float32) -> np.ndarray:
-    """A copy without its temporal mean."""
+    """Return a copy without each location's temporal mean."""
     deviations: np.ndarray = frames - frames.mean(axis=0, dtype=np.float64).astype(dtype)
     # The mean of a BOLD signal is too large to be rounded to float32 without a trace.
     deviations -= deviations.mean(axis=0)
@@ -42,7 +43,7 @@ def centred(frames: np.ndarray, dtype: type = np.float32) -> np.ndarray:
 
 
 def unit_norm(frames: np.ndarray, dtype: type = np.float32) -> np.ndarray:
-    """Centred and scaled so that inner products are correlations. Locations must be `varying`."""
+    """Centre and scale, so that inner products are correlations. Locations must be `varying`."""
     deviations = centred(frames, dtype)
     norms = np.sqrt(np.einsum("tv,tv->v", deviations, deviations, dtype=np.float64))
     deviations /= norms.astype(dtype)

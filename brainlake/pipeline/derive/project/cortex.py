@@ -23,11 +23,14 @@ from brainlake.store.identifiers import Entities
 
 SIDES = ("left", "right")
 _RINGS_FILLED = 5
+_NEIGHBOURHOOD_SIGMA_MM = 5.0
+_DEVIATIONS = 0.5
+_TILE = 2048
 
 
 @dataclass(frozen=True)
 class Ribbon:
-    """One hemisphere's, on one grid."""
+    """The voxels between one hemisphere's white and pial surfaces, as weights per vertex."""
 
     weights: sparse.csr_array  # (its own vertices, voxels)
     neighbours: sparse.csr_array
@@ -44,13 +47,16 @@ class Ribbon:
 
     @property
     def voxels(self) -> np.ndarray:
-        """Mark those that lie at least half in the ribbon."""
+        """A flag for each voxel that lies at least half in the ribbon."""
         return self.weights.sum(axis=0) >= 3 / 2
 
     def sampling(self, has_data: np.ndarray, noisy: np.ndarray) -> sparse.csr_array:
-        """(target vertices, voxels). A vertex left without voxels takes its neighbours'."""
+        """Return the weights (target vertices, voxels).
+
+        A vertex that is left without voxels takes its neighbours'.
+        """
         weights = rows_to_one(self.weights.multiply(has_data & ~noisy).tocsr())
-        # Not beyond the edge of the data, though.
+        # Vertices beyond the edge of the data are not filled.
         fillable = (self.weights @ has_data > 0) | np.append(has_data, False)[self.middle]
         for _ in range(_RINGS_FILLED):
             empty = fillable & (weights.sum(axis=1) == 0)
@@ -62,7 +68,7 @@ class Ribbon:
 
 @dataclass(frozen=True)
 class OwnSurfaces:
-    """The files of one hemisphere of one scan."""
+    """The surface files of one hemisphere of one scan."""
 
     white: Path
     pial: Path
@@ -109,6 +115,7 @@ class OwnSurfaces:
 
 
 def template_ribbons(sizes: dict[str, int], volume: VolumePart) -> dict[str, Ribbon]:
+    """Return each hemisphere's ribbon in the template that has `sizes` vertices."""
     ribbons = {}
     for side, size in sizes.items():
         white, pial = (template_mesh(size, side, shape) for shape in ("white", "pial"))
@@ -120,14 +127,12 @@ def template_ribbons(sizes: dict[str, int], volume: VolumePart) -> dict[str, Rib
     return ribbons
 
 
-_NEIGHBOURHOOD_SIGMA_MM = 5.0
-_DEVIATIONS = 0.5
-_TILE = 2048
-
-
 def noisy_voxels(series: np.ndarray, space: Space, ribbon: np.ndarray) -> np.ndarray:
-    """HCP's rule: a coefficient of variation, relative to that of the `ribbon` voxels nearby,
-    that is over half a standard deviation above the ribbon's mean."""
+    """Mark the voxels that are too noisy to sample, by HCP's rule.
+
+    Their coefficient of variation, relative to that of the `ribbon` voxels nearby, is over half a
+    standard deviation above the ribbon's mean.
+    """
     frames = uncensored(series, 2)
     tiles = (frames[:, start : start + _TILE] for start in range(0, space.size, _TILE))
     with np.errstate(invalid="ignore", divide="ignore"):

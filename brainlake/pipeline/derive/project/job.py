@@ -1,4 +1,4 @@
-"""From voxels to the cortical surface or to grayordinates, and from one mesh to another."""
+"""`derive project`: from voxels to the cortex or grayordinates, or from one mesh to another."""
 
 import os
 from collections.abc import Sequence
@@ -30,7 +30,7 @@ from brainlake.spaces.mesh import Mesh
 from brainlake.spaces.structures import GrayordinateSpace, StructuredSpace, VertexSpace
 from brainlake.spaces.templates import FS_LR_32K, fs_lr_cortex
 from brainlake.spaces.voxels import VoxelSpace
-from brainlake.stats.signal.means import sparse_sums, weighted_means
+from brainlake.stats.signal.means import sparse_means
 from brainlake.store.identifiers import Entities
 
 _RIBBON_BYTES = 150_000_000
@@ -241,18 +241,17 @@ class _Projector:
         if not self.keep_noisy:
             in_ribbon = np.any([ribbon.voxels for ribbon in ribbons.values()], axis=0)
             noisy = noisy_voxels(values, self.source, in_ribbon)
-        blocks = [
+        parts = [
             ribbons[side].sampling(has_data, noisy)[part.mesh_index]
             for side, part in self.target.surfaces().items()
         ]
-        if not sum(block.sum() for block in blocks):
+        if not sum(part.sum() for part in parts):
             raise GeometryError("has no data between the surfaces. Are they in the same space?")
         if self.deep:
             labelled = Subcortex.read(own.segmentation) if own.segmentation else self.deep
-            blocks.append(self.deep.sampling(volume, has_data, labelled))
-        weights = sparse.vstack(blocks, format="csr", dtype=np.float32)
-        means = weighted_means(partial(sparse_sums, weights), frames, has_data)
-        return means if values.ndim == 2 else means[0]
+            parts.append(self.deep.sampling(volume, has_data, labelled))
+        weights = sparse.vstack(parts, format="csr", dtype=np.float32)
+        return sparse_means(weights, values, has_data)
 
 
 def _mostly_missing(values: np.ndarray) -> str | None:

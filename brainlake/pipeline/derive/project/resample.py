@@ -1,4 +1,4 @@
-"""Stored surface data on another mesh."""
+"""Resampling of surface data to another mesh, through registered spheres."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -12,11 +12,13 @@ from brainlake.errors import BrainlakeError, GeometryError, warn
 from brainlake.ingest.finders.companions import TEMPLATES, Sphere
 from brainlake.ingest.finders.native_meshes import Route, route_weights
 from brainlake.pipeline.analysis.derivation import scan_entities, scan_space
+from brainlake.pipeline.analysis.saving import outcome_or_reason
 from brainlake.pipeline.derive.per_scan import Shared, digest, per_scan, usable_locations
 from brainlake.spaces.base import Space
 from brainlake.spaces.mesh import Mesh
 from brainlake.spaces.structures import VertexSpace
-from brainlake.stats.signal.means import sparse_sums, weighted_means
+from brainlake.stats.signal.means import sparse_means
+from brainlake.store.identifiers import Entities
 
 # Per scan: what it needs, or the reason why that cannot be had.
 Routes = dict[str, Route] | str
@@ -31,6 +33,7 @@ def resample(
     meshes: dict[str, Mesh],
     zero_is_missing: bool,
 ) -> xr.DataArray:
+    """Resample surface data to the mesh of `to_sphere`, lazily. The options are `project`'s."""
     space = scan_space(data)
     parts = space.surfaces()
     targets = {side: Sphere.find(to_sphere, None, side) for side in sorted(parts)}
@@ -44,14 +47,10 @@ def resample(
     if space.volume():
         warn("Only the surfaces are resampled. The new measure has no subcortical voxels.")
 
-    routes: list[Routes] = []
-    for who in scan_entities(data):
-        try:
-            routes.append(
-                {s: Route.find(sphere, to, area_surface, who) for s, to in targets.items()}
-            )
-        except BrainlakeError as error:
-            routes.append(str(error))
+    def find_routes(who: Entities) -> dict[str, Route]:
+        return {side: Route.find(sphere, to, area_surface, who) for side, to in targets.items()}
+
+    routes = [outcome_or_reason(find_routes, who) for who in scan_entities(data)]
     first = routes[0]
     common = None
     if isinstance(first, dict) and all(own == first for own in routes):
@@ -73,7 +72,7 @@ def resample(
 
 
 def stamps(files: Sequence[Path]) -> list[tuple[str, int, int]]:
-    """They change when a file does, and cost no read."""
+    """Return each file's name, size and time, which change when it does and cost no read."""
     return [(path.name, (found := path.stat()).st_size, found.st_mtime_ns) for path in files]
 
 
@@ -97,6 +96,4 @@ def _resampled(
     position: int,
 ) -> np.ndarray:
     weights = common.get() if common else route_weights(_found(routes[position]), space)
-    sums = partial(sparse_sums, weights)
-    means = weighted_means(sums, np.atleast_2d(values), usable_locations(values, zero_is_missing))
-    return means if values.ndim == 2 else means[0]
+    return sparse_means(weights, values, usable_locations(values, zero_is_missing))

@@ -22,12 +22,14 @@ _NUMBERS = {name: number for number, name in STRUCTURES.items()}
 
 @dataclass(frozen=True)
 class Subcortex:
+    """The voxels of the subcortical structures, each with its label."""
+
     voxels: VolumePart  # structure by structure
     labels: np.ndarray  # FreeSurfer's numbers
 
     @classmethod
     def read(cls, path: Path) -> Self:
-        """From the voxels of a CIFTI file, or a volume with FreeSurfer's label numbers."""
+        """Read the voxels of a CIFTI file, or a volume with FreeSurfer's label numbers."""
         with naming(path):
             image = open_image(path)
             space, volume = image.space, image.space.volume()
@@ -49,7 +51,7 @@ class Subcortex:
 
     @classmethod
     def standard(cls) -> Self:
-        """The 31,870 voxels of the standard grayordinates."""
+        """Return the 31,870 voxels of the standard grayordinates."""
         space = standard_grayordinates()
         volume = space.volume()
         assert volume is not None
@@ -63,7 +65,10 @@ class Subcortex:
     def sampling(
         self, source: VolumePart, has_data: np.ndarray, own: "Subcortex"
     ) -> sparse.csr_array:
-        """(our voxels, source voxels), where `own` says which structure each source voxel is in."""
+        """Return weights (our voxels, source voxels) that stay within each structure.
+
+        `own` says which structure each source voxel is in.
+        """
         enclosing = enclosing_voxels(source.grid.millimetres(source.grid_index), own.voxels)
         labels = np.where(has_data, np.append(own.labels, 0)[enclosing], ABSENT)
         return within_structures(source, labels, self.voxels, self.labels)

@@ -19,5 +19,4 @@ def register(methods: options.Commands) -> None:
 def run(args: options.Args) -> None:
     from brainlake.pipeline.derive.activity import alff
 
-    with derive.job(args) as job:
-        job.save(alff(job.data, **options.chosen(args, "band", "fractional", "zscore")))
+    derive.run_method(args, alff, "band", "fractional", "zscore")

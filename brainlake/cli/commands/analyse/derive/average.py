@@ -10,5 +10,4 @@ def register(methods: options.Commands) -> None:
 def run(args: options.Args) -> None:
     from brainlake.pipeline.derive.runs import average
 
-    with derive.job(args) as job:
-        job.save(average(job.data, across=args.across))
+    derive.run_method(args, average, "across")

@@ -54,7 +54,6 @@ def register(methods: options.Commands) -> None:
 def run(args: options.Args) -> None:
     from brainlake.pipeline.derive.clean import clean
 
-    with derive.job(args) as job:
-        removed = options.chosen(args, "confounds", "global_signal", "detrend", "band")
-        frames = options.chosen(args, "drop", "censor", "interpolate", "min_dof")
-        job.save(clean(job.data, args.strategy, grand_mean=args.grand_mean, **removed, **frames))
+    removed = "confounds", "global_signal", "detrend", "band"
+    frames = "drop", "censor", "interpolate", "min_dof"
+    derive.run_method(args, clean, "strategy", "grand_mean", *removed, *frames)

@@ -22,5 +22,4 @@ def register(methods: options.Commands) -> None:
 def run(args: options.Args) -> None:
     from brainlake.pipeline.derive.connectivity import connectivity
 
-    with derive.job(args) as job:
-        job.save(connectivity(job.data, **options.chosen(args, "kind", "atlas", "shrinkage")))
+    derive.run_method(args, connectivity, "kind", "atlas", "shrinkage")

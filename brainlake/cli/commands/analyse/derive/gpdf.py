@@ -21,5 +21,4 @@ def register(methods: options.Commands) -> None:
 def run(args: options.Args) -> None:
     from brainlake.pipeline.derive.gpdf import gpdf
 
-    with derive.job(args) as job:
-        job.save(gpdf(job.data, **options.chosen(args, "alpha", "samples")))
+    derive.run_method(args, gpdf, "alpha", "samples")

@@ -11,5 +11,4 @@ def register(methods: options.Commands) -> None:
 def run(args: options.Args) -> None:
     from brainlake.pipeline.derive.runs import join
 
-    with derive.job(args) as job:
-        job.save(join(job.data, **options.chosen(args, "across", "standardize")))
+    derive.run_method(args, join, "across", "standardize")

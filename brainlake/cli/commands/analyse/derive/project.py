@@ -1,5 +1,4 @@
 from brainlake.cli import derive, options
-from brainlake.cli.options import add_spheres
 
 
 def register(methods: options.Commands) -> None:
@@ -32,13 +31,12 @@ def register(methods: options.Commands) -> None:
         help="the anatomical surface of the target, once per hemisphere, if it is not built in",
     )
     options.add_zero_is_missing(parser)
-    add_spheres(parser)
+    options.add_spheres(parser)
 
 
 def run(args: options.Args) -> None:
     from brainlake.pipeline.derive.project.job import project
 
-    with derive.job(args) as job:
-        own = options.chosen(args, "white", "pial", "subcortex", "segmentation", "keep_noisy")
-        spheres = options.chosen(args, "sphere", "to_sphere", "area_surface", "mesh")
-        job.save(project(job.data, zero_is_missing=args.zero_is_missing, **own, **spheres))
+    own = "white", "pial", "subcortex", "segmentation", "keep_noisy"
+    spheres = "sphere", "to_sphere", "area_surface", "mesh"
+    derive.run_method(args, project, "zero_is_missing", *own, *spheres)

@@ -24,5 +24,4 @@ def register(methods: options.Commands) -> None:
 def run(args: options.Args) -> None:
     from brainlake.pipeline.derive.activity import reho
 
-    with derive.job(args) as job:
-        job.save(reho(job.data, **options.chosen(args, "neighbours", "rings", "zscore")))
+    derive.run_method(args, reho, "neighbours", "rings", "zscore")

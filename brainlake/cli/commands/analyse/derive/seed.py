@@ -34,6 +34,4 @@ def register(methods: options.Commands) -> None:
 def run(args: options.Args) -> None:
     from brainlake.pipeline.derive.connectivity import seed
 
-    with derive.job(args) as job:
-        where = options.chosen(args, "region", "atlas", "mask", "weighted", "point", "radius")
-        job.save(seed(job.data, **where))
+    derive.run_method(args, seed, "region", "atlas", "mask", "weighted", "point", "radius")

@@ -24,6 +24,5 @@ def register(methods: options.Commands) -> None:
 def run(args: options.Args) -> None:
     from brainlake.pipeline.derive.smooth import smooth
 
-    with derive.job(args) as job:
-        widths = options.chosen(args, "fwhm", "sigma", "volume_fwhm", "volume_sigma")
-        job.save(smooth(job.data, mask=args.mask, zero_is_missing=args.zero_is_missing, **widths))
+    widths = "fwhm", "sigma", "volume_fwhm", "volume_sigma"
+    derive.run_method(args, smooth, *widths, "mask", "zero_is_missing")
