@@ -1,4 +1,4 @@
-"""`brainlake run` for a BrainSuite model specification."""
+"""Runs a BrainSuite model specification for `brainlake run`."""
 
 from functools import partial
 from pathlib import Path
@@ -6,7 +6,6 @@ from typing import Any
 
 from brainlake.cli.console import note, say, say_skipped
 from brainlake.cli.text.results import say_result
-from brainlake.cli.text.sync import say_pairwise
 from brainlake.dashboards.reports import report
 from brainlake.errors import counted, listed
 from brainlake.pipeline.brainsuite.analysis import Analysis
@@ -25,7 +24,7 @@ def run_specification(
     overwrite: bool,
     resources: dict[str, Any],
 ) -> None:
-    """A relative out_dir lies in `base`."""
+    """Run and print each analysis of a specification. A relative out_dir lies in `base`."""
     analyses = [analysis_of(block, base) for block in read_blocks(content, file)]
     for name in KEYS.keys() - {analysis.block.name for analysis in analyses}:
         say(f"{name}: not run, as it names no table.")
@@ -35,9 +34,8 @@ def run_specification(
         study = Study(store)
         draw = partial(_draw, study, analysis)
         outcome = run_analysis(study, analysis, draw, overwrite, resources)
-        say(f"{analysis.block.name}{': up to date' * outcome.reused}")
-        is_pairwise = outcome.result.attrs["kind"] == "sync-pairwise"
-        (say_pairwise if is_pairwise else say_result)(analysis.name, outcome.result)
+        say(f"{analysis.block.name}{': up to date' if outcome.reused else ''}")
+        say_result(analysis.name, outcome.result)
         for difference in outcome.result.attrs["differences"]:
             say(f"  Unlike BrainSuite: {difference}")
         say(f"  Not applicable here: {listed(analysis.block.not_applicable(), 30) or 'no key'}.")

@@ -86,6 +86,7 @@ def plot(
 
 
 def check_options(view: Mapping[str, Any], known: tuple[str, ...]) -> None:
+    """Refuse an option that is not among `known`, and an unknown surface."""
     for option in view.keys() - set(known):
         raise BrainlakeError(unknown_name("option", option, known))
     if view.get("surface", SHAPES[0]) not in SHAPES:
@@ -93,6 +94,7 @@ def check_options(view: Mapping[str, Any], known: tuple[str, ...]) -> None:
 
 
 def chosen_position(anatomy: Anatomy, shown: ResultMap, at: Any) -> int:
+    """Find the position that `at` gives as a number, a name or x, y and z; by default the peak."""
     text = "" if at is None else " ".join(map(str, np.ravel(at)))
     if not text:
         return shown.peak
@@ -114,6 +116,7 @@ def _map_figure(anatomy: Anatomy, shown: ResultMap, title: str, view: Mapping[st
 
 
 def result_figure(store: CachedStore, name: str, view: Mapping[str, Any]) -> Figure:
+    """Draw a stored result's map, or the other figure that the option `show` names."""
     result, show = store.result(name), view.get("show", "map")
     if show not in ("map", "subjects"):
         others = {title.lower(): f for title, f in description.figures(store, result).items()}
@@ -132,6 +135,7 @@ def result_figure(store: CachedStore, name: str, view: Mapping[str, Any]) -> Fig
 
 
 def scan_figure(store: CachedStore, name: str, subject: str, view: Mapping[str, Any]) -> Figure:
+    """Draw one scan's values, its difference from the group, or its carpet plot."""
     measure = store.measure(name)
     row = row_of(measure, str(subject))
     scan, show = scan_pictures(store, name, row), view.get("show", "values")
@@ -151,6 +155,7 @@ def scan_figure(store: CachedStore, name: str, subject: str, view: Mapping[str, 
 
 
 def quality_figure(store: CachedStore, name: str, by: str | None = None) -> Figure:
+    """Plot a measure's main QC metrics by a column, which by default is the site."""
     found = store.assessment(name)
     if not len(found.metrics.columns):
         raise BrainlakeError(f"{name} has no QC metrics yet. Run `brainlake qc` first.")

@@ -1,5 +1,7 @@
 """A new kind of result takes one file, and a result of no known kind takes none."""
 
+import pkgutil
+import subprocess
 import sys
 
 import numpy as np
@@ -22,17 +24,19 @@ NEW_KIND = """
 import pandas as pd
 
 from brainlake.dashboards.figures.evaluation import histogram
+from brainlake.dashboards.kinds import Kind
 
-HEADLINE, STATISTIC = "scatter of {measure}", "sd"
+class Scatter(Kind):
+    title, statistic = "scatter of {measure}", "sd"
 
-def methods(result):
-    return "Plain standard deviations."
+    def methods(self):
+        return "Plain standard deviations."
 
-def figures(result):
-    return {"All the SDs": histogram(result["sd"].values, "SD", [], "Regions")}
+    def figures(self):
+        return {"All the SDs": histogram(self.result["sd"].values, "SD", [], "Regions")}
 
-def tables(result):
-    return {"Summary": pd.DataFrame({"largest": [float(result["sd"].max())]})}
+    def tables(self):
+        return {"Summary": pd.DataFrame({"largest": [float(self.result["sd"].max())]})}
 """
 
 
@@ -109,3 +113,10 @@ def test_a_dimension_may_be_named_like_a_setting(study, cli):
     assert 'name="level"' not in page.render()["controls"]
     with pytest.raises(BrainlakeError, match="no level to choose"):
         choose_map(opened.result("plain"), {"level": "2"})
+
+
+def test_no_kind_needs_a_plotting_or_learning_library_to_be_worded():
+    names = [f"{kinds.__name__}.{module.name}" for module in pkgutil.iter_modules(kinds.__path__)]
+    heavy = {"matplotlib", "panel", "sklearn"}
+    code = f"import sys, {', '.join(names)}; assert not {heavy} & sys.modules.keys()"
+    subprocess.run([sys.executable, "-c", code], check=True)

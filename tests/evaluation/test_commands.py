@@ -10,7 +10,7 @@ import brainlake
 from brainlake import pls
 from brainlake.cli.main import main
 from brainlake.dashboards.figures.style import figure_bytes
-from brainlake.dashboards.kinds import addition
+from brainlake.dashboards.kinds import kind_of
 from brainlake.errors import BrainlakeWarning, ModelError
 from brainlake.pipeline.qc.assessment import qc
 from brainlake.store.identifiers import Entities
@@ -73,9 +73,9 @@ def test_each_result_is_printed_stored_and_drawn(cli, study, tmp_path, name):
     assert SAYS[name] in cli(command, study.path, *words, "--name", "new")
     result = study.result("new")
     assert not study.info()["results"]["new"]["stale"]
-    assert "30 regions" in addition(result, "methods")(result)
-    assert len(addition(result, "tables")(result)["Summary"])
-    for figure in addition(result, "figures")(result).values():
+    assert "30 regions" in kind_of(result).methods()
+    assert len(kind_of(result).tables()["Summary"])
+    for figure in kind_of(result).figures().values():
         assert figure_bytes(figure, "png", dpi=20).startswith(b"\x89PNG")
     cli("export", study.path, "new", tmp_path / "out")
     assert len((tmp_path / "out/new.tsv").read_text().splitlines()) == 31
@@ -88,7 +88,7 @@ def test_each_kind_has_a_report(cli, study, tmp_path, name):
     cli(command, study.path, *words, "--name", "new")
     cli("report", study.path, "new", "--out", tmp_path / "report.html")
     result, page = study.result("new"), (tmp_path / "report.html").read_text()
-    assert all(title in page for title in addition(result, "figures")(result))
+    assert all(title in page for title in kind_of(result).figures())
 
 
 @pytest.mark.slow

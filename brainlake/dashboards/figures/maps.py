@@ -1,4 +1,4 @@
-"""A painted view with its captions and colour bar, as a figure."""
+"""Draws a view of the brain as a figure, with its captions and colour bar."""
 
 from matplotlib.figure import Figure
 
@@ -11,6 +11,7 @@ _MARGIN, _HEAD, _FOOT = 14, 56, 74
 
 
 def map_figure(view: View, layer: Layer, title: str, subtitle: str = "") -> Figure:
+    """Paint a layer on a view, at the width of a printed page."""
     width, height = max(view.width, 760) + 2 * _MARGIN, view.height + _HEAD + _FOOT
     inch = width / _INCHES
     figure = blank_figure(_INCHES, height / inch, layout=None)

@@ -12,6 +12,7 @@ from brainlake.stats.design.matrix import Design
 
 
 def design_figure(design: Design, test: str) -> Figure:
+    """Draw a design matrix with each column scaled from 0 to 1, and mark the tested ones."""
     figure, axes = new_figure(4.6, 3.0)
     matrix, tested = design.matrix, design.terms.get(test, [])
     span = np.ptp(matrix, axis=0)
@@ -29,6 +30,7 @@ def design_figure(design: Design, test: str) -> Figure:
 
 
 def null_figure(null: np.ndarray, threshold: float | None, statistic: str) -> Figure:
+    """Draw a histogram of each shuffle's largest statistic, with the 5% threshold."""
     figure, axes = new_figure(4.6, 3.0)
     axes.hist(null[np.isfinite(null)], bins=int(np.clip(len(null) ** 0.5, 5, 50)), color="#9db8d2")
     if threshold is not None:
@@ -52,6 +54,7 @@ def group_colours(points: Points) -> dict[str, str]:
 
 
 def points_figure(points: Points, title: str) -> Figure:
+    """Plot the scans' values at one location, with the model's lines."""
     figure, axes = new_figure(4.6, 3.2)
     colours, many = group_colours(points), len(points.table) > 400
     for group, rows in points.table.groupby("group"):

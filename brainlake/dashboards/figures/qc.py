@@ -1,4 +1,4 @@
-"""Figures of quality: a carpet plot, and metrics across a study."""
+"""Figures for QC: a scan's carpet plot, and the QC metrics across a study."""
 
 import math
 from dataclasses import dataclass
@@ -17,13 +17,16 @@ MOST_LEVELS = 40
 
 @dataclass(frozen=True, eq=False)
 class Carpet:
+    """What a carpet plot shows of one scan: some of its time series, with DVARS and motion."""
+
     rows: np.ndarray  # (some locations, frames), each with mean 0 and variance 1
     dvars: np.ndarray
     fd: np.ndarray | None
     tr: float
-    plural: str
+    plural: str  # what the rows are, such as "voxels"
 
     def thumbnail(self, width: int = 480, height: int = 170) -> np.ndarray:
+        """Resample the rows to a grey image of bytes."""
         down, across = (
             np.arange(n) * m // n for n, m in zip((height, width), self.rows.shape, strict=True)
         )
@@ -64,7 +67,7 @@ def carpet_figure(carpet: Carpet) -> Figure:
 
 @dataclass(frozen=True)
 class Grouping:
-    """Where each scan stands on the horizontal axis of a metric's plot."""
+    """The place of each scan on the horizontal axis of a QC metric's plot."""
 
     label: str
     x: np.ndarray
@@ -72,6 +75,7 @@ class Grouping:
 
     @classmethod
     def by(cls, scans: pd.DataFrame, column: str) -> "Grouping":
+        """Place scans by a column's numbers or levels, or all together if `column` is empty."""
         if column and pd.api.types.is_numeric_dtype(scans[column]) and scans[column].nunique() > 12:
             return cls(column, scans[column].to_numpy(np.float64), [])
         names = level_names(scans[column]) if column else pd.Series("all scans", scans.index)
@@ -79,7 +83,7 @@ class Grouping:
         return cls(column, codes + jitter(len(scans), 0.55), list(levels))
 
     def boxes(self, values: np.ndarray) -> list[np.ndarray]:
-        """For each level, one line that draws its quartiles and median."""
+        """Return for each level one line that draws its quartiles and median."""
         lines = []
         for level in range(len(self.levels)):
             if len(own := values[(np.rint(self.x) == level) & np.isfinite(values)]):
@@ -92,6 +96,7 @@ class Grouping:
 def metrics_figure(
     metrics: pd.DataFrame, grouping: Grouping, flagged: set[tuple[int, str]]
 ) -> Figure:
+    """Plot each QC metric in a panel, and mark the (row, metric) cells that are `flagged`."""
     across = min(len(metrics.columns), 3 if len(grouping.levels) <= 6 else 2)
     down, slanted = math.ceil(len(metrics.columns) / across), sum(map(len, grouping.levels)) > 24
     figure, many = blank_figure(9, (2.1 + 0.4 * slanted) * down), len(metrics) > 400

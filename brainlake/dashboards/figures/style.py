@@ -1,12 +1,15 @@
-"""The house style of figures, and figures as files."""
+"""The house style of figures, and figures as files.
+
+Matplotlib is imported by the first figure, since the command line reads this and draws none.
+"""
 
 import io
 import threading
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import matplotlib
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 INK, MUTED, LINE, ACCENT = "#1c2733", "#66727f", "#c9d0d8", "#1f6fb2"
 FAIL, WARN = "#c8372d", "#d98a00"
@@ -17,24 +20,21 @@ MEDIA_TYPES = {"png": "image/png", "svg": "image/svg+xml", "pdf": "application/p
 _DRAWING = threading.Lock()
 
 
-class InlineFigure(Figure):
-    """Shows itself in a notebook, where Matplotlib does so only for figures of pyplot."""
+def blank_figure(width: float, height: float, layout: Any = "constrained") -> "Figure":
+    """Make a white figure without axes. Sizes are in inches."""
+    from brainlake.dashboards.figures.inline import InlineFigure
 
-    def _repr_png_(self) -> bytes:
-        return figure_bytes(self, "png", dpi=110)
-
-
-def blank_figure(width: float, height: float, layout: Any = "constrained") -> Figure:
     return InlineFigure(figsize=(width, height), layout=layout, facecolor="white")
 
 
-def new_figure(width: float = 4.6, height: float = 3.0) -> tuple[Figure, Axes]:
-    """One pair of axes. Sizes are in inches."""
+def new_figure(width: float = 4.6, height: float = 3.0) -> tuple["Figure", "Axes"]:
+    """Make a figure with one pair of axes in the house style. Sizes are in inches."""
     figure = blank_figure(width, height)
     return figure, styled(figure.add_subplot())
 
 
-def styled(axes: Axes) -> Axes:
+def styled(axes: "Axes") -> "Axes":
+    """Give axes the house style, and return them."""
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_color(MUTED)
     axes.tick_params(labelsize=8, color=MUTED, labelcolor=INK, length=3)
@@ -45,12 +45,14 @@ def styled(axes: Axes) -> Axes:
 
 
 def plain(text: object) -> str:
-    """Text that Matplotlib will not read as mathematics."""
+    """Escape text so that Matplotlib does not read it as mathematics."""
     return str(text).replace("$", r"\$")
 
 
-def figure_bytes(figure: Figure, form: str, dpi: int = 200) -> bytes:
-    """`form` is one of MEDIA_TYPES. Text in an SVG stays text, for editing."""
+def figure_bytes(figure: "Figure", form: str, dpi: int = 200) -> bytes:
+    """Render a figure as a file of one of the MEDIA_TYPES. An SVG's text stays editable."""
+    import matplotlib
+
     file = io.BytesIO()
     bare = dict.fromkeys(("Creator", "Date", "Format", "Type")) if form == "svg" else None
     with _DRAWING, matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "brainlake"}):

@@ -1,66 +1,115 @@
-"""What a PLS result shows."""
+"""The words and figures for partial least squares."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 import xarray as xr
-from matplotlib.figure import Figure
 
-from brainlake.dashboards.figures import evaluation
+from brainlake.dashboards.figures.evaluation import histogram, scatter
 from brainlake.dashboards.figures.style import ACCENT, INK, LINE, PALETTE, new_figure, plain
-from brainlake.dashboards.results.description import describe_sample
-from brainlake.pipeline.evaluation.wording import STABLE_RATIO, locations_used
+from brainlake.dashboards.kinds import Figures
+from brainlake.dashboards.results.evaluation import Evaluation, number
+from brainlake.errors import listed
 from brainlake.spaces.coordinates import from_coords
 
-HEADLINE = "partial least squares of {measure} and {formula}"
-STATISTIC, IS_REGRESSION = "bootstrap_ratio", False
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# A location counts as stable from this bootstrap ratio.
+_STABLE_RATIO = 2
 _MOST_COMPONENTS, _MOST_BARS = 3, 15
-tables = evaluation.summary_tables
 
 
-def methods(result: xr.Dataset) -> str:
-    attrs, by_class = result.attrs, result.attrs["method"] == "class means"
-    matrix = "means in each class of" if by_class else "correlations with"
-    sentences = [
-        f"Partial least squares, in brainlake {attrs['versions']['brainlake']}, decomposed the "
-        f"{matrix} {attrs['formula']}{', less their average,' * by_class} of "
-        f"{locations_used(result)} of {attrs['measure']}, each z-scored.",
-        describe_sample(attrs),
-    ]
-    if attrs["n_shuffles"]:
-        sentences.append(
-            f"Each singular value was compared with the largest of {'all ' * attrs['exhaustive']}"
-            f"{attrs['n_shuffles']:,} permutations, after removing the earlier components' "
-            f"outcome patterns (seed {attrs['seed']})."
+class PartialLeastSquares(Evaluation):
+    title = "partial least squares of {measure} and {formula}"
+    statistic, is_regression = "bootstrap_ratio", False
+
+    def printed_title(self) -> str:
+        attrs = self.attrs
+        measure = (
+            f"the QC metrics of {attrs['measure']}" if attrs["qc_metrics"] else attrs["measure"]
         )
-    if attrs["bootstraps"]:
-        sentences.append(
-            f"Bootstrap ratios are scaled saliences over their standard errors in "
-            f"{attrs['bootstraps']:,} resamples{' within classes' * by_class}, aligned by "
-            "Procrustes rotation. They are not corrected for multiple comparisons."
+        return (
+            f"PLS of {measure} with {attrs['formula']} ({attrs['method']}) in {self.scans_used()}"
         )
-    return " ".join(sentences)
+
+    def findings(self) -> Iterator[str]:
+        first, space = self.result.isel(component=0), from_coords(self.result)
+        saliences = first["outcome_salience"].to_series().sort_values(key=abs, ascending=False)
+        yield f"Component 1: {listed(f'{name} {value:+.2f}' for name, value in saliences.items())}."
+        if "bootstrap_ratio" in self.result and first["bootstrap_ratio"].notnull().any():
+            ratios = first["bootstrap_ratio"].values
+            top = np.argsort(-np.abs(ratios))[: min(3, np.isfinite(ratios).sum())]
+            named = listed(f"{space.label(int(n))} {ratios[n]:+.1f}" for n in top)
+            yield f"Its largest bootstrap ratios: {named}."
+
+    def summary(self) -> pd.DataFrame:
+        return pd.DataFrame(
+            _row(self.result.sel(component=c)) for c in self.result["component"].values
+        )
+
+    def methods(self) -> str:
+        attrs, by_class = self.attrs, self.attrs["method"] == "class means"
+        matrix, within = f"correlations with {attrs['formula']}", ""
+        if by_class:
+            matrix = f"means in each class of {attrs['formula']}, less their average,"
+            within = " within classes"
+        sentences = [
+            f"Partial least squares, in brainlake {self.version}, decomposed the "
+            f"{matrix} of {self.locations_used()} of {attrs['measure']}, each z-scored.",
+            self.describe_sample(),
+        ]
+        if attrs["n_shuffles"]:
+            sentences.append(
+                f"Each singular value was compared with the largest of {self.shuffles_drawn()} "
+                "permutations, after removing the earlier components' "
+                f"outcome patterns (seed {attrs['seed']})."
+            )
+        if attrs["bootstraps"]:
+            sentences.append(
+                f"Bootstrap ratios are scaled saliences over their standard errors in "
+                f"{attrs['bootstraps']:,} resamples{within}, aligned by "
+                "Procrustes rotation. They are not corrected for multiple comparisons."
+            )
+        return " ".join(sentences)
+
+    def figures(self) -> Figures:
+        """Draw the first component, and the next ones that are significant."""
+        result, found = self.result, {}
+        passing = int((result["p_component"] <= 0.05).sum()) if "p_component" in result else 1
+        for n in result["component"].values[: np.clip(passing, 1, _MOST_COMPONENTS)]:
+            one, title = result.sel(component=n), f"Component {n}"
+            outcomes = one["outcome_salience"].to_series()
+            top = outcomes[outcomes.abs().rank(method="first", ascending=False) <= _MOST_BARS]
+            found[f"{title}: outcomes"] = _bars(list(top.index), top.to_numpy(), "Salience")
+            found[f"{title}: strongest contributions"] = _strongest(one)
+            found[f"{title}: scores"] = _scores(one)
+        if "null_singular_value" in result:
+            null, observed = result["null_singular_value"].values, result["singular_value"][0]
+            figure = histogram(null, "First singular value", [], "Shuffles")
+            figure.axes[0].axvline(float(observed), color=PALETTE[1], label="Observed")
+            figure.axes[0].legend(frameon=False, fontsize=8, loc="upper center")
+            found["Null distribution"] = figure
+        return found
 
 
-def figures(result: xr.Dataset) -> dict[str, Figure]:
-    """Of the first component, and of the next ones that are significant."""
-    passing = int((result["p_component"] <= 0.05).sum()) if "p_component" in result else 1
-    found = {}
-    for number in result["component"].values[: np.clip(passing, 1, _MOST_COMPONENTS)]:
-        one, title = result.sel(component=number), f"Component {number}"
-        outcomes = one["outcome_salience"].to_series()
-        outcomes = outcomes[outcomes.abs().rank(method="first", ascending=False) <= _MOST_BARS]
-        found[f"{title}: outcomes"] = _bars(list(outcomes.index), outcomes.to_numpy(), "Salience")
-        found[f"{title}: strongest contributions"] = _strongest(one)
-        found[f"{title}: scores"] = _scores(one)
-    if "null_singular_value" in result:
-        null, observed = result["null_singular_value"].values, float(result["singular_value"][0])
-        figure = evaluation.histogram(null, "First singular value", [], "Shuffles")
-        figure.axes[0].axvline(observed, color=PALETTE[1], label="Observed")
-        figure.axes[0].legend(frameon=False, fontsize=8, loc="upper center")
-        found["Null distribution"] = figure
-    return found
+def _row(one: xr.Dataset) -> dict[str, str]:
+    row = {
+        "component": str(int(one["component"])),
+        "singular value": number(float(one["singular_value"])),
+        "covariance": f"{float(one['share']):.1%}",
+    }
+    if "p_component" in one:
+        row["p"] = number(float(one["p_component"]), 3)
+    if "bootstrap_ratio" in one:
+        stable = int((abs(one["bootstrap_ratio"]) >= _STABLE_RATIO).sum())
+        row[f"|ratio| >= {_STABLE_RATIO}"] = f"{stable:,}"
+    return row
 
 
-def _bars(names: list[str], values: np.ndarray, label: str, cut: float = 0) -> Figure:
+def _bars(names: list[str], values: np.ndarray, label: str, cut: float = 0) -> "Figure":
     figure, axes = new_figure()
     colours = [LINE if abs(v) < cut else PALETTE[1] if v > 0 else ACCENT for v in values]
     short = [plain(name if len(name) <= 36 else f"{name[:17]}…{name[-18:]}") for name in names]
@@ -72,17 +121,17 @@ def _bars(names: list[str], values: np.ndarray, label: str, cut: float = 0) -> F
     return figure
 
 
-def _strongest(one: xr.Dataset) -> Figure:
+def _strongest(one: xr.Dataset) -> "Figure":
     resampled, space = "bootstrap_ratio" in one, from_coords(one)
     values = one["bootstrap_ratio" if resampled else "salience"].values
     top = np.argsort(-np.abs(values))[: min(_MOST_BARS, np.isfinite(values).sum())]
-    label, cut = ("Bootstrap ratio", STABLE_RATIO) if resampled else ("Salience", 0)
+    label, cut = ("Bootstrap ratio", _STABLE_RATIO) if resampled else ("Salience", 0)
     return _bars([space.label(int(position)) for position in top], values[top], label, cut)
 
 
-def _scores(one: xr.Dataset) -> Figure:
+def _scores(one: xr.Dataset) -> "Figure":
     figure, axes = new_figure()
-    evaluation.scatter(axes, one["outcome_score"].values, one["score"].values)
+    scatter(axes, one["outcome_score"].values, one["score"].values)
     axes.set(xlabel="Score on the outcomes", ylabel=plain(f"Score on {one.attrs['measure']}"))
     if one.attrs["method"] == "class means" and one.sizes["outcome"] <= _MOST_BARS:
         names = [plain(name) for name in one["outcome"].values]

@@ -1,4 +1,4 @@
-"""The subjects' values at one location, with the other covariates taken out."""
+"""Reads the subjects' values at one location of a result, with the other covariates taken out."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from brainlake.dashboards.cached_store import CachedStore
-from brainlake.dashboards.kinds import addition
+from brainlake.dashboards.kinds import kind_of
 from brainlake.errors import BrainlakeError, ModelError, listed
 from brainlake.spaces.base import ABSENT, Space
 from brainlake.stats.design.formula import INTERCEPT, parse_formula
@@ -19,7 +19,11 @@ _MOST_LEVELS = 2  # a number with no more values than this is a code for groups
 
 @dataclass(frozen=True)
 class Points:
-    """One row per scan: subject, x, y, fitted, group and level. Levels lie at x = 0, 1, ..."""
+    """The scans' values at one location, ready to plot.
+
+    The table has one row per scan: subject, x, y, fitted, group and level. The levels of a
+    factor lie at x = 0, 1, ...
+    """
 
     table: pd.DataFrame
     x_label: str
@@ -28,7 +32,7 @@ class Points:
     remark: str
 
     def lines(self) -> list[tuple[str, np.ndarray]]:
-        """The model, as (group, points): a curve per group, or a bar at each level's mean."""
+        """Return the model as (group, points): a curve per group, or a bar at each level's mean."""
         found = []
         for keys, rows in self.table.groupby(["group", "level"], sort=True):
             if self.levels:
@@ -45,19 +49,17 @@ class Points:
 
 
 def jitter(count: int, width: float) -> np.ndarray:
-    """Evenly spread offsets that are the same at every redraw."""
+    """Return evenly spread offsets that are the same at every redraw."""
     return width * (np.arange(count) * 0.6180339887 % 1 - 0.5)
 
 
 def level_names(column: pd.Series) -> pd.Series:
+    """Turn a column's values into labels, with "missing" for those that are."""
+
     def name(value: Any) -> str:
-        return (
-            "missing"
-            if pd.isna(value)
-            else f"{value:g}"
-            if isinstance(value, float)
-            else str(value)
-        )
+        if pd.isna(value):
+            return "missing"
+        return f"{value:g}" if isinstance(value, float) else str(value)
 
     return column.astype(object).map(name)
 
@@ -67,9 +69,9 @@ def _paired_by(attrs: Mapping[str, Any]) -> str | None:
 
 
 def design_of(store: CachedStore, attrs: Mapping[str, Any]) -> Design | None:
-    """A result's design, built again from today's covariates. None if it cannot be."""
-    # A paired test's rows are differences.
-    if _paired_by(attrs) or addition(attrs, "IS_REGRESSION") is False:
+    """Build a result's design again from today's covariates, or return None if that fails."""
+    # A paired test's rows are differences, not scans.
+    if _paired_by(attrs) or not kind_of(attrs).is_regression:
         return None
     try:
         scans = _scans_used(store, attrs)
@@ -86,7 +88,10 @@ def _scans_used(store: CachedStore, attrs: Mapping[str, Any]) -> pd.DataFrame:
 
 
 class SubjectValues:
-    """Prepared once for a result and a tested term; `at` then reads one column of the store."""
+    """A reader of the values behind one test of a result.
+
+    It is prepared once, and `at` then reads a single location from the store.
+    """
 
     def __init__(
         self, store: CachedStore, attrs: Mapping[str, Any], space: Space, test: str
@@ -121,7 +126,7 @@ class SubjectValues:
             self._remark += " The analysis changed or chose among these values in Python first."
 
     def _split(self, test: str, by: str) -> tuple[list[str], list[str], bool]:
-        """The tested variables, the terms to take out, and whether to keep the mean.
+        """Return the tested variables, the terms to take out, and whether to keep the mean.
 
         Without a design, values are shown against `by`.
         """
@@ -151,6 +156,7 @@ class SubjectValues:
         return numeric and column.nunique() > _MOST_LEVELS
 
     def at(self, position: int) -> Points:
+        """Read the scans' values at a position of the result, and adjust them."""
         y = np.full(len(self._scans), np.nan)
         if (column := int(self._columns[position])) != ABSENT:
             y = self._reader[:, column].astype(np.float64)

@@ -1,4 +1,4 @@
-"""The table under a map: its clusters, or where there can be none, its strongest locations."""
+"""The table under a map: its clusters or, if it can have none, its strongest locations."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -19,6 +19,8 @@ _OF_CLUSTERS = ("p_tfce_fwe", "p_cluster_fwe")
 
 @dataclass(frozen=True)
 class PeakTable:
+    """The clusters or strongest locations of a map, whose rows are made when asked for."""
+
     title: str
     count: int
     # Takes how many rows are wanted, by default all. The column `position` is each one's peak.
@@ -26,6 +28,7 @@ class PeakTable:
 
 
 def findings(shown: ResultMap, space: Space) -> PeakTable:
+    """List a thresholded map's clusters, or else its locations from the strongest down."""
     if shown.is_thresholded and (space.dim != "edge" or shown.correction in _OF_CLUSTERS):
         # Regions, and vertices without a mesh, have no neighbours.
         with suppress(BrainlakeError):
@@ -43,10 +46,10 @@ def findings(shown: ResultMap, space: Space) -> PeakTable:
 
 
 def _clusters(shown: ResultMap) -> pd.DataFrame:
-    """Of exactly what is drawn, whichever statistic and thresholds that takes."""
+    """Find the clusters of exactly what is drawn, whichever statistic and thresholds that takes."""
     result, p = shown.result, shown.correction
     whole = p == "p_cluster_fwe" and not shown.threshold
-    # Its numbered clusters hold only if no threshold has cut them up.
+    # The result's numbered clusters hold only if no threshold has cut them up.
     drawn = result[["cluster"] if whole and "cluster" in result else []].assign_coords(
         location_coords(result)
     )

@@ -1,9 +1,7 @@
-"""A result in words, tables and small figures."""
+"""The headline, facts, tables and small figures of any result, whatever its kind."""
 
-import inspect
 from collections import defaultdict
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,11 +11,10 @@ from matplotlib.figure import Figure
 
 from brainlake.dashboards.cached_store import CachedStore
 from brainlake.dashboards.figures.models import design_figure, matrix_figure, null_figure
-from brainlake.dashboards.kinds import addition, made_by_kind
+from brainlake.dashboards.kinds import kind_of, unless_partial
 from brainlake.dashboards.results.adjusted import design_of
 from brainlake.dashboards.results.maps import mapped_dim, maps_on
-from brainlake.errors import counted, listed
-from brainlake.pipeline.glm.job import glm
+from brainlake.errors import listed
 
 _FACTS = {
     "kind": "Analysis",
@@ -36,29 +33,15 @@ _LARGEST_TABLE = 20_000
 
 
 def headline(attrs: Mapping[str, Any], test: str | None = None) -> str:
-    words = [_analysis(attrs, test or attrs.get("test"))]
-    words += [f"n = {len(attrs['subjects']):,}"] if attrs.get("subjects") else []
+    """Name a result's analysis and its number of scans. `test` picks one of several tests."""
+    words = [kind_of(attrs).headline(test or attrs.get("test"))]
+    if attrs.get("subjects"):
+        words.append(f"n = {len(attrs['subjects']):,}")
     return "; ".join(filter(None, words))
 
 
-def _analysis(attrs: Mapping[str, Any], test: str | None) -> str:
-    if template := addition(attrs, "HEADLINE"):
-        known = {name: value for name, value in attrs.items() if value}
-        with suppress(KeyError):
-            return template.format_map(
-                {k: listed(v, 4) if isinstance(v, list) else v for k, v in known.items()}
-            )
-    text = str(attrs.get("measure") or "")
-    if attrs.get("formula"):
-        text += f" ~ {attrs['formula']}"
-    if attrs.get("test"):
-        text += f"{', ' * bool(text)}testing {'the mean' if test == '1' else test}"
-    if attrs.get("kind") not in (None, "glm"):
-        text = f"{attrs['kind']}{' of ' * bool(text)}{text}"
-    return text
-
-
 def facts(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the attributes that are worth a line of their own, under readable labels."""
     scalars = {
         name: value
         for name, value in attrs.items()
@@ -74,56 +57,19 @@ def facts(attrs: Mapping[str, Any]) -> dict[str, Any]:
     return found
 
 
-def dropped_by_reason(attrs: Mapping[str, Any]) -> dict[str, list[str]]:
-    found = defaultdict(list)
-    for label, reason in dict(attrs.get("dropped") or {}).items():
-        found[reason].append(label)
-    return found
-
-
-def describe_sample(attrs: Mapping[str, Any]) -> str:
-    """For a methods paragraph."""
-    text = f"The analysis used {counted(len(attrs.get('subjects') or ()), 'scan')}"
-    text += f", chosen by {attrs['where']}" if attrs.get("where") else ""
-    left = [f"{len(labels):,} ({why})" for why, labels in dropped_by_reason(attrs).items()]
-    return f"{text}; it left out {listed(left)}." if left else f"{text}."
-
-
-def methods(result: xr.Dataset) -> str:
-    return made_by_kind(result, "methods") or "This result does not record its method."
-
-
 def command(attrs: Mapping[str, Any], store: str) -> str | None:
-    """What repeats a result: the command as typed, or the call for a GLM of stored values."""
-    if attrs.get("command"):
-        return str(attrs["command"])
-    inputs = (attrs.get("inputs") or [{"changed_in_python": True}])[0]
-    if (
-        attrs.get("kind") != "glm"
-        or "options" not in attrs
-        or inputs["changed_in_python"]
-        or attrs.get("mask")
-    ):
-        return None
-    usual = {name: found.default for name, found in inspect.signature(glm).parameters.items()}
-    options = {k: v for k, v in attrs.get("options", {}).items() if v not in (usual.get(k), [])}
-    chosen = {key: inputs[key] for key in ("where", "include_failed") if inputs.get(key)}
-
-    def arguments(first: str, keywords: dict[str, Any]) -> str:
-        return ", ".join([repr(first), *(f"{key}={value!r}" for key, value in keywords.items())])
-
-    return (
-        f"data = brainlake.open({store!r}).measure({arguments(inputs['measure'], chosen)})\n"
-        f"fit = brainlake.glm(data, {arguments(attrs['formula'], options)})"
-    )
+    """Return what repeats a result: the command as it was typed, or else its Python, if known."""
+    return str(attrs["command"]) if attrs.get("command") else kind_of(attrs).python_call(store)
 
 
 def figures(store: CachedStore, result: xr.Dataset) -> dict[str, Figure]:
+    """Draw every figure of a result but its maps, by title."""
     return own_figures(result) | model_figures(store, result.attrs)
 
 
 def own_figures(result: xr.Dataset) -> dict[str, Figure]:
-    if (own := made_by_kind(result, "figures")) is not None:
+    """Draw the figures of the result's kind, or else each of its matrices."""
+    if (own := unless_partial(kind_of(result).figures)) is not None:
         return own
     return {
         name: matrix_figure(variable)
@@ -133,6 +79,7 @@ def own_figures(result: xr.Dataset) -> dict[str, Figure]:
 
 
 def model_figures(store: CachedStore, attrs: Mapping[str, Any]) -> dict[str, Figure]:
+    """Draw the design and the null distribution, where the result has them."""
     found = {}
     if (design := design_of(store, attrs)) and np.ptp(design.matrix):
         found["Design"] = design_figure(design, str(attrs.get("test")))
@@ -145,7 +92,8 @@ def model_figures(store: CachedStore, attrs: Mapping[str, Any]) -> dict[str, Fig
 
 
 def tables(result: xr.Dataset) -> dict[str, pd.DataFrame]:
-    if (own := made_by_kind(result, "tables")) is not None:
+    """Return the tables of the result's kind, or else its small variables by their dimensions."""
+    if (own := unless_partial(kind_of(result).tables)) is not None:
         return own
     by_dims = defaultdict(list)
     for name, variable in _off_the_map(result).items():

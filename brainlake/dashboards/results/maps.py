@@ -1,4 +1,4 @@
-"""The maps of any result, and one of them thresholded as the user chose."""
+"""Finds the maps of any result, and thresholds the one that the user chose."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from brainlake.dashboards.kinds import addition
+from brainlake.dashboards.kinds import kind_of
 from brainlake.dashboards.views.colours import Layer, Scale
 from brainlake.errors import BrainlakeError, unknown_name
+from brainlake.pipeline.analysis.variables import CORRECTIONS, SHARED, STATISTICS, is_p
 from brainlake.spaces.coordinates import SPACES
 
 # What chooses a result's view: in its page's address, in `plot` and in `report`.
@@ -26,32 +27,22 @@ VIEW = (
     "at",
 )
 NONE = "none"
-# In the order of preference.
-CORRECTIONS = {
-    "p_tfce_fwe": "TFCE, FWE",
-    "p_cluster_fwe": "cluster FWE",
-    "p_fwe": "FWE",
-    "p_fdr": "FDR",
-    "p_perm": "permutation, uncorrected",
-    "p": "uncorrected",
-}
-_FIRST = ("t", "v", "F", "G", "r", "icc", "z")
-_SIGNED = ("t", "v", "z", "beta", "d")
+# A user's own result may have PALM's v and G, which stand for t and F.
+_ALSO_CALLED = {"t": "v", "F": "G"}
+_FIRST = [name for usual in STATISTICS for name in (usual, _ALSO_CALLED.get(usual, usual))]
+_SIGNED = ["v", *(name for name, variable in SHARED.items() if variable.signed)]
 # A variable with a longer further dimension, such as time, is data rather than maps.
 _MOST_MAPS = 40
 
 
-def is_p(name: str) -> bool:
-    return name == "p" or name.startswith("p_")
-
-
 def mapped_dim(result: xr.Dataset) -> str | None:
-    """The location dimension, if the result has maps on exactly one."""
+    """Return the location dimension, if the result has maps on exactly one."""
     dims = [dim for dim in SPACES if dim in result.dims and dim in result.coords]
     return dims[0] if len(dims) == 1 and maps_on(result, dims[0]) else None
 
 
 def maps_on(result: xr.Dataset, dim: str) -> list[str]:
+    """Name the variables that can be drawn as a map on `dim`, or as a few maps."""
     return [
         str(name)
         for name, variable in result.data_vars.items()
@@ -64,6 +55,8 @@ def maps_on(result: xr.Dataset, dim: str) -> list[str]:
 
 @dataclass(frozen=True)
 class Levels:
+    """The choice among a variable's maps along its further dimensions."""
+
     dims: str  # such as "contrast" or "component"
     labels: list[str]
     chosen: str
@@ -71,6 +64,8 @@ class Levels:
 
 @dataclass(frozen=True, eq=False)
 class ResultMap:
+    """One map of a result as it is drawn, with the choices made and those that remain open."""
+
     result: xr.Dataset  # narrowed to the chosen contrast or other level
     dim: str
     statistics: list[str]
@@ -103,7 +98,7 @@ class ResultMap:
 
     @property
     def peak(self) -> int:
-        """The strongest location of those that pass, or else of all."""
+        """The position of the strongest location of those that pass, or else of all."""
         size = np.nan_to_num(np.abs(self.layer.values), nan=-1)
         return int(
             np.where(self.passing, size, -1).argmax() if self.passing.any() else size.argmax()
@@ -111,6 +106,7 @@ class ResultMap:
 
     @property
     def summary(self) -> str:
+        """A caption that says how many locations pass which thresholds."""
         plural, total = SPACES[self.dim].plural, int((~np.isnan(self.layer.values)).sum())
         if not self.is_thresholded:
             return f"All {total:,} {plural}, without a threshold."
@@ -124,6 +120,7 @@ class ResultMap:
         return f"{count} of {total:,} {plural} at {' and '.join(rules)}.{rest}"
 
     def values_at(self, position: int) -> dict[str, float]:
+        """Return the value of each map at a position, the chosen statistic first."""
         order = dict.fromkeys([self.statistic, *self.corrections[:-1], *self.statistics])
         found = {name: self.result[name] for name in order}
         values = {name: float(v.values[position]) for name, v in found.items() if v.ndim == 1}
@@ -131,11 +128,11 @@ class ResultMap:
 
 
 def choose_map(result: xr.Dataset, choice: Mapping[str, Any]) -> ResultMap:
-    """`choice` may hold the options of VIEW."""
+    """Pick and threshold a map by the options of VIEW in `choice`. Each has a default."""
     dim = mapped_dim(result)
     if dim is None:
         raise BrainlakeError("This result has no map: none of its variables lies on locations.")
-    names = maps_on(result, dim)
+    names, kind = maps_on(result, dim), kind_of(result)
     levels: dict[str, Levels] = {}
 
     def narrowed(data: xr.Dataset, option: str, dims: list[str]) -> xr.Dataset:
@@ -149,13 +146,11 @@ def choose_map(result: xr.Dataset, choice: Mapping[str, Any]) -> ResultMap:
 
     result = narrowed(result, "contrast", ["contrast"] if "contrast" in result.dims else [])
     names = [name for name in names if not result[name].isnull().all()] or names
-    preferred = [addition(result, "STATISTIC"), *_FIRST, *(n for n in names if n != "n"), *names]
+    preferred = [kind.statistic, *_FIRST, *(n for n in names if n != "n"), *names]
     statistic = _one_of("statistic", choice, names, next(n for n in preferred if n in names))
     corrections = [p for p in dict.fromkeys([*CORRECTIONS, *names]) if is_p(p) and p in names]
     corrections.append(NONE)
-    first = next(
-        name for name in (addition(result, "CORRECTION"), *corrections) if name in corrections
-    )
+    first = next(name for name in (kind.correction, *corrections) if name in corrections)
     correction = _one_of("correction", choice, corrections, first)
     further = {d for name in {statistic, correction} - {NONE} for d in result[name].dims}
     result = narrowed(result, "level", sorted(map(str, further - {dim})))
@@ -173,7 +168,7 @@ def choose_map(result: xr.Dataset, choice: Mapping[str, Any]) -> ResultMap:
     positive = "YlOrRd" if correction != NONE else "viridis"
     scale = Scale.fitting(values, label, "RdBu_r" if statistic in _SIGNED else positive)
     if (hidden := ~passing & ~np.isnan(values)).any():
-        # The bar fades only as far as nothing of that size passes.
+        # Fade the colour bar below the smallest passing value, unless a larger one fails.
         cut = np.abs(values[passing]).min() if passing.any() else np.inf
         scale = replace(scale, cut=cut if (np.abs(values[hidden]) < cut).any() else 0)
     faint = str(choice.get("faint", "")) in ("1", "True") or not passing.any()

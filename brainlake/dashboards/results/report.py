@@ -8,10 +8,7 @@ from markupsafe import Markup
 from brainlake.dashboards import markup
 from brainlake.dashboards.cached_store import CachedStore
 from brainlake.dashboards.markup import card, figure_image, joined, tag
-from brainlake.dashboards.plotting import (
-    chosen_position,
-    result_figure,
-)
+from brainlake.dashboards.plotting import chosen_position, result_figure
 from brainlake.dashboards.results import sections
 from brainlake.dashboards.results.clusters import findings
 from brainlake.dashboards.results.description import headline
@@ -23,6 +20,7 @@ _MOST_ROWS, _MOST_REGIONS = 30, 200
 
 
 def result_report(store: CachedStore, name: str, view: Mapping[str, Any]) -> Markup:
+    """Write the HTML of a stored result, with a map for each test unless `view` chooses one."""
     result = store.result(name)
     parts = [sections.warnings_of(result.attrs, store.why_stale(name)), sections.summary(result)]
     rest = sections.own_findings(result), sections.details(store, name)

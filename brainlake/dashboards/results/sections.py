@@ -1,4 +1,4 @@
-"""The parts of a result's page that its report has too."""
+"""The sections of HTML that a result's page and its report share."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,6 +8,7 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from brainlake.dashboards.cached_store import CachedStore
+from brainlake.dashboards.kinds import kind_of, unless_partial
 from brainlake.dashboards.markup import card, definitions, figure_image, joined, notice, table, tag
 from brainlake.dashboards.results import description
 from brainlake.errors import listed
@@ -17,18 +18,19 @@ _SUMMARY = "Summary"
 
 
 def warnings_of(attrs: Mapping[str, Any], stale: str | None) -> Markup:
+    """Show why a result is stale, if it is, and its notes."""
     again = f"This result is stale: {stale}. Run it again before you rely on it."
     return joined(stale and notice(again, "warn"), map(notice, attrs.get("notes") or ()))
 
 
 def summary(result: xr.Dataset) -> Markup:
-    """The table of that name, which may be the very answer."""
+    """Show the table called "Summary", which comes first because it may be the answer."""
     rows = description.tables(result).get(_SUMMARY)
     return Markup() if rows is None else card("", table(rows, _MOST_ROWS))
 
 
 def own_findings(result: xr.Dataset) -> Markup:
-    """Its other tables, and its figures."""
+    """Show a result's tables other than the summary, and its kind's figures."""
     tables = [entry for entry in description.tables(result).items() if entry[0] != _SUMMARY]
     return joined(
         (tag("div.short", card(title, table(rows, _MOST_ROWS))) for title, rows in tables),
@@ -41,11 +43,12 @@ def _figures(figures: dict[str, Figure]) -> Markup:
 
 
 def details(store: CachedStore, name: str) -> Markup:
-    result = store.result(name)
-    attrs, subjects = result.attrs, result.attrs.get("subjects") or ()
+    """Show how a result was made: its design, methods, command, scans and facts."""
+    kind = kind_of(store.result(name))
+    attrs, subjects = kind.attrs, kind.attrs.get("subjects") or ()
     command = description.command(attrs, str(store.root))
     groups = {f"{len(subjects):,} scans used": subjects}
-    for reason, labels in description.dropped_by_reason(attrs).items():
+    for reason, labels in kind.dropped().items():
         groups[f"{len(labels):,} left out ({reason})"] = labels
     lists = (
         tag(
@@ -59,7 +62,7 @@ def details(store: CachedStore, name: str) -> Markup:
     about = [
         card(
             "Methods",
-            tag("p", description.methods(result)),
+            tag("p", unless_partial(kind.methods) or "This result does not record its method."),
             command and [tag("h3", "To repeat it"), tag("pre", command)],
             bool(subjects) and [tag("h3", "Subjects"), lists],
         ),

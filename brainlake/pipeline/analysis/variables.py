@@ -146,21 +146,62 @@ BY_KIND = {
 # A result's main statistic is the first of these that it has.
 STATISTICS = ("t", "F", "r", "icc", "z")
 CORRECTIONS = {name: found.correction for name, found in SHARED.items() if found.correction}
+# What the variable `chosen` of a prediction holds, by model.
+TUNED = {"ridge": "alpha", "svr": "C", "cpm": "p threshold"}
 
 _NUMBER = (int, float, type(None))
+# What several kinds record, or what readers look for in any. A user's own result may lack all.
 ATTRIBUTES = {
+    "kind": Attribute("The analysis"),
     "measure": Attribute("The measure that was analysed", str),
     "formula": Attribute("The model", str),
+    "test": Attribute("What was tested or estimated"),
+    "meaning": Attribute("The sign of the statistic, in words"),
+    "meanings": Attribute("`meaning` by test, if there are several", dict),
+    "method": Attribute("The variant of the analysis; of a GLM, sentences for a methods section"),
+    "options": Attribute("The keywords of `glm`", dict),
     "subjects": Attribute("The scans used", list, str),
     "dropped": Attribute("The other scans, each with its reason", dict, str),
-    "notes": Attribute("Warnings", list, str),
-    "versions": Attribute("Of brainlake and its libraries", dict, str),
     "locations": Attribute("How many were `tested`, and how many not, by reason", dict, int),
-    "inputs": Attribute("A fingerprint of the data, by which a stale result is known", list, dict),
-    "options": Attribute("The keywords of `glm`", dict),
-    "meanings": Attribute("`meaning` by test, if there are several", dict),
+    "design_columns": Attribute("The columns of the design"),
+    "summary": Attribute("Figures for the whole measure"),
+    "comparison": Attribute("What `--versus` found"),
+    "participants": Attribute("How many were analysed"),
+    "shuffling": Attribute("How scans were shuffled"),
+    "n_shuffles": Attribute("How many shuffles were drawn"),
+    "exhaustive": Attribute("Whether those are all that there are"),
     "null_max": Attribute("Each shuffle's largest statistic", list, (*_NUMBER, list)),
+    "null_statistic": Attribute("The statistic of `null_max`"),
     "fwe_threshold": Attribute("The 5% threshold of `null_max`", (*_NUMBER, list, dict)),
+    "frames": Attribute("How many frames of each scan were synced"),
+    "temporal_rank": Attribute("The lowest and highest among the scans"),
+    "variance_kept": Attribute("The lowest and highest share that `--rank` kept of a scan"),
+    "notes": Attribute("Warnings", list, str),
+    "inputs": Attribute("A fingerprint of the data, by which a stale result is known", list, dict),
+    "versions": Attribute("Of brainlake and its libraries", dict, str),
+}
+# What else each kind records, besides the arguments that it was given under their own names.
+ATTRIBUTES_BY_KIND = {
+    "glm": {"dof": Attribute("The scans minus the columns of the design")},
+    "sync-pairwise": {
+        "n_pairs": Attribute("How many pairs were used"),
+        "pairs_group": Attribute("Where in the store their distances are kept"),
+        "pairs_reused": Attribute("Whether they were there before"),
+        "overall_r": Attribute("`r` of the mean distance over all locations"),
+        "overall_p": Attribute("Its p"),
+    },
+    "sync-atlas": {
+        "reference": Attribute("The member in whose frames the atlas lies"),
+        "max_sweeps": Attribute("`--sweeps`"),
+        "converged": Attribute("Whether the cost had stopped falling"),
+        "source": Attribute("Where an imported atlas came from"),
+        "centred": Attribute("Whether it was centred on import"),
+    },
+    "reliability": {
+        "levels": Attribute("The values of `--repeats`"),
+        "dbicc": Attribute("The distance-based ICC: `value`, `ci_low` and `ci_high`"),
+    },
+    "validity": {"groups": Attribute("The sizes of the two groups")},
 }
 
 

@@ -45,11 +45,12 @@ def add_atlas(
 
 
 def atlas_names(root: Path | None) -> list[str]:
+    """Name the built-in atlases, and those of the store at `root`."""
     return [*BUILT_IN, *(stored_atlases(root) if root else [])]
 
 
 def find_atlas(source: AtlasSource, root: Path | None) -> Atlas:
-    """On its own space. A name in the store goes before a file of that name."""
+    """Load an atlas on its own space. A name in the store goes before a file of that name."""
     words = [source] if isinstance(source, str | os.PathLike) else list(source)
     if len(words) == 1 and isinstance(name := words[0], str):
         if name.lower() in BUILT_IN:
@@ -66,12 +67,12 @@ def find_atlas(source: AtlasSource, root: Path | None) -> Atlas:
 
 
 def atlas_on(source: AtlasSource, space: Space, root: Path | None) -> Atlas:
-    """An atlas's labels and names on the locations of `space`."""
+    """Load an atlas, with its labels moved to the locations of `space`."""
     return find_atlas(source, root).on(space)
 
 
 def atlases_on(space: Space, root: Path | None) -> list[Atlas]:
-    """Every built-in or stored atlas that fits."""
+    """Load every built-in or stored atlas that fits `space`, on its locations."""
     found = []
     for name in atlas_names(root):
         with suppress(GeometryError):

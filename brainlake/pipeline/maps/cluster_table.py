@@ -1,4 +1,4 @@
-"""The clusters of a result, with their sizes, peaks and the atlas regions that they cover."""
+"""Lists the clusters of a result, with their sizes, peaks and the atlas regions that they cover."""
 
 import os
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ import xarray as xr
 from brainlake.errors import BrainlakeError, unknown_name
 from brainlake.formats.paths import PathLike
 from brainlake.pipeline.analysis.records import one_test
+from brainlake.pipeline.analysis.variables import CORRECTIONS, STATISTICS, is_p
 from brainlake.pipeline.glm.graphs import check_clusters, graphs_of
 from brainlake.pipeline.glm.options import voxel_neighbours
 from brainlake.pipeline.maps.atlases import AtlasSource, atlas_on, atlases_on
@@ -18,9 +19,6 @@ from brainlake.spaces.anatomy import extents, millimetres
 from brainlake.spaces.base import Space
 from brainlake.stats.clusters.scores import Clustering
 from brainlake.store.spaces import space_of, store_of
-
-_P_MAPS = ("p_tfce_fwe", "p_cluster_fwe", "p_fwe", "p_fdr", "p")
-_STATISTICS = ("t", "F", "r", "icc", "z")
 
 
 def cluster_table(
@@ -62,7 +60,7 @@ def cluster_table(
     maps = [str(name) for name, values in result.items() if values.dims == (space.dim,)]
     p = _p_map(correction, maps, alpha)
     # Among several tests, an F has a t that is all NaN.
-    statistic = next((s for s in _STATISTICS if s in maps and result[s].notnull().any()), None)
+    statistic = next((s for s in STATISTICS if s in maps and result[s].notnull().any()), None)
     p_values = result[p].values
     values = result[statistic].values if statistic else -np.log10(np.maximum(p_values, 1e-308))
     significant = (p_values <= alpha) & ~np.isnan(values)
@@ -102,17 +100,19 @@ def cluster_table(
 def _p_map(wanted: str | None, maps: list[str], alpha: float) -> str:
     if not 0 < alpha < 1:
         raise BrainlakeError(f"--alpha is {alpha:g}, but must be a p between 0 and 1.")
-    known = [name for name in maps if name == "p" or name.startswith("p_")]
+    known = [name for name in maps if is_p(name)]
     if not known:
         raise BrainlakeError("The result has no map of p-values, so it has no clusters.")
     if wanted is not None and wanted not in known:
         raise BrainlakeError(unknown_name("p map", wanted, known))
-    return wanted or next(name for name in (*_P_MAPS, *known) if name in known)
+    usual = [name for name in CORRECTIONS if name != "p_perm"]
+    return wanted or next(name for name in (*usual, *known) if name in known)
 
 
 def _connected(
     space: Space, signs: np.ndarray, inside: np.ndarray, connectivity: int
 ) -> np.ndarray:
+    """Number the connected groups of one sign among the locations `inside`. Others get 0."""
     labels = np.zeros(space.size, np.int64)
     for graph in graphs_of(space, inside, connectivity) if inside.any() else ():
         found = Clustering(graph).clusters(signs[graph.positions], (1, -1), 0.0)[0]

@@ -1,4 +1,4 @@
-"""How much of each cluster or region lies in the regions of an atlas."""
+"""Measures how much of each cluster or region lies in the regions of an atlas."""
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,10 @@ LEAST_SHARE = 0.05
 
 
 def _overlaps(labels: np.ndarray, atlas: Atlas, sizes: np.ndarray) -> pd.DataFrame:
-    """`own` and `other` labels with their common `size` and its `share` of `own`, largest first."""
+    """Tabulate how the regions of `labels` (`own`) overlap those of the atlas (`other`).
+
+    Each pair has its common `size` and that size's `share` of `own`, largest first.
+    """
     inside = labels > 0
     parts = pd.DataFrame(
         {"own": labels[inside], "other": atlas.labels[inside], "size": sizes[inside]}
@@ -27,7 +30,10 @@ def _overlaps(labels: np.ndarray, atlas: Atlas, sizes: np.ndarray) -> pd.DataFra
 
 
 def listed_overlaps(labels: np.ndarray, atlas: Atlas, sizes: np.ndarray) -> pd.Series:
-    """By label: "L_V1 60%, L_V2 35%". The largest region is named however small its share."""
+    """Word the atlas regions that each label covers, as in "L_V1 60%, L_V2 35%".
+
+    The largest region is named however small its share.
+    """
     found = _overlaps(labels, atlas, sizes)
     found = found[(found["share"] >= LEAST_SHARE) | ~found["own"].duplicated()]
     words = [
@@ -77,7 +83,10 @@ def atlas_overlap(
 
 
 def _on_one_space(first: Atlas, second: Atlas) -> tuple[Atlas, Atlas]:
-    """The first's. FreeSurfer's finer meshes are not built in, so those go to fsaverage5."""
+    """Put both atlases on the space of the first.
+
+    FreeSurfer's finer meshes are not built in, so an atlas on one goes to fsaverage5.
+    """
     sides = first.space.surfaces()
     if first.freesurfer and all(part.n_vertices > FSAVERAGE5 for part in sides.values()):
         first = first.on(VertexSpace.whole(dict.fromkeys(sides, FSAVERAGE5)))

@@ -1,4 +1,4 @@
-from brainlake.cli import evaluation, options
+from brainlake.cli import analysis, options
 
 
 def register(commands: options.Commands) -> None:
@@ -20,9 +20,9 @@ def run(args: options.Args) -> None:
     from brainlake.pipeline.evaluation.agreement import agreement
     from brainlake.pipeline.study import Study
 
-    study = evaluation.open_for_result(args)
+    study = analysis.open_for_result(args)
     results = {args.first: study.result(args.first)}
     for text in args.others:
         store, _, name = text.rpartition(":")
         results[text] = (Study(store) if store else study).result(name)
-    evaluation.save_and_say(args, study, agreement(results, args.statistic))
+    analysis.save_and_say(args, study, agreement(results, args.statistic))

@@ -1,7 +1,6 @@
 import argparse
 
-from brainlake.cli import options
-from brainlake.cli.options import add_blocks
+from brainlake.cli import analysis, options
 
 
 def register(commands: options.Commands) -> None:
@@ -74,7 +73,7 @@ def _add_shuffling(parser: argparse.ArgumentParser) -> None:
         help="auto permutes, but flips signs for a mean, variance groups or three scans each, and "
         "bootstraps skewed variance groups (default: auto)",
     )
-    add_blocks(group)
+    options.add_blocks(group)
     add("--permutation-p", action="store_true", help="add the uncorrected p_perm")
     add("--tail-approximation", action="store_true", help="fit a tail for small family-wise p")
 
@@ -101,17 +100,6 @@ def _add_clusters(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: options.Args) -> None:
-    from brainlake.cli.text.results import say_result
     from brainlake.pipeline.glm.job import glm
-    from brainlake.pipeline.glm.options import Options
-    from brainlake.pipeline.study import Study
-    from brainlake.store.results import check_result_name
 
-    study = Study(args.store)
-    check_result_name(study.path, args.name, args.overwrite)
-    data = study.measure(args.measure, where=args.where)
-    chosen = options.chosen(args, "mask", *Options.__annotations__)
-    with options.resources(args) as resources:
-        result = glm(data, args.formula, **chosen, **resources)
-    study.save(args.name, result, overwrite=args.overwrite)
-    say_result(args.name, result)
+    analysis.analyse(args, glm)

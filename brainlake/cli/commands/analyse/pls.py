@@ -1,9 +1,9 @@
-from brainlake.cli import evaluation, options
+from brainlake.cli import analysis, options
 
 
 def register(commands: options.Commands) -> None:
     summary = "Relate a measure, or the QC metrics, to columns or ratings by partial least squares."
-    parser = evaluation.add_evaluation(commands, "pls", run, summary)
+    parser = analysis.add_evaluation(commands, "pls", run, summary)
     parser.add_argument(
         "formula",
         metavar="FORMULA",
@@ -15,14 +15,14 @@ def register(commands: options.Commands) -> None:
         help="use the scans' QC metrics in place of their values",
     )
     options.add_shuffles(parser, 1000, "each component's p")
-    evaluation.add_bootstraps(parser, 500, "the bootstrap ratios")
+    analysis.add_bootstraps(parser, 500, "the bootstrap ratios")
 
 
 def run(args: options.Args) -> None:
     from brainlake.pipeline.evaluation.pls import pls
     from brainlake.pipeline.evaluation.qc_inputs import uses_ratings
 
-    everyone = evaluation.open_for_result(args).measure(args.measure, include_failed=True)
+    everyone = analysis.open_for_result(args).measure(args.measure, include_failed=True)
     # Ratings cannot be compared without the scans that failed.
     args.include_failed |= uses_ratings(everyone, args.formula)
-    evaluation.evaluate(args, pls, "formula", "qc_metrics", "permutations", "bootstraps")
+    analysis.analyse(args, pls)

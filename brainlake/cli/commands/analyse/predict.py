@@ -1,9 +1,9 @@
-from brainlake.cli import evaluation, options
+from brainlake.cli import analysis, options
 
 
 def register(commands: options.Commands) -> None:
     summary = "Predict a column from a measure, with nested cross-validation."
-    parser = evaluation.add_evaluation(commands, "predict", run, summary)
+    parser = analysis.add_evaluation(commands, "predict", run, summary)
     parser.add_argument("target", metavar="COLUMN", help="the numbers to predict, such as age")
     parser.add_argument(
         "--model",
@@ -35,4 +35,4 @@ def register(commands: options.Commands) -> None:
 def run(args: options.Args) -> None:
     from brainlake.pipeline.evaluation.predict import predict
 
-    evaluation.evaluate(args, predict, "target", "model", "folds", "grid", "harmonize", "protect")
+    analysis.analyse(args, predict)

@@ -1,9 +1,9 @@
-from brainlake.cli import evaluation, options
+from brainlake.cli import analysis, options
 
 
 def register(commands: options.Commands) -> None:
     summary = "Measure test-retest reliability: the ICC at every location, and the dbICC."
-    parser = evaluation.add_evaluation(commands, "reliability", run, summary)
+    parser = analysis.add_evaluation(commands, "reliability", run, summary)
     parser.add_argument(
         "--form",
         type=int,
@@ -23,12 +23,12 @@ def register(commands: options.Commands) -> None:
         type=float,
         help="a true correlation: say how many participants finding it would take",
     )
-    evaluation.add_versus(parser, "the mean ICC")
-    evaluation.add_bootstraps(parser, 2000, "the intervals of the dbICC and --versus")
+    analysis.add_versus(parser, "the mean ICC")
+    analysis.add_bootstraps(parser, 2000, "the intervals of the dbICC and --versus")
     options.add_seed(parser)
 
 
 def run(args: options.Args) -> None:
     from brainlake.pipeline.evaluation.reliability import reliability
 
-    evaluation.evaluate(args, reliability, "form", "repeats", "effect", "versus", "bootstraps")
+    analysis.analyse(args, reliability)

@@ -1,7 +1,7 @@
 import argparse
 from typing import Any
 
-from brainlake.cli import derive, evaluation, options
+from brainlake.cli import analysis, derive, options
 from brainlake.errors import BrainlakeError
 
 
@@ -112,13 +112,13 @@ def _add_align(steps: options.Commands) -> argparse.ArgumentParser:
 
 
 def _atlas(args: options.Args) -> None:
-    from brainlake.cli.text.sync import say_atlas
+    from brainlake.cli.text.results import say_result
     from brainlake.pipeline.analysis.blocks import as_measure
     from brainlake.pipeline.sync.atlas import sync_atlas
     from brainlake.pipeline.sync.atlas_result import as_atlas
 
-    study = evaluation.open_for_result(args)
-    chosen = options.given(args, "method", "sweeps", "mask", "frames", "rank")
+    study = analysis.open_for_result(args)
+    chosen = analysis.keywords_for(sync_atlas, args)
     if args.files and (unused := [*chosen, *options.given(args, "where")]):
         raise BrainlakeError(f"--{unused[0]} does not apply to an atlas imported with --from.")
     data = study.measure(args.measure, where=args.where)
@@ -128,7 +128,7 @@ def _atlas(args: options.Args) -> None:
         else:
             atlas = sync_atlas(data, **chosen, **resources)
         study.save(args.name, atlas, overwrite=args.overwrite)
-    say_atlas(args.name, atlas)
+    say_result(args.name, atlas)
 
 
 def _distance(args: options.Args) -> None:
@@ -145,17 +145,15 @@ def _distance(args: options.Args) -> None:
 
 
 def _pairwise(args: options.Args) -> None:
-    from brainlake.cli.text.sync import say_pairwise
+    from brainlake.cli.text.results import say_result
     from brainlake.pipeline.sync.pairwise import sync_pairwise
 
-    study = evaluation.open_for_result(args)
+    study = analysis.open_for_result(args)
     data = study.measure(args.measure, where=args.where)
-    chosen = options.given(args, "test", "method", "pairs", "permutations", "seed", "mask")
-    chosen |= options.given(args, "blocks", "whole_blocks", "frames", "rank")
     with options.resources(args) as resources:
-        result = sync_pairwise(data, args.formula, **chosen, **resources)
+        result = sync_pairwise(data, **analysis.keywords_for(sync_pairwise, args), **resources)
         study.save(args.name, result, overwrite=args.overwrite)
-    say_pairwise(args.name, result)
+    say_result(args.name, result)
 
 
 def _align(args: options.Args) -> None:

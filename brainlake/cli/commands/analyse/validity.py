@@ -1,9 +1,9 @@
-from brainlake.cli import evaluation, options
+from brainlake.cli import analysis, options
 
 
 def register(commands: options.Commands) -> None:
     summary = "Summarise how strongly a measure follows age, or any other column."
-    parser = evaluation.add_evaluation(commands, "validity", run, summary)
+    parser = analysis.add_evaluation(commands, "validity", run, summary)
     parser.add_argument("column", metavar="COLUMN", help="numbers such as age, or two groups")
     parser.add_argument(
         "--covariates", metavar="FORMULA", help="add the correlation given these: 'sex + tiv'"
@@ -14,12 +14,12 @@ def register(commands: options.Commands) -> None:
         type=float,
         help="add Cohen's d of those from X up, against the rest",
     )
-    evaluation.add_versus(parser, "the mean r squared")
-    evaluation.add_bootstraps(parser, 2000, "the interval of --versus")
+    analysis.add_versus(parser, "the mean r squared")
+    analysis.add_bootstraps(parser, 2000, "the interval of --versus")
     options.add_seed(parser)
 
 
 def run(args: options.Args) -> None:
     from brainlake.pipeline.evaluation.validity import validity
 
-    evaluation.evaluate(args, validity, "column", "covariates", "split", "versus", "bootstraps")
+    analysis.analyse(args, validity)

@@ -1,4 +1,4 @@
-"""What the store holds, and what is being done to it now."""
+"""The first page: what the store holds, and which jobs are working on it."""
 
 import time
 from collections import Counter

@@ -1,4 +1,4 @@
-"""A result on its own geometry."""
+"""The page that shows a result: its map, the values at a location, and how it was made."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -14,22 +14,17 @@ from brainlake.dashboards.app.plots import Marks, PointPlot
 from brainlake.dashboards.cached_store import measure_of
 from brainlake.dashboards.figures.models import group_colours
 from brainlake.dashboards.figures.style import INK
+from brainlake.dashboards.kinds import kind_of
 from brainlake.dashboards.markup import card, cell_text, joined, tag
 from brainlake.dashboards.plotting import chosen_position
 from brainlake.dashboards.results import sections
 from brainlake.dashboards.results.adjusted import SubjectValues
 from brainlake.dashboards.results.clusters import findings
 from brainlake.dashboards.results.description import headline
-from brainlake.dashboards.results.maps import (
-    CORRECTIONS,
-    NONE,
-    VIEW,
-    ResultMap,
-    choose_map,
-    mapped_dim,
-)
+from brainlake.dashboards.results.maps import NONE, VIEW, ResultMap, choose_map, mapped_dim
 from brainlake.dashboards.views.anatomy import Anatomy
 from brainlake.errors import BrainlakeError
+from brainlake.pipeline.analysis.variables import CORRECTIONS
 from brainlake.store import layout
 from brainlake.store.spaces import space_of
 
@@ -72,7 +67,7 @@ class ResultsPage(Page):
             )
             key = version, tuple(sorted((k, v) for k, v in self.settings.items() if k != "at"))
             self._map = self.remember("map", key, lambda: choose_map(result, self.settings))
-            pieces |= self._mapped(name, result, key)
+            pieces |= self._map_slots(name, result, key)
             fields += self._fields(self._map, self._anatomy)
             forms = [
                 download(f.upper(), "figure", **self.settings, format=f) for f in ("png", "svg")
@@ -91,8 +86,8 @@ class ResultsPage(Page):
         return pieces
 
     def _first(self, names: list[str]) -> str:
-        """The first GLM by name, or else the first result."""
-        return min(names, key=lambda name: self.store.result_attrs(name).get("kind") != "glm")
+        """Choose the result to open with: the first GLM by name, or else the first result."""
+        return min(names, key=lambda name: not kind_of(self.store.result_attrs(name)).opens_first)
 
     def _fields(self, shown: ResultMap, anatomy: Anatomy) -> list[Markup]:
         fields = [
@@ -122,7 +117,8 @@ class ResultsPage(Page):
         faint = controls.switch("Show subthreshold", "faint", bool(self.get("faint")))
         return [*fields, faint] if shown.is_thresholded else fields
 
-    def _mapped(self, name: str, result: xr.Dataset, key: Hashable) -> dict[str, Any]:
+    def _map_slots(self, name: str, result: xr.Dataset, key: Hashable) -> dict[str, Any]:
+        """Render the slots that depend on the chosen map and location."""
         shown, anatomy = self._map, self._anatomy
         position = chosen_position(anatomy, shown, self.get("at"))
 
@@ -162,6 +158,7 @@ class ResultsPage(Page):
         return tag("div.short.findings", card(found.title, body, aside=link), data_keep_scroll=True)
 
     def _show_subjects(self, result: xr.Dataset, position: int) -> Any:
+        """Plot the scans' values at a position, and return the caption or why there is no plot."""
         attrs, store, test = result.attrs, self.store, self._map.test
         inputs = store.version([measure_of(str(attrs.get("measure"))), layout.PARTICIPANTS])
         key = attrs["commit"], test, inputs

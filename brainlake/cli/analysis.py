@@ -1,8 +1,8 @@
-"""What the commands that judge a measure share: options, running, and the printed summary."""
+"""What the commands that make a result share: their options, running, saving and printing."""
 
 import argparse
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from brainlake.cli import options
 
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 def add_evaluation(
     commands: options.Commands, name: str, run: Callable[[options.Args], None], summary: str
 ) -> argparse.ArgumentParser:
+    """Add a command that judges a measure, with the arguments that all such commands take."""
     parser = options.add_command(commands, name, run, summary)
     options.add_measure(parser)
     options.add_name(parser, "result")
@@ -40,13 +41,23 @@ def add_versus(parser: argparse.ArgumentParser, what: str) -> None:
     )
 
 
-def evaluate(args: options.Args, function: Callable[..., "xr.Dataset"], *names: str) -> None:
-    """Call `function` on MEASURE with the options of these names, then save and print."""
-    study = open_for_result(args)
-    chosen = options.chosen(args, *names, "mask", "seed")
+def keywords_for(function: Callable[..., Any], args: options.Args) -> dict[str, Any]:
+    """Return the arguments given that are named like a parameter of `function`.
+
+    `memory` and `workers` are left to `options.resources`.
+    """
+    import inspect
+
+    names = [name for name in inspect.signature(function).parameters if name in args]
+    return options.given(args, *(name for name in names if name not in ("memory", "workers")))
+
+
+def analyse(args: options.Args, function: Callable[..., "xr.Dataset"]) -> None:
+    """Call `function` on MEASURE with the arguments that it takes, then save and print."""
+    study, chosen = open_for_result(args), keywords_for(function, args)
     scans = options.chosen(args, "where", "include_failed")
     data = study.measure(args.measure, **scans)
-    if chosen.get("versus") is not None:
+    if "versus" in chosen:
         chosen["versus"] = study.measure(args.versus, **scans)
     with options.resources(args) as resources:
         result = function(data, **chosen, **resources)
@@ -54,6 +65,7 @@ def evaluate(args: options.Args, function: Callable[..., "xr.Dataset"], *names: 
 
 
 def open_for_result(args: options.Args) -> "Study":
+    """Open STORE, and refuse a --name that cannot be saved before any work is done."""
     from brainlake.pipeline.study import Study
     from brainlake.store.results import check_result_name
 
@@ -63,23 +75,7 @@ def open_for_result(args: options.Args) -> "Study":
 
 
 def save_and_say(args: options.Args, study: "Study", result: "xr.Dataset") -> None:
-    from brainlake.cli.console import say, say_table
-    from brainlake.cli.text.results import say_dropped, say_locations
-    from brainlake.pipeline.evaluation.wording import (
-        findings,
-        headline,
-        locations_used,
-        summary_table,
-    )
+    from brainlake.cli.text.results import say_result
 
     study.save(args.name, result, overwrite=args.overwrite)
-    attrs = result.attrs
-    say(f"{args.name}: {headline(result)}")
-    if "meaning" in attrs:
-        say(f"  {attrs['meaning']}")
-    say_dropped(attrs.get("dropped", {}))
-    say_locations(result, "used", locations_used(result))
-    for line in findings(result):
-        say(f"  {line}")
-    say()
-    say_table(summary_table(result))
+    say_result(args.name, result)
