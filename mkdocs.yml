@@ -7,6 +7,7 @@ hooks:
   - docs/hooks/home.py
   - docs/hooks/commands.py
   - docs/hooks/api.py
+  - docs/hooks/variables.py
   - docs/hooks/notebooks.py
 
 validation:
@@ -70,6 +71,7 @@ nav:
   - Reference:
       - reference/commands.md
       - reference/api.md
+      - reference/variables.md
       - reference/inputs.md
       - reference/tables.md
       - reference/pipelines.md
