@@ -17,14 +17,18 @@ def benjamini_hochberg(p: np.ndarray) -> np.ndarray:
     return adjusted.reshape(p.shape)
 
 
-def permutation_p(observed: np.ndarray, null: np.ndarray, exhaustive: bool) -> np.ndarray:
-    """The share of shuffles at least as extreme, the observed labelling being one of them.
+def counted_p(reached: np.ndarray, count: int, exhaustive: bool) -> np.ndarray:
+    """Return the p of a statistic that `reached` of `count` shuffles equalled or exceeded.
 
-    An exhaustive null holds that labelling already.
+    The observed labelling counts as one of the shuffles. An exhaustive set holds it already.
     """
+    return np.maximum(reached, 1) / count if exhaustive else (reached + 1) / (count + 1)
+
+
+def permutation_p(observed: np.ndarray, null: np.ndarray, exhaustive: bool) -> np.ndarray:
+    """Return the p of each observed statistic against one null distribution for them all."""
     reached = len(null) - np.searchsorted(np.sort(null), observed, side="left")
-    p = np.maximum(reached, 1) / len(null) if exhaustive else (reached + 1) / (len(null) + 1)
-    return np.where(np.isnan(observed), np.nan, p)
+    return np.where(np.isnan(observed), np.nan, counted_p(reached, len(null), exhaustive))
 
 
 def five_percent_threshold(null: np.ndarray, exhaustive: bool) -> float | None:

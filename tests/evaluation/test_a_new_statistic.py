@@ -2,26 +2,26 @@
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import brainlake
 from brainlake.pipeline.analysis.masks import resolve_mask
 from brainlake.pipeline.analysis.scans import Scans
-from brainlake.pipeline.analysis.sweep import Findings, sweep
+from brainlake.pipeline.analysis.sweep import Outputs, sweep_complete
+from brainlake.pipeline.analysis.variables import as_result
 from brainlake.pipeline.execution.runner import Runner
-from brainlake.spaces.coordinates import location_coords
 from tests.support.cohorts import store_scans
 
 
 def skewness(data):
     scans, runner = Scans.of(data), Runner(None, None)
     inside = resolve_mask(None, scans.data)[0]
-    found = sweep(
-        scans.source(runner), inside, runner, lambda b: Findings({"skew": stats.skew(b)}), "Skew"
+    source = scans.source(runner)
+    found = sweep_complete(
+        lambda b: Outputs({"skew": stats.skew(b)}), source, inside, runner, "Skew"
     )
-    result = xr.Dataset({"skew": (data.dims[-1], found.maps["skew"])}, location_coords(data))
+    result = as_result("skewness", found.maps, data)
     return result.assign_attrs(scans.record("skewness", locations=found.count_locations()))
 
 

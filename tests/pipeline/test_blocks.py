@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import brainlake
-from brainlake.pipeline.analysis.blocks import BlockSource
+from brainlake.pipeline.analysis.blocks import BlockSource, MemoryNeed, cut_into_blocks
 from brainlake.pipeline.execution.runner import Runner
 from brainlake.spaces.grid import Grid
 from brainlake.spaces.voxels import VoxelSpace
@@ -98,5 +98,5 @@ def test_peak_memory_does_not_grow_with_the_study(tmp_path):
 )
 def test_blocks_cover_every_location_once(n, size, alignment, memory):
     source = BlockSource(np.broadcast_to(np.float32(0), (n, size)), np.arange(n), alignment)
-    blocks = source.blocks(Runner(memory, 2), copies=2)
+    blocks = cut_into_blocks([source], Runner(memory, 2), MemoryNeed(copies=2))
     assert [i for block in blocks for i in range(block.start, block.stop)] == list(range(size))

@@ -10,7 +10,7 @@ from brainlake.pipeline.analysis.derivation import (
     scan_checksums,
     scan_loader,
 )
-from brainlake.pipeline.analysis.scans import covariate_table
+from brainlake.pipeline.analysis.scans import Scans
 from brainlake.stats.design.formula import parse_formula
 from brainlake.stats.design.matrix import build_design
 from brainlake.store.spaces import space_of
@@ -18,7 +18,7 @@ from tests.support.resting import resting, resting_study
 
 
 def is_noted(data, term):
-    table = covariate_table(data)
+    table = Scans.of(data).table
     design = build_design(parse_formula("score + age + proxy", list(table)), table)
     return bool(model_cautions(data, design, [term], table, []))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from brainlake.dashboards.kinds import Kind
 from brainlake.errors import counted, listed
-from brainlake.pipeline.analysis.records import one_test
+from brainlake.pipeline.analysis.variables import one_test
 from brainlake.pipeline.glm.job import glm
 from brainlake.spaces.coordinates import from_coords
 

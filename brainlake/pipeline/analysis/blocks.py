@@ -1,5 +1,7 @@
-"""Cuts a measure into blocks of all subjects by some locations, sized to the memory budget."""
+"""Reads a measure in blocks: all of its chosen scans at some locations, as many as fit memory."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,14 +15,12 @@ from brainlake.spaces.coordinates import location_dim
 from brainlake.store.measures.reading import ScanReader
 from brainlake.store.selection.lazy import direct_reader
 
-# Larger blocks gain nothing, and fall out of the processor's cache.
-_PREFERRED_VALUES = 2**22
 _TASKS_PER_WORKER = 8
 
 
 @dataclass(frozen=True)
 class BlockSource:
-    """Some subjects of a measure, whether stored, lazily computed or in memory."""
+    """Reads some scans of a measure, whether that is stored, lazily computed or in memory."""
 
     values: Any  # a ScanReader, a Dask array or a NumPy array
     rows: np.ndarray
@@ -36,7 +36,7 @@ class BlockSource:
         return np.dtype(np.float32 if self.values.dtype == np.float32 else np.float64)
 
     def read(self, columns: slice) -> np.ndarray:
-        """(subjects, [time,] locations), C-ordered and the caller's to overwrite."""
+        """Read a (scans, [time,] locations) block. It is C-ordered, and may be overwritten."""
         if isinstance(self.values, ScanReader):
             return self.values[(slice(None),) * (self.values.ndim - 1) + (columns,)]
         block = self.values[..., columns]
@@ -45,7 +45,7 @@ class BlockSource:
         return np.ascontiguousarray(block[self.rows], self.dtype)
 
     def read_scan(self, position: int) -> np.ndarray:
-        """One subject's ([time,] locations). A stored time series comes without its padding."""
+        """Read one scan's ([time,] locations). A stored time series comes without padding."""
         if isinstance(self.values, ScanReader):
             return self.values.scan(position)
         scan = self.values[self.rows[position]]
@@ -53,25 +53,44 @@ class BlockSource:
             scan = scan.compute(scheduler="synchronous")
         return np.array(scan, self.dtype)
 
-    def blocks(
-        self, runner: Runner, copies: float, work_bytes: int = 0, held: int = 0
-    ) -> list[slice]:
-        """A task holds `copies` of its block and `work_bytes` more; the job holds `held`."""
-        n_locations, column_values = self.shape[-1], int(np.prod(self.shape[:-1]))
-        copies += 0 if isinstance(self.values, ScanReader) else 2
-        share = runner.spare_bytes(held) // runner.threads
-        most = int(
-            max(share - work_bytes, share / 4) / (copies * column_values * self.dtype.itemsize)
+
+@dataclass(frozen=True)
+class MemoryNeed:
+    """The memory that a job needs, from which the width of its blocks follows."""
+
+    copies: float  # how many times a task holds the values of its block
+    work_bytes: int = 0  # what a task holds besides
+    held_bytes: int = 0  # what the job itself holds, outside its tasks
+    # Larger blocks mostly gain nothing, and fall out of the processor's cache.
+    preferred_values: int = 2**22
+
+    def bytes_per_location(self, sources: Sequence[BlockSource]) -> float:
+        # Taking a block out of an array makes two copies that a reader of a store does not.
+        return sum(
+            (self.copies + (2 if isinstance(source.values, da.Array | np.ndarray) else 0))
+            * math.prod(source.shape[:-1])
+            * source.dtype.itemsize
+            for source in sources
         )
-        even = n_locations // (_TASKS_PER_WORKER * runner.workers)
-        wanted = min(_PREFERRED_VALUES // column_values, even)
-        width = max(1, min(wanted, most) // self.alignment) * self.alignment
-        step = width if width <= most else -(-width // -(-width // max(most, 1)))
-        return [
-            slice(start, min(start + step, first + width, n_locations))
-            for first in range(0, n_locations, width)
-            for start in range(first, min(first + width, n_locations), step)
-        ]
+
+
+def cut_into_blocks(
+    sources: Sequence[BlockSource], runner: Runner, need: MemoryNeed
+) -> list[slice]:
+    """Cut the locations into ranges that fit the budget, and end where stored chunks do."""
+    n_locations, alignment = sources[0].shape[-1], max(source.alignment for source in sources)
+    share = runner.spare_bytes(need.held_bytes) // runner.threads
+    most = int(max(share - need.work_bytes, share / 4) / need.bytes_per_location(sources))
+    even = n_locations // (_TASKS_PER_WORKER * runner.workers)
+    wanted = min(need.preferred_values // math.prod(sources[0].shape[:-1]), even)
+    width = max(1, min(wanted, most) // alignment) * alignment
+    # A chunk that does not fit is cut into equal pieces that do.
+    step = width if width <= most else -(-width // -(-width // max(most, 1)))
+    return [
+        slice(start, min(start + step, first + width, n_locations))
+        for first in range(0, n_locations, width)
+        for start in range(first, min(first + width, n_locations), step)
+    ]
 
 
 def as_measure(data: xr.DataArray, *, series: bool | None = None) -> xr.DataArray:
@@ -85,17 +104,20 @@ def as_measure(data: xr.DataArray, *, series: bool | None = None) -> xr.DataArra
     dims = ("subject", *(["time"] if series else []), location_dim(data))
     if set(data.dims) != set(dims):
         needed = "a time series" if series else "one map"
-        raise BrainlakeError(
+        message = (
             f"{data.name or 'The measure'} has the dimensions ({listed(data.dims)}), but this "
             f"needs {needed} per scan: ({listed(dims)})."
-            + " `brainlake derive` makes maps of time series, and `brainlake sync` compares them."
-            * ("time" in data.dims and not series)
         )
+        if "time" in data.dims and not series:
+            message += (
+                " `brainlake derive` makes maps of time series, and `brainlake sync` compares them."
+            )
+        raise BrainlakeError(message)
     return data if data.dims == dims else data.transpose(*dims)
 
 
 def block_source(data: xr.DataArray, rows: np.ndarray, runner: Runner) -> BlockSource:
-    """`data` must come from `as_measure`."""
+    """Return the quickest reader of the scans `rows`. `data` must come from `as_measure`."""
     if reader := direct_reader(data):
         return BlockSource(reader.subset(rows), np.arange(len(rows)), reader.chunk_shape[-1])
     values = data.data

@@ -1,4 +1,4 @@
-"""The locations that an analysis is confined to."""
+"""Turns the mask that a user gives into the locations that an analysis is confined to."""
 
 import os
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ Mask = Paths | xr.DataArray | np.ndarray | None
 
 
 def resolve_mask(mask: Mask, data: xr.DataArray) -> tuple[np.ndarray, list[str] | str | None]:
-    """One flag per location, and how a result records where they came from."""
+    """Return one flag per location, and what a result should record as their origin."""
     dim = location_dim(data)
     if isinstance(mask, Sequence) and not all(isinstance(item, str | os.PathLike) for item in mask):
         mask = np.asarray(mask)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from brainlake.errors import ModelError, listed, unknown_name
 from brainlake.spaces.coordinates import location_coords, location_dim
 
 # Stands for the measure's own dimension: voxel, vertex, grayordinate, region or edge.
@@ -239,3 +240,20 @@ def _coordinate(labels: Any) -> Any:
     if isinstance(labels, tuple):
         return labels[0], _coordinate(labels[1])
     return labels if isinstance(labels, np.ndarray) else np.array(list(map(str, labels)), object)
+
+
+def one_test(result: xr.Dataset, name: str | None) -> xr.Dataset:
+    """One test of a result that may hold several, without the variables that it lacks."""
+    if "contrast" not in result.coords:
+        if name not in (None, result.attrs.get("test")):
+            raise ModelError(f"The result has one test, so there is no {name!r} to choose.")
+        return result
+    names = np.atleast_1d(result["contrast"]).tolist()
+    if name is None and len(names) > 1:
+        raise ModelError(f"The result has several tests. Choose with --contrast: {listed(names)}.")
+    if (name := names[0] if name is None else name) not in names:
+        raise ModelError(unknown_name("test", name, names))
+    chosen = result.sel(contrast=name) if "contrast" in result.dims else result
+    lacking = [key for key, values in chosen.items() if values.isnull().all()]
+    meaning = result.attrs.get("meanings", {}).get(name, "")
+    return chosen.drop_vars(["contrast", *lacking]).assign_attrs(test=name, meaning=meaning)

@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from brainlake.errors import ModelError, counted, listed, unknown_name, warn
-from brainlake.pipeline.analysis.blocks import BlockSource
+from brainlake.errors import ModelError, counted, listed, unknown_name
+from brainlake.pipeline.analysis.blocks import MemoryNeed
 from brainlake.pipeline.analysis.cautions import Cautions
 from brainlake.pipeline.analysis.derivation import (
     Derivation,
@@ -20,6 +20,7 @@ from brainlake.pipeline.analysis.derivation import (
     scan_loader,
 )
 from brainlake.pipeline.analysis.scans import Scans, as_text
+from brainlake.pipeline.analysis.sweep import Outputs, Part, sweep
 from brainlake.pipeline.execution.runner import Runner
 from brainlake.stats.combat import SiteEffects, SiteModel
 from brainlake.store.spaces import space_of
@@ -63,19 +64,16 @@ def harmonize(
     model, source = SiteModel.of(sites, covariates), scans.source(runner)
     size = source.shape[-1]
     held = 16 * size * (2 * (sites.max() + 1) + covariates.shape[1] + 2)
-    blocks = source.blocks(runner, copies=8, held=held)
-    parts = runner.map(partial(_fit_block, source, model), blocks, "Estimating site effects")
-    effects = SiteEffects.joined([part for part, _ in parts])
-    incomplete = np.concatenate([gaps for _, gaps in parts])
-    del parts
+    kernel, label = partial(_fit_block, model), "Estimating site effects"
+    found = sweep(kernel, [source], np.ones(size, bool), runner, label, MemoryNeed(8, 0, held)).maps
+    incomplete, effects = found.pop("incomplete"), SiteEffects(**found)
     _note_locations(scans, effects, incomplete, empirical_bayes)
     if empirical_bayes:
         model.shrink(effects)
     if scans.dropped:
         reasons = (f"{label} ({why})" for label, why in scans.dropped.items())
         scans.notes.append(f"Left out {counted(len(scans.dropped), 'scan')}: {listed(reasons)}.")
-    for note in scans.notes:
-        warn(note)
+    scans.issue_notes()
 
     rows, own = scans.rows, np.array(scan_checksums(scans.data))[scans.rows]
     design = hashlib.sha256(sites.astype("<i8").tobytes() + covariates.astype("<f8").tobytes())
@@ -138,11 +136,9 @@ def site_design(
     return sites, np.delete(design.matrix, design.columns.index("Intercept"), axis=1)
 
 
-def _fit_block(
-    source: BlockSource, model: SiteModel, columns: slice
-) -> tuple[SiteEffects, np.ndarray]:
-    block = source.read(columns)
-    return model.fit(block), ~np.isfinite(block).all(axis=0)
+def _fit_block(model: SiteModel, part: Part) -> Outputs:
+    block = part.read()
+    return Outputs(vars(model.fit(block)) | {"incomplete": ~np.isfinite(block).all(axis=0)})
 
 
 def _note_locations(

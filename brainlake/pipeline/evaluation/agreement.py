@@ -8,10 +8,10 @@ import xarray as xr
 from scipy.stats import rankdata
 
 from brainlake.errors import GeometryError, ModelError, counted, listed, unknown_name, warn
-from brainlake.pipeline.analysis.scans import text_array
+from brainlake.pipeline.analysis.variables import as_result
 from brainlake.pipeline.evaluation.variants import matching_locations
 from brainlake.spaces.base import ABSENT
-from brainlake.spaces.coordinates import location_coords, location_dim
+from brainlake.spaces.coordinates import location_dim
 from brainlake.store.provenance import versions
 
 MAX_RESULTS = 50
@@ -72,21 +72,15 @@ def agreement(
         difference = np.abs(values[a[pair]] - values[b[pair]])
         mad[pair] = difference[shared].mean()
         gap += difference / len(a)
+    arrays = {"absolute_difference": gap, "mean": values.mean(axis=0), "maps": values}
+    arrays |= {"spearman": spearman, "mad": mad}
     dim, pairs = maps[0].dims[0], [f"{names[i]} and {names[j]}" for i, j in zip(a, b, strict=True)]
-    result = xr.Dataset(
-        {
-            "absolute_difference": (dim, gap),
-            "mean": (dim, values.mean(axis=0)),
-            "maps": (("result", dim), values),
-            "spearman": ("pair", spearman),
-            "mad": ("pair", mad),
-        },
-        location_coords(maps[0]),
-    ).assign_coords(result=text_array(names), pair=text_array(pairs))
+    result = as_result("agreement", arrays, maps[0], result=names, pair=pairs)
     asked = dict.fromkeys(str(found.attrs["test"]) for found in datasets if "test" in found.attrs)
-    notes = [f"The results answer different questions: {listed(asked)}."] * (len(asked) > 1)
-    for note in notes:
-        warn(note)
+    notes = []
+    if len(asked) > 1:
+        notes.append(f"The results answer different questions: {listed(asked)}.")
+        warn(notes[0])
     # Staleness is judged in one store: the first map's, where the result belongs.
     home = maps[0][dim].attrs.get("store")
     local = [d for d in datasets if d[location_dim(d)].attrs.get("store") == home]

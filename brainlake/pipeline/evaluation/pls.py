@@ -8,17 +8,15 @@ import xarray as xr
 from brainlake.errors import ModelError, listed
 from brainlake.pipeline.analysis.masks import Mask, resolve_mask
 from brainlake.pipeline.analysis.scans import (
-    MAX_RESAMPLES,
     Scans,
     as_text,
-    checked_bootstraps,
+    check_independent,
     sorted_levels,
-    text_array,
 )
-from brainlake.pipeline.analysis.sweep import Findings, sweep
+from brainlake.pipeline.analysis.sweep import Outputs, sweep_complete
+from brainlake.pipeline.analysis.variables import as_result
 from brainlake.pipeline.evaluation.qc_inputs import metrics_of, uses_ratings, with_verdicts
 from brainlake.pipeline.execution.runner import Runner
-from brainlake.spaces.coordinates import location_coords
 from brainlake.stats.design.formula import INTERCEPT
 from brainlake.stats.evaluation.bootstrap import draw_counts
 from brainlake.stats.evaluation.pls import (
@@ -31,7 +29,12 @@ from brainlake.stats.evaluation.pls import (
     work_bytes,
 )
 from brainlake.stats.permutation.shuffles import Shuffles
-from brainlake.stats.whole_numbers import check_seed, whole_number
+from brainlake.stats.whole_numbers import (
+    MAX_RESAMPLES,
+    check_seed,
+    checked_bootstraps,
+    whole_number,
+)
 
 MAX_OUTCOMES = 100
 _FEWEST, _SMALL_CLASS = 5, 5
@@ -82,7 +85,7 @@ def pls(
         data, rated = with_verdicts(data)
     scans = Scans.of(data)
     scans.require_formula(formula)
-    scans.check_one_each()
+    check_independent(scans.participants)
     scans.check_enough(_FEWEST)
     names, outcomes, text = _outcomes(scans, str(formula))
     inside, mask_record = resolve_mask(mask, scans.data)
@@ -96,38 +99,35 @@ def pls(
             "Use fewer of either, or a larger --memory."
         )
     products = partial(_products, outcomes, shuffles)
-    first = sweep(source, inside, runner, products, "Permuting", held, resumable=True)
+    first = sweep_complete(products, source, inside, runner, "Permuting", held, resumable=True)
     singular, vectors = decompose(first.sums["products"][0])
     if not len(singular):
         raise ModelError(f"{scans.name} has no covariance at all with {text}.")
     classes = outcomes.columns.argmax(axis=1) * outcomes.are_classes
     kernel = partial(_saliences, outcomes, vectors, draw_counts(classes, bootstraps, seed))
-    second = sweep(
-        source, inside, runner, kernel, "Resampling", work_bytes(outcomes), resumable=True
+    second = sweep_complete(
+        kernel, source, inside, runner, "Resampling", work_bytes(outcomes), resumable=True
     )
 
-    maps, scaled = ("component", scans.data.dims[-1]), second.maps["scaled"]
-    result = xr.Dataset(
-        {
-            "salience": (maps, scaled / singular[:, None]),
-            "singular_value": ("component", singular),
-            "share": ("component", singular**2 / (singular**2).sum()),
-            "outcome_salience": (("component", "outcome"), vectors.T),
-            "score": (("component", "subject"), second.sums["scores"] / singular[:, None]),
-            "outcome_score": (("component", "subject"), (outcomes.columns @ vectors).T),
-        },
-        location_coords(scans.data),
-    ).assign_coords(
-        component=np.arange(1, len(singular) + 1),
-        outcome=text_array(names),
-        subject=text_array(scans.table.index),
-    )
+    scaled = second.maps["scaled"]
+    arrays = {
+        "salience": scaled / singular[:, None],
+        "singular_value": singular,
+        "share": singular**2 / (singular**2).sum(),
+        "outcome_salience": vectors.T,
+        "score": second.sums["scores"] / singular[:, None],
+        "outcome_score": (outcomes.columns @ vectors).T,
+    }
     if bootstraps:
         errors = second.maps["errors"]
-        result["bootstrap_ratio"] = maps, scaled / np.where(errors > 1e-12, errors, np.nan)
+        arrays["bootstrap_ratio"] = scaled / np.where(errors > 1e-12, errors, np.nan)
     if shuffles:
-        p, null = step_down_p(first.sums["products"], shuffles.exhaustive)
-        result["p_component"], result["null_singular_value"] = ("component", p), ("shuffle", null)
+        tested = step_down_p(first.sums["products"], shuffles.exhaustive)
+        arrays["p_component"], arrays["null_singular_value"] = tested
+    numbers = np.arange(1, len(singular) + 1)
+    result = as_result(
+        "pls", arrays, scans.data, component=numbers, outcome=names, subject=scans.labels
+    )
     result.attrs = scans.record(
         "pls",
         formula=text,
@@ -180,16 +180,16 @@ def _outcomes(scans: Scans, formula: str) -> tuple[list[str], Outcomes, str]:
     return [f"{column} {level}" for level in levels], Outcomes(indicators, True), text
 
 
-def _products(outcomes: Outcomes, shuffles: Shuffles | None, block: np.ndarray) -> Findings:
-    return Findings(sums={"products": cross_products(outcomes, shuffles, standardised(block))})
+def _products(outcomes: Outcomes, shuffles: Shuffles | None, block: np.ndarray) -> Outputs:
+    return Outputs(sums={"products": cross_products(outcomes, shuffles, standardised(block))})
 
 
 def _saliences(
     outcomes: Outcomes, vectors: np.ndarray, counts: np.ndarray, block: np.ndarray
-) -> Findings:
+) -> Outputs:
     """Saliences and scores, both still multiplied by the singular values."""
     z = standardised(block)
     maps = {"scaled": vectors.T @ outcomes.observed @ z}
     if len(counts):
         maps["errors"] = bootstrap_errors(outcomes, vectors, counts, z)
-    return Findings(maps, {"scores": maps["scaled"] @ z.T})
+    return Outputs(maps, {"scores": maps["scaled"] @ z.T})

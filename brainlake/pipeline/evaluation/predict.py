@@ -1,28 +1,26 @@
 """Predicts a column from a measure, with nested cross-validation. One task is one outer fold."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from importlib.metadata import version
 
 import numpy as np
 import xarray as xr
 
 from brainlake.errors import ModelError, counted, listed, unknown_name
-from brainlake.pipeline.analysis.blocks import BlockSource
+from brainlake.pipeline.analysis.blocks import MemoryNeed
 from brainlake.pipeline.analysis.cautions import prediction_cautions
 from brainlake.pipeline.analysis.masks import Mask, resolve_mask
-from brainlake.pipeline.analysis.scans import Scans, text_array
-from brainlake.pipeline.analysis.sweep import sweep
+from brainlake.pipeline.analysis.scans import Scans
+from brainlake.pipeline.analysis.sweep import Outputs, Part, Rounds, sweep, sweep_complete
+from brainlake.pipeline.analysis.variables import TUNED, as_result
 from brainlake.pipeline.derive.harmonize import site_design
 from brainlake.pipeline.evaluation.folds import nested_folds
 from brainlake.pipeline.execution.memory import INTERPRETER_BYTES
 from brainlake.pipeline.execution.runner import Runner
-from brainlake.spaces.coordinates import location_coords
 from brainlake.stats.combat import SiteEffects, SiteModel
 from brainlake.stats.evaluation.prediction import (
-    TUNED,
     Fold,
-    FoldFit,
     default_grid,
     fit_fold,
     uses_gram,
@@ -34,6 +32,10 @@ _FEWEST = 10
 # Of the Gram or feature matrix: itself, a fold's part of it, and the solver's copies.
 _MATRIX_COPIES = 4
 _BLOCK_COPIES = 10
+# A measure that needs less than this is read as one block.
+_ONE_BLOCK_BYTES = 2**24
+# Each scan's site from 0, and its protected covariates.
+SiteDesign = tuple[np.ndarray, np.ndarray]
 
 
 def predict(
@@ -88,47 +90,37 @@ def predict(
 
     inside, mask_record = resolve_mask(mask, scans.data)
     source = scans.source(runner)
-    survey = sweep(source, inside, runner, None, "Checking locations")
+    survey = sweep_complete(None, source, inside, runner, "Checking locations")
     n_features = int(survey.usable.sum())
     values = default_grid(model, n_features) if values is None else values
     gram = uses_gram(model, len(observed), n_features)
-    blocks, task_bytes = _plan(source, runner, model, gram, n_features, sites)
-    blocks = [columns for columns in blocks if survey.usable[columns].any()]
-    job = _FoldJob(source, blocks, survey.usable, sites, model, values, gram)
+    need = _memory_need(len(observed), n_features, model, gram, sites, runner)
+    if np.prod(source.shape) * source.dtype.itemsize * _BLOCK_COPIES < _ONE_BLOCK_BYTES:
+        source = replace(source, alignment=source.shape[1])
+    kernel, rounds = _FoldKernel(outer, sites, model, values, gram), Rounds(len(outer), 1, True)
+    found = sweep(kernel, [source], survey.usable, runner, "Cross-validating", need, rounds, True)
 
-    predicted, baseline, fold_of = *np.empty((2, len(observed))), np.empty(len(observed), object)
-    weight, selected = np.zeros((2, len(inside))) + np.where(survey.usable, 0, np.nan)
-    chosen, errors = np.empty((2, len(outer)))
-    empty: list[int] = []
-
-    def gather(position: int, fit: FoldFit) -> None:
-        test = outer[position].test
-        predicted[test], fold_of[test] = fit.predicted, names[position]
-        baseline[test], chosen[position] = outer[position].target.mean(), fit.chosen
-        errors[position] = np.abs(fit.predicted - observed[test]).mean()
-        weight[survey.usable] += fit.weight
-        selected[survey.usable] += fit.weight != 0
-        if not fit.weight.any():
-            empty.append(position)
-
-    runner.each(job, outer, gather, "Cross-validating", task_bytes, resumable=True)
-    if empty:
+    predicted, baseline = found.sums["predicted"], np.empty(len(observed))
+    fold_of = np.empty(len(observed), object)
+    for name, fold in zip(names, outer, strict=True):
+        baseline[fold.test], fold_of[fold.test] = fold.target.mean(), name
+    if empty := found.sums["empty"]:
         scans.notes.append(
-            f"No location was selected in {counted(len(empty), 'fold')} of {len(outer):,}, so the "
+            f"No location was selected in {counted(int(empty), 'fold')} of {len(outer):,}, so the "
             "training mean was predicted there."
         )
-    dim = scans.data.dims[-1]
-    variables = {
-        "weight": (dim, weight / len(outer)),
-        **({"selected": (dim, selected / len(outer))} if model == "cpm" else {}),
-        "observed": ("subject", observed),
-        "predicted": ("subject", predicted),
-        "held_out_in": ("subject", fold_of),
-        "chosen": ("fold", chosen),
-        "mae": ("fold", errors),
+    arrays = {
+        **{
+            name: np.where(survey.usable, n / len(outer), np.nan)
+            for name, n in found.counts.items()
+        },
+        "observed": observed,
+        "predicted": predicted,
+        "held_out_in": fold_of,
+        "chosen": found.maxima["chosen"],
+        "mae": np.array([np.abs(predicted - observed)[fold.test].mean() for fold in outer]),
     }
-    result = xr.Dataset(variables, location_coords(scans.data))
-    result = result.assign_coords(subject=text_array(scans.table.index), fold=text_array(names))
+    result = as_result("predict", arrays, scans.data, subject=scans.labels, fold=names)
     result.attrs = scans.record(
         "predict",
         test=target,
@@ -154,14 +146,14 @@ def _checked_grid(model: str, grid: float | Sequence[float]) -> np.ndarray:
     if not 0 < len(values) <= MAX_GRID or not ((values > 0) & (values < limit)).all():
         raise ModelError(
             f"--grid takes 1 to {MAX_GRID} values of {model}'s {TUNED[model]}, each above 0"
-            f"{' and below 1' * (model == 'cpm')}, not {listed(values) or 'none'}."
+            f"{' and below 1' if model == 'cpm' else ''}, not {listed(values) or 'none'}."
         )
     return values
 
 
 def _site_design(
     scans: Scans, target: str, site: str | None, protect: str | None
-) -> tuple[np.ndarray, np.ndarray] | None:
+) -> SiteDesign | None:
     if site is None:
         if protect is not None:
             raise ModelError("--protect says what harmonising keeps, so it needs --harmonize COL.")
@@ -174,9 +166,7 @@ def _site_design(
     return site_design(scans, site, protect, "--harmonize")
 
 
-def _note_leaks(
-    scans: Scans, target: str, sites: tuple[np.ndarray, np.ndarray] | None, outer: list[Fold]
-) -> None:
+def _note_leaks(scans: Scans, target: str, sites: SiteDesign | None, outer: list[Fold]) -> None:
     scans.notes += prediction_cautions(scans.data, scans.name, target)
     if sites and any(
         (np.bincount(sites[0][fold.train], minlength=sites[0].max() + 1) < 2).any()
@@ -188,16 +178,10 @@ def _note_leaks(
         )
 
 
-def _plan(
-    source: BlockSource,
-    runner: Runner,
-    model: str,
-    gram: bool,
-    n_features: int,
-    sites: tuple[np.ndarray, np.ndarray] | None,
-) -> tuple[list[slice], int]:
-    """The blocks that a fold streams, and the bytes that it holds."""
-    n = source.shape[0]
+def _memory_need(
+    n: int, n_features: int, model: str, gram: bool, sites: SiteDesign | None, runner: Runner
+) -> MemoryNeed:
+    """Estimate what one fold of `n` scans holds, and refuse one that the budget cannot."""
     matrix = 0 if model == "cpm" else 8 * _MATRIX_COPIES * n * (n if gram else n_features)
     if matrix > runner.spare_bytes():
         raise ModelError(
@@ -206,47 +190,56 @@ def _plan(
             "--model cpm, which needs next to none."
         )
     effects = 32 * n_features * (sites[0].max() + sites[1].shape[1] + 2) if sites else 0
-    held = int(matrix + effects + 32 * n_features)
-    blocks = source.blocks(runner, _BLOCK_COPIES, held)
-    if n * source.shape[1] * source.dtype.itemsize * _BLOCK_COPIES < 2**24:
-        blocks = [slice(0, source.shape[1])]
-    widest = max(columns.stop - columns.start for columns in blocks)
-    return blocks, held + _BLOCK_COPIES * source.dtype.itemsize * n * widest
+    return MemoryNeed(_BLOCK_COPIES, int(matrix + effects + 32 * n_features))
 
 
 @dataclass(frozen=True)
-class _FoldJob:
-    source: BlockSource
-    blocks: list[slice]
-    usable: np.ndarray
-    sites: tuple[np.ndarray, np.ndarray] | None
+class _FoldKernel:
+    """Trains a model on one outer fold, whose features it streams, and predicts its test scans."""
+
+    folds: list[Fold]
+    sites: SiteDesign | None
     model: str
     grid: np.ndarray
     gram: bool
 
-    def __call__(self, fold: Fold) -> FoldFit:
+    def __call__(self, part: Part) -> Outputs:
+        (fold,) = self.folds[part.rounds]
+        fit = fit_fold(self.model, self._features(part, fold), fold, self.grid, self.gram)
+        predicted = np.zeros(len(fold.train) + len(fold.test))
+        predicted[fold.test] = fit.predicted
+        counts = {"weight": fit.weight}
+        if self.model == "cpm":
+            counts["selected"] = (fit.weight != 0).astype(np.float64)
+        sums = {"predicted": predicted, "empty": np.array(int(not fit.weight.any()))}
+        return Outputs({}, sums, counts, {"chosen": np.array([fit.chosen], np.float64)})
+
+    def _features(self, part: Part, fold: Fold) -> Callable[[], Iterator[np.ndarray]]:
+        """Return what streams the features, harmonised as the fold's training scans say."""
+
+        def raw() -> Iterator[np.ndarray]:
+            for columns, block in part.stream():
+                yield np.compress(part.inside[columns], block, axis=1).astype(
+                    np.float64, copy=False
+                )
+
         if self.sites is None:
-            return fit_fold(self.model, self._raw, fold, self.grid, self.gram)
+            return raw
         sites, covariates = self.sites
         combat = SiteModel.of(sites, covariates, np.isin(np.arange(len(sites)), fold.train))
-        effects = SiteEffects.joined([combat.fit(block) for block in self._raw()])
+        effects = SiteEffects.joined([combat.fit(block) for block in raw()])
         combat.shrink(effects)
 
         def harmonised() -> Iterator[np.ndarray]:
             start = 0
-            for block in self._raw():
+            for block in raw():
                 columns = slice(start, start := start + block.shape[1])
                 for site in np.unique(sites):
                     rows = sites == site
                     block[rows] = effects.remove(block[rows], site, covariates[rows], columns)
                 yield block
 
-        return fit_fold(self.model, harmonised, fold, self.grid, self.gram)
-
-    def _raw(self) -> Iterator[np.ndarray]:
-        for columns in self.blocks:
-            block = np.compress(self.usable[columns], self.source.read(columns), axis=1)
-            yield block.astype(np.float64, copy=False)
+        return harmonised
 
 
 def _scores(observed: np.ndarray, predicted: np.ndarray, baseline: np.ndarray) -> dict[str, float]:

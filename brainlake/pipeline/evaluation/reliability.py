@@ -9,16 +9,16 @@ import xarray as xr
 
 from brainlake.errors import ModelError, counted, listed
 from brainlake.pipeline.analysis.masks import Mask, resolve_mask
-from brainlake.pipeline.analysis.scans import Scans, as_text, checked_bootstraps
-from brainlake.pipeline.analysis.sweep import Findings, sweep
+from brainlake.pipeline.analysis.scans import Scans, as_text
+from brainlake.pipeline.analysis.sweep import Outputs, sweep_complete
+from brainlake.pipeline.analysis.variables import as_result
 from brainlake.pipeline.evaluation.variants import Variant, add_comparison, keep_shared
 from brainlake.pipeline.execution.runner import Runner
-from brainlake.spaces.coordinates import location_coords
 from brainlake.stats.corrections import benjamini_hochberg
 from brainlake.stats.evaluation.bootstrap import Weighted, draw_counts, percentile_interval
 from brainlake.stats.evaluation.icc import FORMS, distance_sums, icc_maps, weighted_icc
 from brainlake.stats.evaluation.power import sample_size
-from brainlake.stats.whole_numbers import check_seed
+from brainlake.stats.whole_numbers import check_seed, checked_bootstraps
 
 MODERATE, GOOD = 0.5, 0.75
 _FEWEST = 3
@@ -70,10 +70,10 @@ def reliability(
     runner, scans = Runner(memory, workers), Scans.of(data)
     levels, others = _arrange(scans, repeats), [] if versus is None else [Scans.of(versus)]
     for other in others:
-        if len(theirs := _arrange(other, repeats)) != len(levels):
+        if len(their_levels := _arrange(other, repeats)) != len(levels):
             raise ModelError(
                 f"{scans.name} has the {repeats} values {listed(levels)}, but {other.name} has "
-                f"{listed(theirs)}. Keep the same ones with --where."
+                f"{listed(their_levels)}. Keep the same ones with --where."
             )
         keep_shared(scans, other, bootstraps)
     scans.check_enough(_FEWEST)
@@ -82,7 +82,7 @@ def reliability(
 
     inside, mask_record = resolve_mask(mask, scans.data)
     source = scans.source(runner)
-    found = sweep(source, inside, runner, partial(_kernel, k, form, counts), "Reliability")
+    found = sweep_complete(partial(_kernel, k, form, counts), source, inside, runner, "Reliability")
     icc = found.maps["icc"]
     locations = found.count_locations(~np.isnan(icc))
     maps = {"n": found.n, **found.maps, "p_fdr": benjamini_hochberg(found.maps["p"])}
@@ -91,16 +91,15 @@ def reliability(
         needed = sample_size(effect, icc)
         maps["n_needed"] = np.where(np.isfinite(needed), needed, np.nan)
         summary["n_needed"] = sample_size(effect, summary["mean"])
-    dim = scans.data.dims[-1]
-    result = xr.Dataset({name: (dim, v) for name, v in maps.items()}, location_coords(scans.data))
 
     comparison = None
     for other in others:
-        theirs_source, kernel = other.source(runner), partial(_kernel, k, form, None)
-        second = sweep(theirs_source, resolve_mask(mask, other.data)[0], runner, kernel, "Versus")
-        variants = Variant(scans, source, icc), Variant(other, theirs_source, second.maps["icc"])
+        theirs, kernel = other.source(runner), partial(_kernel, k, form, None)
+        second = sweep_complete(kernel, theirs, resolve_mask(mask, other.data)[0], runner, "Versus")
+        variants = Variant(scans, source, icc), Variant(other, theirs, second.maps["icc"])
         prepare = partial(_weighted, k, form)
-        comparison = add_comparison(result, "icc", variants, prepare, counts, runner)
+        comparison = add_comparison(maps, "icc", variants, prepare, counts, runner)
+    result = as_result("reliability", maps, scans.data)
     result.attrs = scans.record(
         "reliability",
         *others,
@@ -175,14 +174,14 @@ def _arrange(scans: Scans, repeats: str) -> list[str]:
         lacking = [level for level in levels if level not in held[who]]
         scans.dropped[str(label)] = f"participant lacks {repeats} {listed(lacking)}"
     kept = keys[keys["who"].map(complete)].sort_values(["who", "level"])
-    scans.table = scans.table.loc[kept.index]
+    scans.keep(scans.table.index.get_indexer(kept.index))
     return levels
 
 
-def _kernel(k: int, form: int, counts: np.ndarray | None, block: np.ndarray) -> Findings:
+def _kernel(k: int, form: int, counts: np.ndarray | None, block: np.ndarray) -> Outputs:
     table = block.reshape(-1, k, block.shape[1])
     sums = {} if counts is None else {"distances": distance_sums(table, counts)}
-    return Findings(icc_maps(table, form), sums)
+    return Outputs(icc_maps(table, form), sums)
 
 
 def _weighted(k: int, form: int, block: np.ndarray) -> Weighted:

@@ -9,15 +9,15 @@ import xarray as xr
 
 from brainlake.errors import ModelError, listed
 from brainlake.pipeline.analysis.masks import Mask, resolve_mask
-from brainlake.pipeline.analysis.scans import Scans, as_text, checked_bootstraps, sorted_levels
-from brainlake.pipeline.analysis.sweep import Findings, sweep
+from brainlake.pipeline.analysis.scans import Scans, as_text, check_independent, sorted_levels
+from brainlake.pipeline.analysis.sweep import Outputs, sweep_complete
+from brainlake.pipeline.analysis.variables import as_result
 from brainlake.pipeline.evaluation.variants import Variant, add_comparison, keep_shared
 from brainlake.pipeline.execution.runner import Runner
-from brainlake.spaces.coordinates import location_coords
 from brainlake.stats.corrections import benjamini_hochberg
 from brainlake.stats.evaluation.bootstrap import draw_counts
 from brainlake.stats.evaluation.validity import Validity, weighted_r2
-from brainlake.stats.whole_numbers import check_seed
+from brainlake.stats.whole_numbers import check_seed, checked_bootstraps
 
 R_LEVELS, D_LEVELS = (0.1, 0.3), (0.2, 0.6)
 # Each correlation's variable, and that of its p.
@@ -70,7 +70,7 @@ def validity(
     if column in scans.require_formula(covariates):
         raise ModelError(f"{column} is what is being tested, so take it out of --covariates.")
     for each in (scans, *others):
-        each.check_one_each()
+        check_independent(each.participants)
     for other in others:
         keep_shared(scans, other, bootstraps)
     scans.check_enough(_FEWEST)
@@ -85,20 +85,19 @@ def validity(
 
     inside, mask_record = resolve_mask(mask, scans.data)
     source = scans.source(runner)
-    found = sweep(source, inside, runner, partial(_kernel, models), "Validity")
+    found = sweep_complete(partial(_kernel, models), source, inside, runner, "Validity")
     maps = {"n": found.n, **found.maps, "p_fdr": benjamini_hochberg(found.maps["p"])}
-    dim = scans.data.dims[-1]
-    result = xr.Dataset({name: (dim, v) for name, v in maps.items()}, location_coords(scans.data))
 
     comparison = None
     for other in others:
         name, theirs = "r_partial" if models.partial else "r", other.source(runner)
         kernel = partial(_kernel, Validity(models.linear, models.partial, None, None, None))
-        second = sweep(theirs, resolve_mask(mask, other.data)[0], runner, kernel, "Versus")
+        second = sweep_complete(kernel, theirs, resolve_mask(mask, other.data)[0], runner, "Versus")
         variants = Variant(scans, source, maps[name]), Variant(other, theirs, second.maps[name])
         prepare = partial(weighted_r2, models.partial or models.linear)
         counts = draw_counts(np.zeros(len(x)), bootstraps, seed)
-        comparison = add_comparison(result, name, variants, prepare, counts, runner, squared=True)
+        comparison = add_comparison(maps, name, variants, prepare, counts, runner, squared=True)
+    result = as_result("validity", maps, scans.data)
     result.attrs = scans.record(
         "validity",
         *others,
@@ -147,8 +146,8 @@ def _predictor(
     return x, upper, groups, meaning
 
 
-def _kernel(models: Validity, block: np.ndarray) -> Findings:
-    return Findings(models.maps(block))
+def _kernel(models: Validity, block: np.ndarray) -> Outputs:
+    return Outputs(models.maps(block))
 
 
 def _summarise(maps: dict[str, np.ndarray], models: Validity) -> dict[str, dict[str, Any]]:

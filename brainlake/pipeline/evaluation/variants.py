@@ -11,10 +11,10 @@ import xarray as xr
 from brainlake.errors import GeometryError, ModelError, counted
 from brainlake.pipeline.analysis.blocks import BlockSource
 from brainlake.pipeline.analysis.scans import Scans
-from brainlake.pipeline.analysis.sweep import Findings, sweep
+from brainlake.pipeline.analysis.sweep import Outputs, sweep_complete
 from brainlake.pipeline.execution.runner import Runner
 from brainlake.spaces.base import ABSENT
-from brainlake.spaces.coordinates import from_coords, location_dim
+from brainlake.spaces.coordinates import from_coords
 from brainlake.stats.evaluation.bootstrap import (
     Weighted,
     bca_interval,
@@ -45,7 +45,7 @@ def keep_shared(first: Scans, second: Scans, bootstraps: int) -> None:
     for one, other in ((first, second), (second, first)):
         one.drop(~one.participants.isin(other.participants), f"not usable in {other.name}")
     place = {person: n for n, person in enumerate(first.participants.unique())}
-    second.table = second.table.iloc[np.argsort(second.participants.map(place), kind="stable")]
+    second.keep(np.argsort(second.participants.map(place).to_numpy(), kind="stable"))
 
 
 def matching_locations(wanted: xr.DataArray, source: xr.DataArray) -> np.ndarray:
@@ -55,7 +55,7 @@ def matching_locations(wanted: xr.DataArray, source: xr.DataArray) -> np.ndarray
 
 
 def add_comparison(
-    result: xr.Dataset,
+    arrays: dict[str, np.ndarray],
     name: str,
     variants: tuple[Variant, Variant],
     prepare: Callable[[np.ndarray], Weighted],
@@ -65,8 +65,8 @@ def add_comparison(
 ) -> dict[str, Any]:
     """Bootstrap the difference in a statistic's mean over locations, or in its mean square.
 
-    `prepare` gives what is averaged. The result gains the second variant's map and the
-    replicates, and the summary is returned.
+    `prepare` gives what is averaged. The result's `arrays` gain the second variant's map and
+    the replicates, and the summary is returned.
     """
     first, second = variants
     chosen = [~np.isnan(variant.values) for variant in variants]
@@ -77,7 +77,7 @@ def add_comparison(
     shared = chosen[0] & (positions != ABSENT) & chosen[1][positions]
     if shared.any():
         aligned = np.where(positions == ABSENT, np.nan, second.values[positions])
-        result[f"{name}_versus"] = location_dim(result), aligned
+        arrays[f"{name}_versus"] = aligned
         chosen = [shared, np.isin(np.arange(len(second.values)), positions[shared])]
     else:
         first.scans.notes.append(
@@ -88,7 +88,7 @@ def add_comparison(
     kernel, means = partial(_totals, prepare, counts), []
     for variant, inside in zip(variants, chosen, strict=True):
         label = f"Resampling {variant.scans.name}"
-        found = sweep(variant.source, inside, runner, kernel, label, resumable=True)
+        found = sweep_complete(kernel, variant.source, inside, runner, label, resumable=True)
         total, defined = found.sums["totals"]
         means.append(total / np.where(defined > 0, defined, np.nan))
     observed, jackknife, replicates = np.split(means[0] - means[1], [1, 1 + counts.shape[1]])
@@ -104,7 +104,7 @@ def add_comparison(
             "narrow: at 30, it misses one time in ten or more. Rely on the jackknife's."
         )
     jackknife_low, jackknife_high = jackknife_interval(observed[0], jackknife)
-    result["bootstrap_difference"] = "resample", replicates
+    arrays["bootstrap_difference"] = replicates
     return {
         "measure": second.scans.name,
         "statistic": f"mean {name} squared" if squared else f"mean {name}",
@@ -120,5 +120,5 @@ def add_comparison(
 
 def _totals(
     prepare: Callable[[np.ndarray], Weighted], counts: np.ndarray, block: np.ndarray
-) -> Findings:
-    return Findings(sums={"totals": resampled_totals(prepare, block, counts)})
+) -> Outputs:
+    return Outputs(sums={"totals": resampled_totals(prepare, block, counts)})

@@ -1,1 +1,1 @@
-"""The steps of `pipeline.glm`: check the request, fit, shuffle, describe."""
+"""The general linear model. `job.glm` takes the steps that the other modules hold, in turn."""

@@ -1,6 +1,5 @@
-"""A GLM in words: notes for the user, and sentences for a methods section."""
+"""Puts a GLM into words: notes for the user, and sentences for a methods section."""
 
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -9,56 +8,49 @@ import xarray as xr
 
 from brainlake.errors import listed
 from brainlake.pipeline.analysis.cautions import model_cautions
-from brainlake.pipeline.glm.hypotheses import Test
-from brainlake.pipeline.glm.plan import Plan
-from brainlake.stats.clusters.graph import Graph
+from brainlake.pipeline.glm.graphs import ClusterTests
+from brainlake.pipeline.glm.model import GroupModel, Test
+from brainlake.pipeline.glm.options import TestOptions
+from brainlake.pipeline.glm.shuffling import Shuffling
 from brainlake.stats.design.matrix import Design
-from brainlake.stats.permutation.bootstrap import Bootstrap
 
 _PLACES = {"mm2": "on surfaces, by vertex area", "mm3": "in voxels", "edges": "on edges"}
 
 
-def describe(plan: Plan, graphs: list[Graph]) -> dict[str, Any]:
-    """The attributes that say what was asked and what was done."""
-    options, tests, difference = plan.options, plan.tests, plan.observations.difference
-    lead = f"Each value is {difference}. " if difference else ""
+def describe(
+    asked: TestOptions, model: GroupModel, shuffling: Shuffling, clusters: ClusterTests
+) -> dict[str, Any]:
+    """Return the attributes that say what was asked and what was done."""
+    options, tests = shuffling.options, model.tests
+    lead = f"Each value is {model.difference}. " if model.difference else ""
     meanings = {test.name: lead + test.meaning for test in tests}
     attrs = {
         "test": ", ".join(meanings),
         "meaning": lead + " ".join(test.meaning for test in tests),
         **({"meanings": meanings} if len(tests) > 1 else {}),
-        "design_columns": plan.observations.design.columns,
+        "design_columns": model.design.columns,
         "dof": tests[0].hypothesis.model.dof,
-        "alternative": options.alternative,
+        "alternative": asked.alternative,
         "permutations": options.permutations,
         "seed": options.seed,
-        "options": asdict(options),
-        "method": [*_fitting(plan), *_shuffling(plan), *_clustering(plan, graphs)],
+        "options": vars(asked) | vars(options) | vars(clusters.options) | vars(model.options),
+        "method": [*_fitting(model), *_shuffling(model, shuffling), *_clustering(clusters)],
     }
-    if plan.nulls:
-        shuffles = plan.nulls[0].shuffles
+    if shuffling.nulls:
         attrs |= {
-            **({} if _bootstrapped(plan) else {"scheme": options.scheme}),
-            "shuffling": shuffles.kind,
-            "n_shuffles": shuffles.count,
-            "exhaustive": shuffles.exhaustive,
+            **({} if shuffling.bootstrapped else {"scheme": options.scheme}),
+            "shuffling": shuffling.shuffles.kind,
+            "n_shuffles": shuffling.shuffles.count,
+            "exhaustive": shuffling.shuffles.exhaustive,
         }
     return attrs
 
 
-def _bootstrapped(plan: Plan) -> bool:
-    return any(isinstance(null, Bootstrap) for null in plan.nulls)
-
-
-def _fitting(plan: Plan) -> list[str]:
-    options, said = plan.options, []
-    if difference := plan.observations.difference:
-        said.append(f"Scans were paired by participant, as {difference}.")
-    if errors := plan.tests[0].hypothesis.errors:
-        said.append(errors.method())
-    else:
-        ranks = " to the ranks of the values and of the covariates" * options.spearman
-        said.append(f"The model was fitted at each location by ordinary least squares{ranks}.")
+def _fitting(model: GroupModel) -> list[str]:
+    options, tests, said = model.options, model.tests, []
+    if model.difference:
+        said.append(f"Scans were paired by participant, as {model.difference}.")
+    said.append(model.errors.method())
     if options.zero_is_missing:
         said.append("Zeros were taken as missing.")
     if options.min_coverage < 1:
@@ -66,44 +58,45 @@ def _fitting(plan: Plan) -> list[str]:
             "Each location was fitted on the scans that have it, if those were at least "
             f"{100 * options.min_coverage:g}% of all."
         )
-    if options.direction:
-        said.append(
-            f"Tests were one-sided, for t {'above' if options.direction > 0 else 'below'} 0."
-        )
-    elif any(test.hypothesis.model.rank == 1 for test in plan.tests):
+    if direction := tests[0].hypothesis.direction:
+        said.append(f"Tests were one-sided, for t {'above' if direction > 0 else 'below'} 0.")
+    elif any(test.hypothesis.model.rank == 1 for test in tests):
         said.append("Tests of t were two-sided.")
-    across = f" and the {len(plan.tests)} tests" if len(plan.tests) > 1 else ""
+    across = f" and the {len(tests)} tests" if len(tests) > 1 else ""
     return [
         *said,
         f"The false discovery rate was controlled over locations{across} (Benjamini-Hochberg).",
     ]
 
 
-def _shuffling(plan: Plan) -> list[str]:
-    if not plan.nulls:
+def _shuffling(model: GroupModel, shuffling: Shuffling) -> list[str]:
+    if not shuffling.nulls:
         return []
-    options, shuffles = plan.options, plan.nulls[0].shuffles
+    options, shuffles, limits = shuffling.options, shuffling.shuffles, []
     drawn = f"all {shuffles.count:,}" if shuffles.exhaustive else f"{shuffles.count:,} random"
-    limits = [f" within {listed(plan.blocks)}"] * (bool(plan.blocks) and not shuffles.flips)
-    limits += [f" of whole blocks of {listed(plan.whole_blocks)}"] * bool(plan.whole_blocks)
-    scheme, groups = f"{options.scheme.title()} scheme", plan.tests[0].hypothesis.groups
-    if bootstrapped := _bootstrapped(plan):
+    scheme = f"{options.scheme.title()} scheme"
+    if shuffling.within and not shuffles.flips:
+        limits.append(f" within {listed(shuffling.within)}")
+    if shuffling.whole:
+        limits.append(f" of whole blocks of {listed(shuffling.whole)}")
+    if shuffling.bootstrapped:
         scheme = "scans with their residuals from the full model"
-        limits = [f" within {options.variance_groups}"] * (groups is not None)
-    across = " and tests" * (len(plan.tests) > 1)
+        if model.errors.variance_groups is not None:
+            limits.append(f" within {model.options.variance_groups}")
+    across = " and tests" if len(model.tests) > 1 else ""
     said = [
         f"Family-wise p came from the maximum over locations{across} in {drawn} {shuffles.kind}"
         f"{' and'.join(limits)} ({scheme}, seed {options.seed})."
     ]
-    if bootstrapped and plan.skewed:
+    if shuffling.bootstrapped and shuffling.skewed:
         said.append("The bootstrap took the place of sign flips because residuals were skewed.")
-    if len({test.hypothesis.model.rank for test in plan.tests}) > 1:
+    if len({test.hypothesis.model.rank for test in model.tests}) > 1:
         said.append("Tests of different rank were combined by their smallest p.")
-    if _mixes_variances(plan):
+    if _mixes_variances(model, shuffling):
         said.append(
             "Scans were permuted across variance groups, which holds in large samples only."
         )
-    if plan.only_shuffles_valid:
+    if shuffling.only_valid_p:
         said.append("Uncorrected p and the false discovery rate also came from the shuffles.")
     if options.tail_approximation and not shuffles.exhaustive:
         said.append(
@@ -112,15 +105,15 @@ def _shuffling(plan: Plan) -> list[str]:
     return said
 
 
-def _mixes_variances(plan: Plan) -> bool:
-    groups = plan.tests[0].hypothesis.groups
-    if groups is None or not plan.nulls or _bootstrapped(plan):
+def _mixes_variances(model: GroupModel, shuffling: Shuffling) -> bool:
+    """Say whether permutations move scans between groups that have variances of their own."""
+    if not shuffling.nulls or shuffling.bootstrapped or shuffling.shuffles.flips:
         return False
-    return not plan.nulls[0].shuffles.flips and plan.nulls[0].shuffles.blocks.can_change(groups)
+    return model.errors.shuffle(shuffling.shuffles.allowed.can_change) != "permute"
 
 
-def _clustering(plan: Plan, graphs: list[Graph]) -> list[str]:
-    options, said = plan.options, []
+def _clustering(clusters: ClusterTests) -> list[str]:
+    options, graphs, said = clusters.options, clusters.graphs, []
     if options.tfce:
         powers = {_PLACES[graph.unit]: options.exponents(graph.unit) for graph in graphs}
         settings = (f"E = {e:g} and H = {h:g} {place}" for place, (e, h) in powers.items())
@@ -141,24 +134,26 @@ def _clustering(plan: Plan, graphs: list[Graph]) -> list[str]:
     return said
 
 
-def notes_on(plan: Plan, data: xr.DataArray) -> list[str]:
-    design, notes = plan.observations.design, list(plan.observations.design.notes)
-    for test in plan.tests:
-        notes += _on_interactions(design, test)
-    errors = plan.tests[0].hypothesis.errors
-    modelled = [*design.formula.columns, *([errors.column] if errors and errors.correlated else [])]
-    terms = [test.name for test in plan.tests if test.name in design.terms]
-    notes += model_cautions(data, design, terms, plan.observations.table, modelled)
-    return notes + _on_trends(plan) + _on_shuffles(plan)
+def notes_on(model: GroupModel, shuffling: Shuffling, data: xr.DataArray) -> list[str]:
+    """Return what the user should know before trusting the result."""
+    design = model.design
+    terms = [test.name for test in model.tests if test.name in design.terms]
+    modelled = [*design.formula.columns, *model.errors.correlated_within]
+    return [
+        *(note for test in model.tests for note in _on_interactions(design, test)),
+        *model_cautions(data, design, terms, model.table, modelled),
+        *_on_trends(model, shuffling),
+        *_on_shuffles(model, shuffling),
+    ]
 
 
-def _on_trends(plan: Plan) -> list[str]:
-    table, design = plan.observations.table, plan.observations.design
+def _on_trends(model: GroupModel, shuffling: Shuffling) -> list[str]:
+    table, design = model.table, model.design
     if "participant" not in table or table["participant"].value_counts().max() <= 2:
         return []
-    if plan.nulls and not plan.blocks:
+    if shuffling.nulls and not shuffling.within:
         return []
-    for test in plan.tests:
+    for test in model.tests:
         effect = pd.DataFrame(design.matrix @ test.weights.T).round(9)
         if effect.groupby(table["participant"].to_numpy()).nunique().max(axis=None) > 1:
             return [
@@ -169,40 +164,40 @@ def _on_trends(plan: Plan) -> list[str]:
     return []
 
 
-def _on_shuffles(plan: Plan) -> list[str]:
+def _on_shuffles(model: GroupModel, shuffling: Shuffling) -> list[str]:
     notes = []
-    if plan.skewed and _bootstrapped(plan):
+    if shuffling.skewed and shuffling.bootstrapped:
         notes.append(
             "The residuals are too skewed for sign flips, so family-wise p comes from a bootstrap. "
             "That has little power in small groups, or if a few scans dominate some locations. p "
             "and p_fdr may be too small. Better transform the measure, as by a logarithm."
         )
-    elif plan.skewed:
-        other = "." if plan.blocks + plan.whole_blocks else ", or use --shuffle bootstrap."
-        if plan.whole_blocks and not plan.options.whole_blocks:
+    elif shuffling.skewed:
+        other = "." if shuffling.within + shuffling.whole else ", or use --shuffle bootstrap."
+        if shuffling.whole and not shuffling.options.whole_blocks:
             other = ", or use --shuffle permute if participants have no trends of their own."
         notes.append(
             "Residuals are skewed, and sign flips assume that they are symmetric, so p may be "
             f"too small. Transform the measure, as by a logarithm{other}"
         )
-    if _mixes_variances(plan):
+    if _mixes_variances(model, shuffling):
         notes.append(
             "Permutations move scans between variance groups. If the variances do differ and a "
             "group is small, family-wise p is too small. Where scans are independent, leave out "
             "--blocks and --shuffle."
         )
-    if plan.only_shuffles_valid:
+    if shuffling.only_valid_p:
         notes.append(
             "The scans of a block are not independent, so p and p_fdr come from the shuffles. "
             "t and z are scores only."
         )
-    if any(null.slopes is not None for null in plan.nulls):
+    if any(null.slopes is not None for null in shuffling.nulls):
         notes.append(
             "Covariates follow the effect within blocks, whose means the model leaves out. The "
             "shuffles allow for that, at a cost in power. For a test with full power, add "
-            f"C({plan.blocks[-1]}) and take out the terms that are constant within blocks."
+            f"C({shuffling.within[-1]}) and take out the terms that are constant within blocks."
         )
-    if plan.nulls and plan.nulls[0].shuffles.exhaustive and plan.options.tail_approximation:
+    if shuffling.nulls and shuffling.shuffles.exhaustive and shuffling.options.tail_approximation:
         notes.append("Every possible shuffle was used, so p is exact and no tail was fitted.")
     return notes
 

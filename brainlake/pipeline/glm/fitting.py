@@ -1,134 +1,173 @@
-"""One pass over the locations: the observed fit, and shuffles that need no whole map."""
+"""Sweeps a GLM over a measure: the observed fit at every location, and the shuffles.
 
-from dataclasses import dataclass, field
+Shuffles for the largest statistic run block by block, together with the fit. TFCE and clusters
+need each shuffle's whole map, so there a task takes some shuffles and streams every block.
+"""
+
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from brainlake.errors import GeometryError
+from brainlake.pipeline.analysis.blocks import BlockSource, MemoryNeed
+from brainlake.pipeline.analysis.sweep import Arrays, Outputs, Part, Rounds, sweep
 from brainlake.pipeline.execution.runner import Runner
-from brainlake.pipeline.glm.observations import Outcomes
-from brainlake.pipeline.glm.plan import Plan
+from brainlake.pipeline.glm.graphs import ClusterTests
+from brainlake.pipeline.glm.model import GroupModel, as_responses
+from brainlake.pipeline.glm.options import ModelOptions
+from brainlake.pipeline.glm.shuffling import Shuffling
 from brainlake.stats.models.hypothesis import Hypothesis
 from brainlake.stats.permutation.null import Null
 
 Maps = dict[str, np.ndarray]
-Task = tuple[slice, np.ndarray | None]
 # Coordinates, and the sort behind the FDR.
 _HELD_PER_LOCATION = 70
+_MOST_WHOLE_MAPS = 256
+# Sort keys, the tree of clusters and its integral.
+_TREE_BYTES_PER_LOCATION = 70
 
 
-@dataclass(frozen=True)
-class Findings:
-    """Of one test."""
+@dataclass
+class TestMaps:
+    """The observed maps of one test, and each shuffle's maximum."""
 
-    maps: Maps  # fields of `Fit`; `reached` counts the shuffles at least as extreme
-    largest: np.ndarray  # each shuffle's, as `Null.scan` keeps it; empty until they are drawn
-    # Each shuffle's largest "tfce" and "cluster", by graph.
-    spatial: dict[str, np.ndarray] = field(default_factory=dict)
+    maps: Maps  # fields of `Fit`; `reached` counts the shuffles that are at least as extreme
+    # `largest` is as `Null.scan` keeps it. `tfce` and `cluster` are (graphs, shuffles).
+    maxima: Maps = field(default_factory=dict)
 
     @property
     def tested(self) -> np.ndarray:
         return ~np.isnan(self.maps["statistic"])
 
 
+def memory_need(
+    model: GroupModel, shuffling: Shuffling, source: BlockSource, clustered: bool
+) -> MemoryNeed:
+    """Estimate the copies of a block that a task makes, and the bytes of the result."""
+    options, nulls = model.options, shuffling.nulls
+    narrowed = bool(nulls and (options.paired or source.dtype != np.float32))
+    copies = 1.3 + bool(options.paired) + (len(nulls) > 1) + options.zero_is_missing / 4
+    if nulls and nulls[0].on_z:
+        copies += 3
+    elif not model.hypotheses[0].uniform:
+        copies += 0.7
+    maps = 6 + 12 * options.effect_sizes + 6 * clustered + 3 * bool(nulls)
+    held = source.shape[-1] * (_HELD_PER_LOCATION + 8 * maps * len(model.tests))
+    return MemoryNeed(copies + narrowed / 2, 0, held + sum(null.cache_bytes for null in nulls))
+
+
 @dataclass(frozen=True)
-class _BlockJob:
-    outcomes: Outcomes
+class Fitter:
+    """Runs the sweeps of one GLM."""
+
+    model: GroupModel
+    shuffling: Shuffling
+    source: BlockSource
+    runner: Runner
+    need: MemoryNeed
+
+    def fit(self, inside: np.ndarray, nulls: list[Null]) -> list[TestMaps]:
+        """Fit every test at the locations `inside`, and shuffle it by its one of `nulls`."""
+        if not inside.any():
+            raise GeometryError("The mask holds no location, so none can be tested.")
+        options, hypotheses = self.model.options, self.model.hypotheses
+        fields = ["n", "beta", "statistic", "z", "p"]
+        if options.effect_sizes or options.spearman:
+            fields += ["dof", "se", "sigma"]
+        elif not hypotheses[0].uniform:
+            fields.append("dof")
+        kernel = _FitKernel(options, hypotheses, nulls, fields, self.shuffling.counts_each_location)
+        need = replace(self.need, work_bytes=max((null.work_bytes for null in nulls), default=0))
+        rounds = Rounds(nulls[0].shuffles.count, max(n.step for n in nulls)) if nulls else None
+        label = "Fitting and permuting" if nulls else "Fitting"
+        found = sweep(kernel, [self.source], inside, self.runner, label, need, rounds, bool(nulls))
+        return [
+            TestMaps(_of_test(found.maps | found.counts, number), _of_test(found.maxima, number))
+            for number in range(len(hypotheses))
+        ]
+
+    def shuffle_whole_maps(self, null: Null, found: TestMaps, clusters: ClusterTests) -> None:
+        """Add to `found` each shuffle's largest statistic, TFCE and cluster."""
+        runner, size = self.runner, self.source.shape[-1]
+        held = self.need.held_bytes + sum(graph.table.nbytes for graph in clusters.graphs)
+        share = runner.spare_bytes(held) // runner.threads - _TREE_BYTES_PER_LOCATION * size
+        most = max(1, min(_MOST_WHOLE_MAPS, null.step, share // 2 // (4 * size)))
+        work = null.work_bytes + size * (4 * most + _TREE_BYTES_PER_LOCATION)
+        need = MemoryNeed(self.need.copies, work, held)
+        to_reach = null.z_to_reach(found.maps["z"]) if self.shuffling.counts_each_location else None
+        kernel = _WholeMapKernel(self.model.options, null, clusters, to_reach)
+        rounds, label = Rounds(null.shuffles.count, most, whole_maps=True), "Permuting maps"
+        shuffled = sweep(kernel, [self.source], found.tested, runner, label, need, rounds, True)
+        found.maps |= _of_test(shuffled.counts, 0)
+        found.maxima = _of_test(shuffled.maxima, 0)
+
+
+def _of_test(arrays: Arrays, number: int) -> Maps:
+    return {name: values for (test, name), values in arrays.items() if test == number}
+
+
+@dataclass(frozen=True)
+class _FitKernel:
+    """Fits and shuffles one block. Its outputs are named by (number of the test, name)."""
+
+    options: ModelOptions
     hypotheses: list[Hypothesis]
     nulls: list[Null]
-    fields: tuple[str, ...]
+    fields: list[str]
     counting: bool
 
-    def __call__(self, task: Task) -> list[tuple[Maps, np.ndarray]]:
-        block, found = self.outcomes.read(*task), []
+    def __call__(self, part: Part) -> Outputs:
+        block, found = as_responses(part.read(), self.options), Outputs()
         for number, hypothesis in enumerate(self.hypotheses):
             fit = hypothesis.fit(block)
             maps = {name: getattr(fit, name) for name in self.fields} | fit.own
-            largest = np.empty(0)
-            if self.nulls:
-                null, last = self.nulls[number], number == len(self.nulls) - 1
-                residuals = null.residuals(
-                    block if last else block.copy(), ~np.isnan(fit.statistic)
-                )
-                largest, to_reach = null.no_maxima(null.shuffles.count), null.z_to_reach(fit.z)
-                maps["reached"] = reached = np.zeros(len(to_reach), np.int32)
-                for span, designs in null.runs():
-                    for columns, z in null.scan(residuals, designs, largest[span], self.counting):
-                        reached[columns] += count_reaching(hypothesis, z, to_reach[columns])
-            found.append((maps, largest))
+            found.maps |= {(number, name): values for name, values in maps.items()}
+            if not self.nulls:
+                continue
+            null, last = self.nulls[number], number == len(self.nulls) - 1
+            residuals = null.residuals(block if last else block.copy(), ~np.isnan(fit.statistic))
+            largest, to_reach = null.no_maxima(null.shuffles.count), null.z_to_reach(fit.z)
+            reached = np.zeros(len(to_reach), np.int32)
+            for span, designs in null.runs(part.rounds):
+                for columns, z in null.scan(residuals, designs, largest[span], self.counting):
+                    reached[columns] += _count_reaching(hypothesis, z, to_reach[columns])
+            found.counts[number, "reached"] = reached
+            found.maxima[number, "largest"] = largest[part.rounds]
         return found
 
 
-def count_reaching(hypothesis: Hypothesis, z: np.ndarray, to_reach: np.ndarray) -> np.ndarray:
-    """A shuffle that cannot be estimated counts too, which errs towards a larger p."""
+@dataclass(frozen=True)
+class _WholeMapKernel:
+    """Makes the whole z maps of some shuffles of one test, and finds their largest clusters."""
+
+    options: ModelOptions
+    null: Null
+    clusters: ClusterTests
+    to_reach: np.ndarray | None  # for uncorrected p
+
+    def __call__(self, part: Part) -> Outputs:
+        null, designs = self.null, self.null.designs(part.rounds)
+        largest = null.no_maxima(part.rounds.stop - part.rounds.start)
+        # Neither 0 nor NaN joins a cluster.
+        maps = np.zeros((len(largest), len(part.inside)), np.float32)
+        reached = np.zeros(len(part.inside), np.int32)
+        for columns, block in part.stream():
+            residuals = null.residuals(as_responses(block, self.options), part.inside[columns])
+            for within, z in null.scan(residuals, designs, largest, maps=True):
+                places = columns.start + within
+                in_a_row = (np.diff(within) == 1).all()
+                maps[:, slice(places[0], places[-1] + 1) if in_a_row else places] = z
+                if self.to_reach is not None:
+                    reached[places] += _count_reaching(null.hypothesis, z, self.to_reach[places])
+        maxima = {"largest": largest, **self.clusters.maxima(maps, null.hypothesis)}
+        counts: Arrays = {} if self.to_reach is None else {(0, "reached"): reached[part.inside]}
+        return Outputs(counts=counts, maxima={(0, name): found for name, found in maxima.items()})
+
+
+def _count_reaching(hypothesis: Hypothesis, z: np.ndarray, to_reach: np.ndarray) -> np.ndarray:
+    """Count, at each location, the shuffles whose `z` is at least as extreme as `to_reach`.
+
+    A shuffle that cannot be estimated counts too, which errs towards a larger p.
+    """
     below = hypothesis.evidence(z) < to_reach.astype(z.dtype)
     return len(z) - below.sum(axis=0, dtype=np.int32)
-
-
-def block_copies(plan: Plan, outcomes: Outcomes) -> float:
-    """How many times its stored values a task holds."""
-    narrowed = bool(plan.nulls) and (outcomes.paired or outcomes.source.dtype != np.float32)
-    extra = outcomes.paired, len(plan.nulls) > 1, outcomes.zero_is_missing / 4, narrowed / 2
-    irregular = (
-        3 * plan.nulls[0].on_z if plan.nulls else 0.7 * (not plan.tests[0].hypothesis.uniform)
-    )
-    return 1.3 + sum(extra) + irregular
-
-
-def held_bytes(plan: Plan, size: int) -> int:
-    """The maps of the result, and the shuffles that tasks share."""
-    options = plan.options
-    maps = 6 + 12 * options.effect_sizes + 6 * options.spatial + 3 * bool(plan.nulls)
-    per_location = _HELD_PER_LOCATION + 8 * maps * len(plan.tests)
-    return size * per_location + sum(null.cache_bytes for null in plan.nulls)
-
-
-def tasks_over(blocks: list[slice], inside: np.ndarray) -> list[Task]:
-    return [(b, None if inside[b].all() else inside[b]) for b in blocks if inside[b].any()]
-
-
-def fit_locations(
-    plan: Plan, outcomes: Outcomes, inside: np.ndarray, runner: Runner
-) -> list[Findings]:
-    options, size = plan.options, len(inside)
-    hypotheses, nulls = [test.hypothesis for test in plan.tests], plan.nulls
-    nulls = [] if options.spatial else nulls
-    sizes = options.effect_sizes or options.spearman
-    fields: tuple[str, ...] = ("n", "beta", "statistic", "z", "p")
-    fields += ("dof",) * (sizes or not hypotheses[0].uniform) + ("se", "sigma") * sizes
-    blocks = outcomes.source.blocks(
-        runner,
-        copies=block_copies(plan, outcomes),
-        work_bytes=max((null.work_bytes for null in nulls), default=0),
-        held=held_bytes(plan, size),
-    )
-    if not (tasks := tasks_over(blocks, inside)):
-        raise GeometryError("The mask holds no location, so none can be tested.")
-    starts = [null.no_maxima(null.shuffles.count) for null in nulls]
-    found = [Findings({}, largest) for largest in starts or [np.empty(0)] * len(hypotheses)]
-
-    filled = bool(inside.all())
-
-    def gather(position: int, outcome: list[tuple[Maps, np.ndarray]]) -> None:
-        columns, chosen = tasks[position]
-        for whole, (maps, largest) in zip(found, outcome, strict=True):
-            for name, values in maps.items():
-                if name not in whole.maps:
-                    whole.maps[name] = _blank(values, size, filled)
-                whole.maps[name][..., columns][..., slice(None) if chosen is None else chosen] = (
-                    values
-                )
-            if nulls:
-                np.maximum(whole.largest, largest, out=whole.largest)
-
-    job = _BlockJob(outcomes, hypotheses, nulls, fields, plan.counts_shuffles)
-    label = "Fitting and permuting" if nulls else "Fitting"
-    runner.each(job, tasks, gather, label, resumable=bool(nulls))
-    return found
-
-
-def _blank(like: np.ndarray, size: int, will_be_filled: bool) -> np.ndarray:
-    blank = np.zeros((*like.shape[:-1], size), like.dtype)
-    if like.dtype.kind == "f" and not will_be_filled:
-        blank.fill(np.nan)
-    return blank

@@ -1,4 +1,4 @@
-"""A linear model at every location of a measure, block by block."""
+"""Fits one linear model at every location of a measure, and tests its effects."""
 
 from collections.abc import Sequence
 
@@ -6,24 +6,27 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from brainlake.errors import warn
-from brainlake.pipeline.analysis.blocks import as_measure, block_source
 from brainlake.pipeline.analysis.masks import Mask, resolve_mask
-from brainlake.pipeline.analysis.records import result_record
-from brainlake.pipeline.analysis.scans import covariate_table
+from brainlake.pipeline.analysis.scans import Scans
 from brainlake.pipeline.execution.runner import Runner
-from brainlake.pipeline.glm.corrected import add_p_values
 from brainlake.pipeline.glm.description import describe, notes_on
-from brainlake.pipeline.glm.fitting import fit_locations
-from brainlake.pipeline.glm.graphs import check_clusters, graphs_of
-from brainlake.pipeline.glm.hypotheses import tests_of
-from brainlake.pipeline.glm.observations import Outcomes, observations
-from brainlake.pipeline.glm.options import Names, Options
-from brainlake.pipeline.glm.plan import make_plan
+from brainlake.pipeline.glm.fitting import Fitter, memory_need
+from brainlake.pipeline.glm.graphs import ClusterTests, check_clusters, graphs_of
+from brainlake.pipeline.glm.model import build_model
+from brainlake.pipeline.glm.options import (
+    ClusterOptions,
+    ModelOptions,
+    Names,
+    ShuffleOptions,
+    TestOptions,
+    as_contrasts,
+    as_names,
+    check_together,
+)
+from brainlake.pipeline.glm.p_values import add_p_values
 from brainlake.pipeline.glm.result import as_dataset, count_locations, estimates
-from brainlake.pipeline.glm.spatial import shuffle_maps
+from brainlake.pipeline.glm.shuffling import choose_shuffling
 from brainlake.spaces.coordinates import with_location_dim
-from brainlake.stats.design.formula import parse_formula
 from brainlake.store.spaces import space_of
 
 
@@ -114,40 +117,53 @@ def glm(
         options add. All but ``n`` are NaN where a location is not tested. The attributes
         hold what is needed to repeat it.
     """
-    options = Options.of(locals())
-    data = as_measure(with_location_dim(data), series=False)
-    runner, table = Runner(memory, workers), covariate_table(data)
-    if options.spatial:
-        check_clusters(space := space_of(data))
-    parsed = parse_formula(str(formula), list(table.columns), str(data.name))
-    observed = observations(parsed, table, options)
-    tests = tests_of(observed, options)
-    inside, mask_record = resolve_mask(mask, data)
-    source = block_source(data, observed.scans, runner)
-    outcomes = Outcomes(source, options.zero_is_missing, bool(options.paired), options.spearman)
-    plan = make_plan(observed, tests, options, outcomes, inside)
-    for note in (notes := notes_on(plan, data)):
-        warn(note)
+    asked = TestOptions(as_names(test), as_contrasts(contrast), alternative)
+    fitting = ModelOptions(
+        variance_groups, random, paired, min_coverage, zero_is_missing, spearman, effect_sizes
+    )
+    within, whole = as_names(blocks), as_names(whole_blocks)
+    shuffles = ShuffleOptions(
+        permutations, seed, scheme, shuffle, within, whole, permutation_p, tail_approximation
+    )
+    spatial = ClusterOptions(
+        tfce, tfce_exponents, cluster_threshold, cluster_mass, connectivity, skeleton
+    )
+    check_together(fitting, shuffles, spatial)
 
-    found = fit_locations(plan, outcomes, inside, runner)
-    counts, graphs = count_locations(plan, found, inside), []
-    if options.spatial:
-        tested = np.logical_or.reduce([findings.tested for findings in found])
-        graphs = graphs_of(space, tested, options.neighbours)
-        pairs = zip(plan.nulls, found, strict=True)
-        found = [shuffle_maps(plan, outcomes, *pair, graphs, runner) for pair in pairs]
+    scans, runner = Scans.of(with_location_dim(data)), Runner(memory, workers)
+    if spatial.wanted:
+        check_clusters(space := space_of(scans.data))
+    model = build_model(scans, formula, asked, fitting, within + whole)
+    inside, mask_record = resolve_mask(mask, scans.data)
+    source = scans.source(runner)
+    shuffling = choose_shuffling(model, shuffles, source, inside)
+    scans.notes += notes_on(model, shuffling, scans.data)
+    scans.issue_notes()
 
-    variables = [estimates(plan, *pair) for pair in zip(tests, found, strict=True)]
-    of_null = add_p_values(plan, found, graphs, variables)
-    result = as_dataset(plan, found, variables, data)
-    own = {
-        "formula": parsed.text,
-        "mask": mask_record,
-        **describe(plan, graphs),
+    need = memory_need(model, shuffling, source, spatial.wanted)
+    fitter = Fitter(model, shuffling, source, runner, need)
+    found = fitter.fit(inside, [] if spatial.wanted else shuffling.nulls)
+    tested = np.logical_or.reduce([maps.tested for maps in found])
+    counts = count_locations(model, found[0], tested, inside)
+    graphs = graphs_of(space, tested, spatial.neighbours) if spatial.wanted else []
+    clusters = ClusterTests(spatial, graphs)
+    if spatial.wanted:
+        for null, maps in zip(shuffling.nulls, found, strict=True):
+            fitter.shuffle_whole_maps(null, maps, clusters)
+
+    variables = [
+        estimates(model, shuffling, *pair) for pair in zip(model.tests, found, strict=True)
+    ]
+    of_null = add_p_values(shuffling, clusters, found, variables)
+    result = as_dataset(model, found[0], variables, scans.data)
+    scans.keep(np.argsort(scans.rows))
+    result.attrs = scans.record(
+        "glm",
+        measure=scans.measure,
+        formula=model.design.formula.text,
+        mask=mask_record,
+        **describe(asked, model, shuffling, clusters),
         **of_null,
-        "locations": counts,
-    }
-    inputs = [(data, [*parsed.columns, *options.columns])]
-    subjects = table.index[np.sort(observed.scans)]
-    result.attrs = result_record("glm", inputs, subjects, observed.dropped, own, notes)
+        locations=counts,
+    )
     return result

@@ -1,20 +1,21 @@
-"""The variables of a GLM's result."""
+"""Turns what a GLM fitted into the variables of its result."""
 
 import numpy as np
 import xarray as xr
 
 from brainlake.errors import ModelError
-from brainlake.pipeline.glm.fitting import Findings, Maps
-from brainlake.pipeline.glm.hypotheses import Test
-from brainlake.pipeline.glm.plan import Plan
-from brainlake.spaces.coordinates import location_coords, location_dim
+from brainlake.pipeline.analysis.variables import as_result
+from brainlake.pipeline.glm.fitting import Maps, TestMaps
+from brainlake.pipeline.glm.model import GroupModel, Test
+from brainlake.pipeline.glm.shuffling import Shuffling
 from brainlake.stats.models import effect_sizes
 
 
-def count_locations(plan: Plan, found: list[Findings], inside: np.ndarray) -> dict[str, int]:
-    """A location counts as tested if any of the tests could be made there."""
-    maps, hypothesis = found[0].maps, plan.tests[0].hypothesis
-    tested = np.logical_or.reduce([findings.tested for findings in found])
+def count_locations(
+    model: GroupModel, first: TestMaps, tested: np.ndarray, inside: np.ndarray
+) -> dict[str, int]:
+    """Count the locations `tested`, and the others by reason. Refuse if none was tested."""
+    maps, hypothesis = first.maps, model.hypotheses[0]
     covered = maps["n"] >= hypothesis.fewest
     inestimable = ~tested & (not hypothesis.uniform and maps["dof"] == 0)
     counts = {
@@ -35,18 +36,17 @@ def count_locations(plan: Plan, found: list[Findings], inside: np.ndarray) -> di
     return numbers
 
 
-def estimates(plan: Plan, test: Test, findings: Findings) -> Maps:
-    """What was fitted, before any p."""
-    options, fit, rank = plan.options, findings.maps, test.hypothesis.model.rank
+def estimates(model: GroupModel, shuffling: Shuffling, test: Test, found: TestMaps) -> Maps:
+    """Return a test's estimates, statistics and effect sizes: every variable but the p-values."""
+    options, fit, rank = model.options, found.maps, test.hypothesis.model.rank
     statistic = fit["statistic"]
     maps = {"beta": fit["beta"][0]} if rank == 1 else {}
     maps |= {"t" if rank == 1 else "F": statistic, "z": fit["z"]}
     if "dof" in fit:
-        dof = np.where(findings.tested, fit["dof"], np.nan)
+        dof = np.where(found.tested, fit["dof"], np.nan)
     if not test.hypothesis.uniform:
         maps["dof"] = dof
-    if errors := test.hypothesis.errors:
-        maps |= {name: fit[name] for name in errors.own_maps}
+    maps |= {name: fit[name] for name in model.errors.own_maps}
     if not (options.effect_sizes or options.spearman):
         return maps
     sizes: Maps = {}
@@ -55,35 +55,27 @@ def estimates(plan: Plan, test: Test, findings: Findings) -> Maps:
         if test.compares_means:
             sizes |= effect_sizes.cohens_d(maps["beta"], fit["se"], fit["sigma"], dof)
     # Shares of the variance mean something only where there is one variance.
-    if errors is None:
+    if model.errors.plain:
         if rank > 1:
             sizes |= effect_sizes.partial_eta_squared(statistic, rank, dof)
         elif test.hypothesis.model.centred:
             sizes |= effect_sizes.partial_r(statistic, dof)
-    if plan.only_shuffles_valid or options.spearman:
+    if shuffling.only_valid_p or options.spearman:
         sizes = {name: sizes[name] for name in ("d", "r", "eta2") if name in sizes}
     return maps | sizes
 
 
 def as_dataset(
-    plan: Plan, found: list[Findings], variables: list[Maps], data: xr.DataArray
+    model: GroupModel, first: TestMaps, variables: list[Maps], data: xr.DataArray
 ) -> xr.Dataset:
-    dim, n = location_dim(data), found[0].maps["n"]
-    arrays: dict[str, tuple[tuple[str, ...], np.ndarray]] = {"n": ((dim,), n)}
-    labels = {}
+    """Join the tests' variables. With several, each is NaN for a test that does not have it."""
+    arrays = {"n": first.maps["n"]}
     if len(variables) > 1:
-        labels["contrast"] = [test.name for test in plan.tests]
+        absent = np.full(data.shape[-1], np.nan)
         for name in dict.fromkeys(name for maps in variables for name in maps):
-            rows = [
-                maps.pop(name) if name in maps else np.full(len(n), np.nan) for maps in variables
-            ]
-            arrays[name] = ("contrast", dim), np.stack(rows)
-    else:
-        if "beta" not in variables[0]:
-            labels["coefficient"] = plan.tests[0].coefficients
-            arrays["beta"] = ("coefficient", dim), found[0].maps["beta"]
-        arrays |= {name: ((dim,), values) for name, values in variables[0].items()}
-    # A coordinate of the user's own, such as z in mm, gives way to the variable of that name.
-    coords = location_coords(data).to_dataset().drop_vars(list(arrays), errors="ignore").coords
-    result = xr.Dataset(arrays, coords)
-    return result.assign_coords({name: np.array(words, object) for name, words in labels.items()})
+            arrays[name] = np.stack([maps.pop(name, absent) for maps in variables])
+        return as_result("glm", arrays, data, contrast=[test.name for test in model.tests])
+    if "beta" in variables[0]:
+        return as_result("glm", arrays | variables[0], data)
+    arrays |= {"beta": first.maps["beta"], **variables[0]}
+    return as_result("glm", arrays, data, coefficient=model.tests[0].coefficients)

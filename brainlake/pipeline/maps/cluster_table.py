@@ -9,8 +9,7 @@ import xarray as xr
 
 from brainlake.errors import BrainlakeError, unknown_name
 from brainlake.formats.paths import PathLike
-from brainlake.pipeline.analysis.records import one_test
-from brainlake.pipeline.analysis.variables import CORRECTIONS, STATISTICS, is_p
+from brainlake.pipeline.analysis.variables import CORRECTIONS, STATISTICS, is_p, one_test
 from brainlake.pipeline.glm.graphs import check_clusters, graphs_of
 from brainlake.pipeline.glm.options import voxel_neighbours
 from brainlake.pipeline.maps.atlases import AtlasSource, atlas_on, atlases_on

@@ -4,14 +4,14 @@ import hashlib
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from brainlake import __version__
-from brainlake.pipeline.analysis.blocks import BlockSource
+from brainlake.pipeline.analysis.blocks import BlockSource, MemoryNeed
+from brainlake.pipeline.analysis.sweep import Outputs, Part, sweep
 from brainlake.pipeline.execution.runner import Runner
 from brainlake.spaces.base import ABSENT, Space, lookup
 from brainlake.spaces.regions import EdgeSpace, RegionSpace
@@ -107,15 +107,15 @@ def compute_metrics(measure: StoredMeasure, runner: Runner) -> xr.Dataset:
 def _map_reference(measure: StoredMeasure, runner: Runner) -> Reference:
     reader = measure.reader()
     source = BlockSource(reader, np.arange(reader.shape[0]), reader.chunk_shape[-1])
-    blocks = source.blocks(runner, copies=3, held=16 * reader.shape[-1])
-    parts = runner.map(partial(_block_reference, source), blocks, f"Median of {measure.name}")
-    centre, spread = np.concatenate([both for both, _ in parts], axis=1)
-    return Reference(centre, spread, "values", not any(negative for _, negative in parts))
+    everywhere, need = np.ones(reader.shape[-1], bool), MemoryNeed(3, 0, 16 * reader.shape[-1])
+    found = sweep(_block_reference, [source], everywhere, runner, f"Median of {measure.name}", need)
+    centre, spread = found.maps["both"]
+    return Reference(centre, spread, "values", not found.sums["negative"])
 
 
-def _block_reference(source: BlockSource, columns: slice) -> tuple[np.ndarray, bool]:
-    block = source.read(columns)
-    return qc.median_and_spread(block), bool((block < 0).any())
+def _block_reference(part: Part) -> Outputs:
+    block = part.read()
+    return Outputs({"both": qc.median_and_spread(block)}, {"negative": np.array((block < 0).any())})
 
 
 def _series_sampled(measure: StoredMeasure, runner: Runner) -> int:

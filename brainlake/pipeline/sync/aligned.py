@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from brainlake.errors import BrainlakeError, GeometryError, listed, unknown_name, warn
-from brainlake.pipeline.analysis.blocks import as_measure
+from brainlake.errors import BrainlakeError, GeometryError, listed, unknown_name
 from brainlake.pipeline.analysis.derivation import (
     Derivation,
     combined_checksum,
@@ -16,6 +15,7 @@ from brainlake.pipeline.analysis.derivation import (
     scan_space,
 )
 from brainlake.pipeline.analysis.masks import Mask, resolve_mask
+from brainlake.pipeline.analysis.scans import Scans
 from brainlake.pipeline.execution.runner import Runner
 from brainlake.pipeline.sync.atlas_result import as_atlas, series_on
 from brainlake.pipeline.sync.cohort import (
@@ -78,7 +78,7 @@ def sync(
         return _sync_one(labelled, target, mask, frames, runner).values
     if "subject" not in scans.dims:
         return _sync_one(scans, reference, mask, frames, runner)
-    return _sync_measure(as_measure(scans, series=True), reference, mask, frames, runner)
+    return _sync_measure(scans, reference, mask, frames, runner)
 
 
 def _sync_one(
@@ -87,7 +87,7 @@ def _sync_one(
     scalars = [name for name, coord in scan.coords.items() if not coord.dims]
     label = str(scan["subject"].item()) if "subject" in scalars else "the scan"
     one = scan.drop_vars(scalars).compute().expand_dims(subject=[label])
-    result = _sync_measure(as_measure(one, series=True), reference, mask, frames, runner)
+    result = _sync_measure(one, reference, mask, frames, runner)
     result = result.isel(subject=0, drop=True).compute(scheduler="synchronous")
     kept = {name: scan[name].variable for name in scalars if name not in _OF_THE_ORIGINAL}
     return result.assign_coords(kept).rename(scan.name)
@@ -118,27 +118,29 @@ def _reference_values(reference: Any, data: xr.DataArray) -> tuple[np.ndarray, f
 def _sync_measure(
     data: xr.DataArray, reference: Any, mask: Mask, frames: Frames, runner: Runner
 ) -> xr.DataArray:
+    scans = Scans.of(data, series=True, distinct=False)
+    data = scans.data
     values, tr = _reference_values(reference, data)
     usable, space = usable_frames(values), scan_space(data)
     needed = FEWEST_FRAMES if frames is None or frames == "all" else int(frames)
     if len(usable) < needed:
         raise BrainlakeError(f"The reference has {len(usable):,} usable frames, not {needed:,}.")
-    cohort = gather_cohort(data, np.arange(len(data)), frames, runner, len(usable))
+    cohort = gather_cohort(scans, frames, runner, len(usable))
     length = max(cohort.length, len(usable)) if frames == "all" else cohort.length
     inside = as_strips(resolve_mask(mask, data)[0])
     own = usable[:length]
     target = list(Series(lambda: values, own, length).unit_strips(inside))
-    live, notes = survey(cohort, space, from_strips(inside, space.size), None, runner)
+    live = survey(cohort, space, from_strips(inside, space.size), None, runner)
     for strip, flags in zip(target, live, strict=True):
         strip *= flags
-    if cohort.dropped:
-        notes.append(f"Dropped for too few usable frames: {listed(cohort.dropped)}.")
+    if scans.dropped:
+        scans.notes.append(f"Dropped for too few usable frames: {listed(scans.dropped)}.")
     # A scan longer than the reference needs frames past the reference's end.
     rows = np.r_[own, own[-1] + 1 + np.arange(length - len(own))]
     series = [replace(one, length=length) for one in cohort.series]
     name = reference if isinstance(reference, str) else values_checksum(values)
     shared = combined_checksum(values_checksum(values), values_checksum(live), length)
-    checksums = np.array(scan_checksums(data))[cohort.positions]
+    checksums = np.array(scan_checksums(data))[scans.rows]
     derivation = Derivation(
         "sync",
         {"reference": name, "frames": frames},
@@ -148,11 +150,10 @@ def _sync_measure(
         [int(rows[-1]) + 1] * len(series),
         cohort.task_bytes + 4 * cohort.scan_bytes,
         joint=True,
-        attrs={"dropped": cohort.dropped, "notes": notes},
+        attrs={"dropped": scans.dropped, "notes": scans.notes},
     )
-    for note in notes:
-        warn(note)
-    result = derived_measure(data.isel(subject=cohort.positions), derivation)
+    scans.issue_notes()
+    result = derived_measure(data.isel(subject=scans.rows), derivation)
     return result.assign_coords(tr=("subject", np.full(len(series), tr))) if tr > 0 else result
 
 

@@ -6,14 +6,14 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from brainlake.errors import BrainlakeError, counted, unknown_name, warn
-from brainlake.pipeline.analysis.blocks import as_measure
+from brainlake.errors import BrainlakeError, counted, unknown_name
 from brainlake.pipeline.analysis.derivation import combined_checksum
 from brainlake.pipeline.analysis.masks import Mask, resolve_mask
-from brainlake.pipeline.analysis.records import result_record
+from brainlake.pipeline.analysis.scans import Scans, people_in
+from brainlake.pipeline.analysis.variables import as_result
 from brainlake.pipeline.execution.runner import Runner
-from brainlake.pipeline.sync.atlas_result import KIND, atlas_dataset, value_checksums
-from brainlake.pipeline.sync.cohort import Cohort, Frames, by_label, check_options, gather_cohort
+from brainlake.pipeline.sync.atlas_result import KIND, atlas_arrays, value_checksums
+from brainlake.pipeline.sync.cohort import Cohort, Frames, check_options, gather_cohort
 from brainlake.pipeline.sync.pair_tasks import distance_matrix, mean_distances
 from brainlake.pipeline.sync.reduced import Reduced, reduce_cohort
 from brainlake.spaces.coordinates import from_coords
@@ -65,11 +65,12 @@ def sync_atlas(
     if method not in METHODS:
         raise BrainlakeError(unknown_name("method", method, METHODS))
     sweeps = whole_number("sweeps", sweeps, 1, _MOST_SWEEPS)
-    data, runner = as_measure(data, series=True), Runner(memory, workers)
+    scans = Scans.of(data, series=True, distinct=False).sort_by_label()
+    data, runner = scans.data, Runner(memory, workers)
     inside, mask_record = resolve_mask(mask, data)
-    cohort = gather_cohort(data, by_label(data), frames, runner)
+    cohort = gather_cohort(scans, frames, runner)
     _check_size(cohort, runner)
-    checksums = value_checksums(data, cohort.positions, runner)
+    checksums = value_checksums(data, scans.rows, runner)
     with scratch_folder(store_of(data)) as folder:
         reduced, record = reduce_cohort(cohort, from_coords(data), inside, rank, folder, runner)
         reference = _representative(reduced, runner) if method == "representative" else 0
@@ -80,35 +81,31 @@ def sync_atlas(
 
     converged = method != "group" or len(costs) <= sweeps or _settled(costs)
     if not converged:
-        record["notes"].append(
+        scans.notes.append(
             f"The cost was still falling after {counted(sweeps, 'sweep')}, by "
             f"{(costs[-2] - costs[-1]) / costs[0]:.1e} of its start in the last. The atlas can "
             "be used; more --sweeps would refine it."
         )
-    result = atlas_dataset(mean, data)
-    result["cost"] = "sweep", costs
-    result["transform"] = ("member", "time", "frame"), transforms
-    people = data.coords.get("participant", data["subject"]).values[cohort.positions]
-    result = result.assign_coords(
+    result = as_result(
+        KIND,
+        atlas_arrays(mean, data.shape[-1]) | {"cost": costs, "transform": transforms},
+        data,
+        time=np.arange(cohort.length),
         sweep=np.arange(len(costs)),
-        member=np.array(cohort.labels, object),
-        member_participant=("member", people.astype(str).astype(object)),
-        member_checksum=("member", np.array(checksums, object)),
+        member=scans.labels,
+        member_participant=("member", people_in(scans.table)),
+        member_checksum=("member", checksums),
     )
-    notes = record.pop("notes")
-    own = {"method": method, "reference": cohort.labels[reference], "converged": converged}
+    own = {"method": method, "reference": scans.labels[reference], "converged": converged}
     own |= {"max_sweeps": sweeps, "mask": mask_record, **record}
-    result.attrs = result_record(KIND, [(data, ())], cohort.labels, cohort.dropped, own, notes)
-    for note in notes:
-        warn(note)
-    return result
+    return result.assign_attrs(scans.record(KIND, measure=scans.measure, **own))
 
 
 def _check_size(cohort: Cohort, runner: Runner) -> None:
-    n = len(cohort.labels)
+    n = len(cohort.series)
     if n < 2:
         raise BrainlakeError(
-            f"An atlas needs at least 2 scans, but only {cohort.labels[0]} can be used. "
+            f"An atlas needs at least 2 scans, but only {cohort.scans.labels[0]} can be used. "
             "`sync align --reference` syncs scans to a single one."
         )
     # Each member's rotation, its last one, its Gram matrix and its transform, at full rank.

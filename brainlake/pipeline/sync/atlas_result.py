@@ -13,10 +13,11 @@ from brainlake.formats.image import ReadOptions
 from brainlake.formats.paths import PathLike, as_paths
 from brainlake.formats.registry import open_image
 from brainlake.ingest.masks import positions_on
+from brainlake.pipeline.analysis.variables import as_result
 from brainlake.pipeline.execution.runner import Runner
 from brainlake.pipeline.sync.cohort import FEWEST_FRAMES, Series, Source, scan_sources, whole_scan
 from brainlake.spaces.base import ABSENT, Space
-from brainlake.spaces.coordinates import from_coords, location_coords, location_dim
+from brainlake.spaces.coordinates import from_coords, location_dim
 from brainlake.spaces.regions import RegionSpace
 from brainlake.stats.sync.series import (
     Strips,
@@ -37,17 +38,13 @@ AtlasLike = xr.Dataset | xr.DataArray | PathLike | Sequence[PathLike]
 _NO_SIGNAL = 1e-6
 
 
-def atlas_dataset(mean: Strips, like: xr.DataArray) -> xr.Dataset:
-    dim = location_dim(like)
-    lengths = from_strips(
-        [np.sqrt(column_products(strip, strip)) for strip in mean], like.sizes[dim]
-    )
+def atlas_arrays(mean: Strips, n_locations: int) -> dict[str, np.ndarray]:
+    """Split the members' mean series into its length, `agreement`, and the unit series `atlas`."""
+    lengths = from_strips([np.sqrt(column_products(strip, strip)) for strip in mean], n_locations)
     lengths[lengths < _NO_SIGNAL] = np.nan
     series = from_strips(mean, len(lengths))
     series /= lengths.astype(np.float32)
-    variables = {"agreement": (dim, lengths), "atlas": (("time", dim), series)}
-    result = xr.Dataset(variables, location_coords(like), {"kind": KIND})
-    return result.assign_coords(time=np.arange(len(series)))
+    return {"agreement": lengths, "atlas": series}
 
 
 def value_checksums(data: xr.DataArray, positions: np.ndarray, runner: Runner) -> list[str]:
@@ -100,16 +97,22 @@ def _imported(values: np.ndarray, like: xr.DataArray) -> xr.Dataset:
     values[:, ~np.isfinite(values).all(axis=0)] = 0
     # A mean of rotated unit series need not be centred, and centring would remove signal.
     is_mean = np.linalg.norm(values, axis=0).max() <= 1.001
-    if is_mean:
-        result = atlas_dataset(as_strips(values), like)
-    else:
+    mean: Strips = as_strips(values)
+    if not is_mean:
         series = Series(lambda: values, np.arange(len(values)), len(values))
-        result = atlas_dataset(series.whole(as_strips(np.ones(values.shape[1], bool))), like)
+        mean = series.whole(as_strips(np.ones(values.shape[1], bool)))
+    result = as_result(KIND, atlas_arrays(mean, values.shape[1]), like, time=np.arange(len(values)))
     used = int(result["agreement"].count())
     if not used:
         raise BrainlakeError("The atlas varies over time at none of the measure's locations.")
     counts = {"tested": used, "constant": values.shape[1] - used}
-    record = {"method": "imported", "centred": not is_mean, "subjects": [], "dropped": {}}
+    record = {
+        "kind": KIND,
+        "method": "imported",
+        "centred": not is_mean,
+        "subjects": [],
+        "dropped": {},
+    }
     return result.assign_attrs(record, frames=len(values), locations=counts, notes=[], inputs=[])
 
 

@@ -1,7 +1,7 @@
 """The scans of an analysis, cut to the same number of frames and read as unit series."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -9,6 +9,7 @@ import xarray as xr
 
 from brainlake.errors import BrainlakeError, counted, listed
 from brainlake.pipeline.analysis.derivation import scan_lengths, scan_loader
+from brainlake.pipeline.analysis.scans import Scans
 from brainlake.pipeline.execution.runner import Runner
 from brainlake.stats.sync.series import strip_width, unit_strip, usable_frames
 from brainlake.store.measures.reading import ScanReader
@@ -55,13 +56,11 @@ class Series:
 
 @dataclass(frozen=True)
 class Cohort:
-    labels: list[str]
-    positions: np.ndarray  # in the measure as it was given
-    series: list[Series]
-    n_locations: int
+    """The scans of a BrainSync analysis, each with the frames of it that are used."""
+
+    scans: Scans
+    series: list[Series]  # one for each of `scans`
     task_bytes: int  # of reading one scan through
-    dropped: dict[str, str]
-    notes: list[str]
 
     @property
     def length(self) -> int:
@@ -69,7 +68,8 @@ class Cohort:
 
     @property
     def scan_bytes(self) -> int:
-        return 4 * self.length * max(self.n_locations, strip_width(self.n_locations))
+        n_locations = self.scans.data.shape[-1]
+        return 4 * self.length * max(n_locations, strip_width(n_locations))
 
 
 def check_options(frames: Frames, rank: int | None) -> None:
@@ -80,11 +80,6 @@ def check_options(frames: Frames, rank: int | None) -> None:
         )
     if rank is not None and not (isinstance(rank, int | np.integer) and rank >= 1):
         raise BrainlakeError(f"--rank must be a whole number of at least 1, not {rank!r}.")
-
-
-def by_label(data: xr.DataArray) -> np.ndarray:
-    """Positions in an order that does not depend on how the scans were ingested."""
-    return np.argsort(data["subject"].values.astype(str), kind="stable")
 
 
 def scan_sources(data: xr.DataArray, positions: Sequence[int] | np.ndarray) -> list[Source]:
@@ -112,25 +107,24 @@ def frames_of(source: Source) -> np.ndarray:
 
 
 def gather_cohort(
-    data: xr.DataArray,
-    positions: np.ndarray,
-    frames: Frames,
-    runner: Runner,
-    at_most: int | None = None,
+    scans: Scans, frames: Frames, runner: Runner, at_most: int | None = None
 ) -> Cohort:
-    """`data` must come from `as_measure`. `at_most` bounds the default number of frames."""
-    labels = [str(label) for label in data["subject"].values[positions]]
-    sources, read_bytes = scan_sources(data, positions), 8 * data[0].size
+    """Choose the frames of each scan, and drop the scans that have too few.
+
+    `at_most` bounds the default number of frames.
+    """
+    data = scans.data
+    sources, read_bytes = scan_sources(data, scans.rows), 8 * data[0].size
     usable = runner.map(frames_of, sources, "Counting frames", read_bytes)
     counts = np.array([len(found) for found in usable])
     fixed = not (frames is None or frames == "all")
     needed = int(frames) if fixed and frames else FEWEST_FRAMES
-    short = [label for label, count in zip(labels, counts, strict=True) if count < needed]
-    if len(short) == len(labels):
+    if counts.max() < needed:
+        advice = " Give a smaller --frames." if fixed else ""
         raise BrainlakeError(
-            f"No scan has {needed:,} usable frames: the longest has {counts.max():,}."
-            + " Give a smaller --frames." * fixed
+            f"No scan has {needed:,} usable frames: the longest has {counts.max():,}.{advice}"
         )
+    scans.drop(counts < needed, f"fewer than {needed:,} usable frames")
     kept = np.flatnonzero(counts >= needed)
     if frames is None:
         length = min(int(counts[kept].min()), at_most or MOST_FRAMES + 1)
@@ -140,36 +134,30 @@ def gather_cohort(
         raise BrainlakeError(
             f"The scans have more than the limit of {MOST_FRAMES:,} frames. Give --frames N."
         )
-    cohort = Cohort(
-        [labels[n] for n in kept],
-        positions[kept],
-        [Series(sources[n], usable[n][:length], length) for n in kept],
-        data.shape[-1],
-        64 * length * (length + 1024) if direct_reader(data) else read_bytes,
-        dict.fromkeys(short, f"fewer than {needed:,} usable frames"),
-        [],
-    )
-    trs = data["tr"].values[cohort.positions] if "tr" in data.coords else np.empty(0)
-    return replace(cohort, notes=_notes(cohort, counts[kept], fixed, trs))
+    scans.notes += _notes(scans, length, counts[kept], fixed)
+    series = [Series(sources[n], usable[n][:length], length) for n in kept]
+    task_bytes = 64 * length * (length + 1024) if direct_reader(data) else read_bytes
+    return Cohort(scans, series, task_bytes)
 
 
-def _notes(cohort: Cohort, counts: np.ndarray, fixed: bool, trs: np.ndarray) -> list[str]:
-    notes, length = [], cohort.length
+def _notes(scans: Scans, length: int, counts: np.ndarray, fixed: bool) -> list[str]:
+    """Return notes on scans that differ in their numbers of usable frames, or in their TRs."""
+    notes = []
     if counts.min() < length:
         notes.append(
             f"Scans keep from {counts.min():,} to {length:,} frames. Length changes every "
             "distance, so put it in the model or leave out --frames all."
         )
     elif counts.max() > length and not fixed:
-        shortest = [label for label, n in zip(cohort.labels, counts, strict=True) if n == length]
+        shortest = [label for label, n in zip(scans.labels, counts, strict=True) if n == length]
         cause = listed(shortest, 3) if shortest else "the atlas or reference"
-        advice = " --frames N keeps more, and drops scans that have fewer."
         notes.append(
             f"{counted(int((counts > length).sum()), 'scan')} of up to {counts.max():,} usable "
             f"frames cut to the first {length:,}, the length of {cause}."
-            + advice
-            * bool(length < 0.8 * np.median(counts))
         )
+        if length < 0.8 * np.median(counts):
+            notes[-1] += " --frames N keeps more, and drops scans that have fewer."
+    trs = np.asarray(scans.table.get("tr", []), np.float64)
     known = trs[np.isfinite(trs)]
     if len(known) and known.max() > 1.05 * known.min():
         notes.append(

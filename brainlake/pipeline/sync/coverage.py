@@ -91,20 +91,20 @@ def approximation_notes(rank: int | None, shares: list[float]) -> list[str]:
 
 def survey(
     cohort: Cohort, space: Space, inside: np.ndarray, rank: int | None, runner: Runner
-) -> tuple[np.ndarray, list[str]]:
-    """Read every scan for the (strips, width) locations to use, and for notes to the user."""
-    coverage, shares = Coverage(space, inside), []
+) -> np.ndarray:
+    """Read every scan, and return flags of the (strips, width) locations that all can use."""
+    coverage, shares, labels = Coverage(space, inside), [], cohort.scans.labels
 
     def gather(position: int, outcome: tuple[np.ndarray, int, float]) -> None:
-        coverage.add(cohort.labels[position], *outcome[:2])
+        coverage.add(labels[position], *outcome[:2])
         shares.append(outcome[2])
 
     job = partial(_survey_scan, as_strips(inside), rank)
     task_bytes = cohort.task_bytes + (cohort.scan_bytes if rank else 0)
     stored = isinstance(cohort.series[0].source, ScanReader)
     runner.each(job, cohort.series, gather, "Checking scans", task_bytes, resumable=stored)
-    notes = cohort.notes + coverage.checked_notes() + approximation_notes(rank, shares)
-    return coverage.live, notes
+    cohort.scans.notes += coverage.checked_notes() + approximation_notes(rank, shares)
+    return coverage.live
 
 
 def _survey_scan(

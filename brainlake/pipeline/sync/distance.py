@@ -14,9 +14,7 @@ from brainlake.errors import (
     grouped_by_reason,
     listed,
     unknown_name,
-    warn,
 )
-from brainlake.pipeline.analysis.blocks import as_measure
 from brainlake.pipeline.analysis.cautions import Cautions
 from brainlake.pipeline.analysis.derivation import (
     Derivation,
@@ -25,6 +23,7 @@ from brainlake.pipeline.analysis.derivation import (
     scan_checksums,
     scan_space,
 )
+from brainlake.pipeline.analysis.scans import Scans
 from brainlake.pipeline.execution.runner import Runner
 from brainlake.pipeline.sync.atlas_result import AtlasLike, as_atlas, value_checksums
 from brainlake.pipeline.sync.cohort import (
@@ -153,18 +152,17 @@ def sync_distance(
     check_options(frames, rank)
     if members not in MEMBER_RULES:
         raise BrainlakeError(unknown_name("rule for members", members, MEMBER_RULES))
-    data, runner = as_measure(data, series=True), Runner(memory, workers)
+    scans, runner = Scans.of(data, series=True, distinct=False), Runner(memory, workers)
+    data, dropped = scans.data, scans.dropped
     atlas, space = as_atlas(atlas, data), scan_space(data)
-    own, dropped = members_to_leave_out(data, atlas, members == "drop", runner)
-    labels = data["subject"].values.astype(str)
-    positions = np.flatnonzero(~np.isin(labels, list(dropped)))
-    if not len(positions):
+    own, unwanted = members_to_leave_out(data, atlas, members == "drop", runner)
+    scans.drop_each(unwanted)
+    if not scans.labels:
         raise BrainlakeError(f"No scan is left to score: {listed(sorted(set(dropped.values())))}.")
-    cohort = gather_cohort(data, positions, frames, runner, atlas.sizes["time"])
-    dropped |= cohort.dropped
-    live, notes = survey(cohort, space, np.isfinite(atlas["agreement"].values), rank, runner)
-    left_out = [own.get(label, []) for label in cohort.labels]
-    notes += _member_notes(atlas, sum(map(bool, left_out)), dropped)
+    cohort = gather_cohort(scans, frames, runner, atlas.sizes["time"])
+    live = survey(cohort, space, np.isfinite(atlas["agreement"].values), rank, runner)
+    left_out = [own.get(label, []) for label in scans.labels]
+    scans.notes += _member_notes(atlas, sum(map(bool, left_out)), dropped)
 
     values = atlas["atlas"].transpose("time", ...).values
     basis, unit = in_own_basis(as_strips(values), live)
@@ -173,9 +171,9 @@ def sync_distance(
     job = _Distances(cohort.series, left_out, unit, basis, lengths, live, space.size, rank)
     parameters = {"atlas": values_checksum(values), "members": members, "frames": frames}
     shared = combined_checksum(cohort.length, values_checksum(live))
-    checksums = np.array(scan_checksums(data))[cohort.positions]
+    checksums = np.array(scan_checksums(data))[scans.rows]
     membership: dict[str, Any] = {
-        "atlas_members": [label for label in cohort.labels if own.get(label)],
+        "atlas_members": [label for label in scans.labels if own.get(label)],
         "atlas_where": atlas.attrs.get("where"),
     }
     attrs = {"units": "rad", "frames": cohort.length, **membership}
@@ -187,12 +185,11 @@ def sync_distance(
         [combined_checksum(shared, checksum) for checksum in checksums],
         task_bytes=cohort.task_bytes + cohort.scan_bytes + 2 * unit.nbytes,
         joint=True,
-        attrs=attrs | {"dropped": dropped, "notes": notes},
+        attrs=attrs | {"dropped": dropped, "notes": scans.notes},
         cautions=Cautions(**membership),
     )
-    for note in notes:
-        warn(note)
-    return derived_measure(data.isel(subject=cohort.positions), derivation)
+    scans.issue_notes()
+    return derived_measure(data.isel(subject=scans.rows), derivation)
 
 
 def _member_notes(atlas: xr.Dataset, n_scored: int, dropped: dict[str, str]) -> list[str]:

@@ -11,8 +11,9 @@ import xarray as xr
 
 from brainlake.errors import BrainlakeError, counted
 from brainlake.pipeline.analysis.derivation import combined_checksum, scan_checksums
+from brainlake.pipeline.analysis.scans import Scans
 from brainlake.pipeline.execution.runner import Runner
-from brainlake.pipeline.sync.cohort import Frames, by_label, gather_cohort
+from brainlake.pipeline.sync.cohort import Frames, gather_cohort
 from brainlake.pipeline.sync.pair_tasks import PairJob, cut_into_batches
 from brainlake.pipeline.sync.reduced import Reduced, reduce_cohort
 from brainlake.spaces.coordinates import from_coords, location_coords
@@ -58,11 +59,14 @@ class PairRequest:
 
 @contextmanager
 def pair_distances(
-    data: xr.DataArray, request: PairRequest, runner: Runner
+    scans: Scans, request: PairRequest, runner: Runner
 ) -> Iterator[tuple[stored.StoredPairs, str]]:
-    """Yields them with where they are from: "reused", "kept" or, if not kept, "computed"."""
-    root, order = store_of(data), by_label(data)
-    labels, checksums = data["subject"].values[order], np.array(scan_checksums(data))[order]
+    """Yield the distances of scans that are sorted by label, and where those came from.
+
+    That is "reused", "kept" or, if they could not be kept in a store, "computed".
+    """
+    data, root = scans.data, store_of(scans.data)
+    labels, checksums = scans.labels, np.array(scan_checksums(data))[scans.rows]
     key = request.key(len(labels))
     fingerprint = combined_checksum(key, from_coords(data).key, *labels, *checksums)
     unchanged = direct_reader(data) is not None
@@ -74,25 +78,25 @@ def pair_distances(
         suffix = combined_checksum(key, origin["where"], origin.get("include_failed"))[:12]
         with drafting(root, f"{stored.PAIRS}/{origin['measure'][:80]}-{suffix}") as draft:
             found = stored.find_pairs(root, fingerprint)
-            found = found or _compute(data, request, fingerprint, draft, root, runner)
+            found = found or _compute(scans, request, fingerprint, draft, root, runner)
         yield found, "kept"
     else:
         with scratch_folder(root) as folder:
             with drafting(folder / "store", f"{stored.PAIRS}/temporary") as draft:
-                found = _compute(data, request, fingerprint, draft, root, runner)
+                found = _compute(scans, request, fingerprint, draft, root, runner)
             yield found, "computed"
 
 
 def _compute(
-    data: xr.DataArray,
+    scans: Scans,
     request: PairRequest,
     fingerprint: str,
     draft: Draft,
     root: Path | None,
     runner: Runner,
 ) -> stored.StoredPairs:
-    cohort, space = gather_cohort(data, by_label(data), request.frames, runner), from_coords(data)
-    labels = np.array(cohort.labels, object)
+    cohort, space = gather_cohort(scans, request.frames, runner), from_coords(scans.data)
+    labels = np.array(scans.labels, object)
     pairs = choose_pairs(len(labels), request.checked_count(len(labels)), request.seed)
     what, remedy = f"The distances of {len(pairs):,} pairs", "take a sample with --pairs"
     check_room(draft.folder, 4 * len(pairs) * space.size, what, remedy)
@@ -100,12 +104,13 @@ def _compute(
         reduced, record = reduce_cohort(cohort, space, request.inside, request.rank, folder, runner)
         means = _write(reduced, pairs, (space.dim, space.size), fingerprint, draft, runner)
     names = {"subject_a": ("pair", labels[pairs[:, 0]]), "subject_b": ("pair", labels[pairs[:, 1]])}
-    summary = xr.Dataset({"mean_distance": ("pair", means)}, location_coords(data))
+    summary = xr.Dataset({"mean_distance": ("pair", means)}, location_coords(scans.data))
     summary.attrs = record | {
+        "notes": scans.notes,
         "fingerprint": fingerprint,
-        "measure": data.name,
-        "subjects": cohort.labels,
-        "dropped": cohort.dropped,
+        "measure": scans.data.name,
+        "subjects": scans.labels,
+        "dropped": scans.dropped,
     }
     return stored.publish_pairs(draft, summary.assign_coords(names))
 

@@ -1,29 +1,34 @@
 """Whether scans that differ more in a variable lie further apart, at every location."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from brainlake.errors import ModelError, unknown_name, warn
-from brainlake.pipeline.analysis.blocks import as_measure
+from brainlake.errors import ModelError, unknown_name
+from brainlake.pipeline.analysis.blocks import BlockSource, MemoryNeed
 from brainlake.pipeline.analysis.masks import Mask, resolve_mask
-from brainlake.pipeline.analysis.records import result_record
+from brainlake.pipeline.analysis.scans import Scans
+from brainlake.pipeline.analysis.sweep import Outputs, Part, Rounds, sweep
+from brainlake.pipeline.analysis.variables import as_result
 from brainlake.pipeline.execution.runner import Runner
 from brainlake.pipeline.sync.cohort import Frames, check_options
 from brainlake.pipeline.sync.pair_distances import MOST_PAIRS, PairRequest, pair_distances
-from brainlake.pipeline.sync.pair_model import METHODS, Columns, PairModel
+from brainlake.pipeline.sync.pair_model import METHODS, PairModel, PairShuffling
 from brainlake.pipeline.sync.pair_tasks import distance_matrix
-from brainlake.spaces.coordinates import location_coords
 from brainlake.stats.corrections import five_percent_threshold
+from brainlake.stats.permutation.shuffles import MAX_PERMUTATIONS
 from brainlake.stats.sync.pair_list import all_pairs_count
 from brainlake.stats.sync.pair_test import PairFit, PairTest
 from brainlake.stats.whole_numbers import check_seed, whole_number
-from brainlake.store.pairs import CHUNK_WIDTH, PairReader, StoredPairs
+from brainlake.store.pairs import CHUNK_WIDTH, StoredPairs
 
 _WIDEST_BLOCK = 4096
+# Of a block, besides its distances: a batch of permuted statistics.
+_BYTES_PER_LOCATION = 1024
+_PAIR_DIMS = ("subject_a", "subject_b")
 _FEWEST_TESTED_PAIRS = 3
 
 
@@ -36,8 +41,8 @@ def sync_pairwise(
     pairs: int | None = None,
     permutations: int = 5000,
     seed: int = 0,
-    blocks: Columns = (),
-    whole_blocks: Columns = (),
+    blocks: str | Sequence[str] = (),
+    whole_blocks: str | Sequence[str] = (),
     mask: Mask = None,
     frames: Frames = None,
     rank: int | None = None,
@@ -81,24 +86,34 @@ def sync_pairwise(
         raise ModelError(unknown_name("method", method, METHODS))
     check_seed(seed)
     pairs = None if pairs is None else whole_number("pairs", pairs, 1, MOST_PAIRS)
-    data, runner = as_measure(data, series=True), Runner(memory, workers)
-    inside, mask_record = resolve_mask(mask, data)
-    model = None
+    scans = Scans.of(data, series=True, distinct=formula is not None).sort_by_label()
+    runner, (inside, mask_record) = Runner(memory, workers), resolve_mask(mask, scans.data)
     if formula is not None:
-        # Built before any scan is read, so that a mistake in it costs no time.
-        model = PairModel.of(data, formula, test, permutations, seed, blocks, whole_blocks)
-        if method == "mdmr" and pairs is not None and pairs < all_pairs_count(len(data)):
+        if not permutations:
+            raise ModelError(
+                "--permutations cannot be 0: pairs are not independent, so only permuting "
+                "subjects gives a valid p."
+            )
+        permutations = whole_number("permutations", permutations, 1, MAX_PERMUTATIONS)
+        within, whole = (
+            [c] if isinstance(c, str) else list(c or ()) for c in (blocks, whole_blocks)
+        )
+        shuffling = PairShuffling(permutations, seed, within, whole)
+        # Tried before any scan is read, so that a mistake in it costs no time.
+        PairModel(scans.copy(), formula, test, shuffling)
+        if method == "mdmr" and pairs is not None and pairs < all_pairs_count(len(scans.rows)):
             raise ModelError("--method mdmr needs all pairs. Leave out --pairs.")
     elif test or blocks or whole_blocks or method != "correlation":
         raise ModelError("--test, --method and blocks need a formula, such as 'score + age'.")
 
     request = PairRequest(pairs, seed, frames, rank, inside)
-    with pair_distances(data, request, runner) as (stored, origin):
+    with pair_distances(scans.copy(), request, runner) as (stored, origin):
         record = stored.summary.attrs
-        model = model.without(record["dropped"]) if model else None
-        labels = sorted(model.labels) if model else record["subjects"]
-        result = _analyse(stored, labels, model, method, runner)
-    result = result.assign_coords(location_coords(data))
+        scans.drop_each(record["dropped"])
+        scans.notes += record["notes"]
+        model = None if formula is None else PairModel(scans, formula, test, shuffling)
+        scans.notes += model.notes(method) if model else []
+        result = _analyse(stored, scans, model, method, runner)
     shared = ("frames", "rank", "temporal_rank", "variance_kept")
     own = {
         "mask": mask_record,
@@ -109,32 +124,40 @@ def sync_pairwise(
         **{name: record[name] for name in shared},
         **result.attrs,
     }
-    inputs = [(data, model.columns if model else ())]
-    dropped = record["dropped"] | (model.design.dropped if model else {})
-    notes = record["notes"] + (model.notes(method) if model else [])
-    result.attrs = result_record("sync-pairwise", inputs, labels, dropped, own, notes)
-    for note in notes:
-        warn(note)
+    result.attrs = scans.record("sync-pairwise", measure=scans.measure, **own)
     return result
 
 
-@dataclass(frozen=True)
-class _BlockJob:
-    reader: PairReader
-    rows: np.ndarray
-    averages: np.ndarray  # (maps, pairs) weights
-    test: PairTest | None
+class _PairSource(BlockSource):
+    """Reads blocks of stored distances, in which pairs take the place of scans."""
 
-    def __call__(self, columns: slice) -> tuple[np.ndarray, PairFit | None]:
-        block = self.reader.read(self.rows, columns)
-        return self.averages @ block, self.test.fit(block) if self.test else None
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.rows), self.values.metadata["shape"][1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(np.float32)
+
+    def read(self, columns: slice) -> np.ndarray:
+        return self.values.read(self.rows, columns)
+
+
+def _on_block(averages: np.ndarray, test: PairTest | None, part: Part) -> Outputs:
+    """Average a block of distances by (maps, pairs) weights, and test it."""
+    block = part.read()
+    found = Outputs({"means": (averages @ block).astype(np.float64)})
+    if test:
+        found.maps |= vars(test.fit(block))
+        found.maxima["maxima"] = found.maps.pop("maxima").astype(np.float64)
+    return found
 
 
 def _analyse(
-    stored: StoredPairs, labels: list[str], model: PairModel | None, method: str, runner: Runner
+    stored: StoredPairs, scans: Scans, model: PairModel | None, method: str, runner: Runner
 ) -> xr.Dataset:
-    summary, index = stored.summary, pd.Index(labels)
-    pairs = np.column_stack([index.get_indexer(summary[f"subject_{s}"].values) for s in "ab"])
+    summary, index = stored.summary, scans.table.index
+    pairs = np.column_stack([index.get_indexer(summary[dim].values) for dim in _PAIR_DIMS])
     rows = np.flatnonzero((pairs >= 0).all(axis=1))
     if len(rows) < _FEWEST_TESTED_PAIRS and model:
         raise ModelError(
@@ -145,49 +168,32 @@ def _analyse(
     test = model.test(pairs, method) if model else None
     groups = model.pairings(pairs) if model else {}
     averages = np.array([np.ones(len(rows)), *groups.values()], np.float32)
-    job = _BlockJob(stored.reader, rows, averages / averages.sum(axis=1, keepdims=True), test)
-    maps, fit = _run(job, runner)
+    kernel = partial(_on_block, averages / averages.sum(axis=1, keepdims=True), test)
+    source = _PairSource(stored.reader, rows, CHUNK_WIDTH)
+    # Wide blocks pay, because each permutation's weights may have to be made again for each.
+    copies, widest = 1 + _BYTES_PER_LOCATION / (4 * len(rows)), _WIDEST_BLOCK * len(rows)
+    need = MemoryNeed(copies, test.work_bytes if test else 0, preferred_values=widest)
+    rounds = Rounds(test.shuffles.count, test.shuffles.count) if test else None
+    label = "Permuting subjects" if test else "Averaging distances"
+    found = sweep(
+        kernel, [source], np.ones(source.shape[1], bool), runner, label, need, rounds, True
+    )
 
-    dim, names = stored.reader.metadata["dimension_names"][1], np.array(labels, object)
-    result = xr.Dataset(coords={"subject_a": names, "subject_b": names})
-    counts = dict(summary.attrs["locations"])
-    if model and test and fit:
-        result = result.assign({name: (dim, v) for name, v in test.maps(fit).items()})
+    arrays, attrs, averaged = {}, {}, found.maps.pop("means")
+    counts, coords = dict(summary.attrs["locations"]), dict.fromkeys(_PAIR_DIMS, scans.labels)
+    if model and test:
+        fit = PairFit(**found.maps, **found.maxima)
         tested = int(np.isfinite(fit.statistic).sum())
         if not tested:
             raise ModelError("The distances are the same for all pairs, so nothing can be tested.")
         counts |= {"tested": tested, "constant": counts["constant"] + counts["tested"] - tested}
-        result.attrs = model.record(method) | _describe_null(test, fit, means)
-    result["mean_distance"] = dim, maps[0]
+        arrays, attrs = test.maps(fit), model.record(method) | _describe_null(test, fit, means)
+    arrays["mean_distance"] = averaged[0]
     if groups:
-        result["group_distance"] = ("pairing", dim), maps[1:]
-        result.coords["pairing"] = np.array(list(groups), object)
-    result["distance"] = ("subject_a", "subject_b"), distance_matrix(len(labels), pairs, means)
-    result.attrs |= {"n_pairs": len(pairs), "locations": counts}
-    return result
-
-
-def _run(job: _BlockJob, runner: Runner) -> tuple[np.ndarray, PairFit | None]:
-    size, work_bytes = job.reader.metadata["shape"][1], job.test.work_bytes if job.test else 0
-    share = runner.spare_bytes() // runner.threads
-    most = max(1, max(share - work_bytes, share // 4) // (4 * len(job.rows) + 1024))
-    wanted = min(_WIDEST_BLOCK, max(CHUNK_WIDTH, size // (4 * runner.workers)))
-    width = min(most, wanted) // CHUNK_WIDTH * CHUNK_WIDTH or most
-    tasks = [slice(start, min(start + width, size)) for start in range(0, size, width)]
-    maps = np.empty((len(job.averages), size))
-    maxima = np.full(job.test.shuffles.count if job.test else 0, -np.inf)
-    whole = PairFit(np.empty(size), np.empty(size), np.empty(size, np.int32), maxima)
-
-    def gather(position: int, outcome: tuple[np.ndarray, PairFit | None]) -> None:
-        maps[:, tasks[position]], fit = outcome
-        if fit:
-            for name in ("statistic", "lowest_tie", "reached"):
-                getattr(whole, name)[tasks[position]] = getattr(fit, name)
-            np.maximum(maxima, fit.maxima, out=maxima)
-
-    label = "Permuting subjects" if job.test else "Averaging distances"
-    runner.each(job, tasks, gather, label, 4 * len(job.rows) * width + work_bytes, resumable=True)
-    return maps, whole if job.test else None
+        arrays["group_distance"], coords["pairing"] = averaged[1:], list(groups)
+    arrays["distance"] = distance_matrix(len(index), pairs, means)
+    result = as_result("sync-pairwise", arrays, scans.data, **coords)
+    return result.assign_attrs(attrs, n_pairs=len(pairs), locations=counts)
 
 
 def _describe_null(test: PairTest, fit: PairFit, means: np.ndarray) -> dict[str, Any]:

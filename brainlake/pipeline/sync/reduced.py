@@ -76,25 +76,24 @@ class Reduced:
 def reduce_cohort(
     cohort: Cohort, space: Space, inside: np.ndarray, rank: int | None, folder: Path, runner: Runner
 ) -> tuple[Reduced, dict[str, Any]]:
-    """Also returns what a result records of this step."""
-    coverage, scans = Coverage(space, inside), {}
+    """Write each scan's reduced series into `folder`. Also return what a result records of it."""
+    coverage, scans, labels = Coverage(space, inside), {}, cohort.scans.labels
 
     def gather(position: int, outcome: tuple[ReducedScan, np.ndarray]) -> None:
         scans[position], live = outcome
-        coverage.add(cohort.labels[position], live, scans[position].rank)
+        coverage.add(labels[position], live, scans[position].rank)
 
     task_bytes = cohort.task_bytes + (cohort.scan_bytes if rank else 0)
     job = _Reduction(as_strips(inside), rank, folder)
     runner.each(job, cohort.series, gather, "Normalising scans", task_bytes)
-    notes = cohort.notes + coverage.checked_notes()
     shares = [scan.variance_kept for scan in scans.values()]
+    cohort.scans.notes += coverage.checked_notes() + approximation_notes(rank, shares)
     record = {
         "frames": cohort.length,
         "rank": rank,
         "temporal_rank": [min(coverage.ranks), max(coverage.ranks)],
         "variance_kept": [min(shares), max(shares)],
         "locations": coverage.counts(),
-        "notes": notes + approximation_notes(rank, shares),
     }
     return Reduced([scans[n] for n in range(len(scans))], coverage.live), record
 

@@ -1,40 +1,57 @@
-"""What a model supplies whose errors are not independent with one variance."""
+"""The interface of a model of the errors: how it is fitted, shuffled and described."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import ClassVar, Self
+from collections.abc import Callable
+from typing import ClassVar
 
 import numpy as np
-import pandas as pd
 
-from brainlake.stats.design.matrix import Design
 from brainlake.stats.models.least_squares import Fit, Model
-from brainlake.stats.models.subsets import Subsets
+from brainlake.stats.models.subsets import Subsets, subsets_of
 
 
-@dataclass(frozen=True)
 class ErrorModel(ABC):
-    """Errors that follow the levels of a column. Subclasses are listed in `ERROR_MODELS`."""
+    """What is assumed of the errors. Those that a keyword of `glm` names are in `ERROR_MODELS`."""
 
-    column: str
-    codes: np.ndarray  # each scan's level, from 0
-
+    # Whether the errors are independent and have one variance.
+    plain: ClassVar[bool] = False
     # Variables that `fit` fills in besides the usual ones, in `Fit.own`.
     own_maps: ClassVar[tuple[str, ...]] = ()
-    # Why --permutations is refused. None if the `Null` can shuffle this model.
-    without_shuffles: ClassVar[str | None] = "This model's p is parametric."
-    # Whether it allows for scans of one level being alike.
-    correlated: ClassVar[bool] = False
+    # Why --permutations and --scheme smith are refused. Empty if they are not.
+    why_no_shuffles: ClassVar[str] = ""
+    why_not_smith: ClassVar[str] = ""
 
-    @classmethod
-    @abstractmethod
-    def of(cls, design: Design, table: pd.DataFrame, column: str) -> Self | None:
-        """Refuse what cannot be fitted. None if the plain model is the same."""
+    @property
+    def correlated_within(self) -> list[str]:
+        """The columns within whose levels the model allows scans to be alike."""
+        return []
+
+    @property
+    def variance_groups(self) -> np.ndarray | None:
+        """Each scan's group from 0, if groups have variances of their own."""
+        return None
+
+    def shuffle(self, can_change: Callable[[np.ndarray], bool]) -> str:
+        """Choose "permute" or "flip".
+
+        `can_change` says whether the permutations on offer would mix scans of different labels.
+        """
+        groups = self.variance_groups
+        # Scans of unequal variance are not exchangeable.
+        return "flip" if groups is not None and can_change(groups) else "permute"
+
+    def fit(self, model: Model, block: np.ndarray, fewest: int) -> Fit:
+        """Fit the locations of a (scans, locations) block that have `fewest` scans or more."""
+        present = np.isfinite(block).sum(0, np.int32)
+        fit = Fit.empty(model.rank, present, self.own_maps)
+        for piece in subsets_of(block, fewest <= present):
+            self.fit_piece(model, piece, fit)
+        return fit
 
     @abstractmethod
-    def fit(self, model: Model, piece: Subsets, fit: Fit) -> None:
+    def fit_piece(self, model: Model, piece: Subsets, fit: Fit) -> None:
         """Fill in `fit` at the piece's locations."""
 
     @abstractmethod
     def method(self) -> str:
-        """How it was fitted, for a methods section."""
+        """Say how the model was fitted, for a methods section."""

@@ -1,4 +1,4 @@
-"""One effect to test, and what is assumed of the errors."""
+"""Joins an effect to test with what is assumed of the errors."""
 
 from dataclasses import dataclass
 
@@ -6,13 +6,12 @@ import numpy as np
 from scipy import special
 
 from brainlake.stats.models.error_model import ErrorModel
-from brainlake.stats.models.least_squares import Fit, Model, fit_block
+from brainlake.stats.models.least_squares import Fit, Model
 from brainlake.stats.models.mixed import RandomIntercept
-from brainlake.stats.models.subsets import subsets_of
-from brainlake.stats.models.welch import VarianceGroups, fit_subsets
+from brainlake.stats.models.welch import VarianceGroups
 
-# By the option of `glm` that names their column.
-ERROR_MODELS: dict[str, type[ErrorModel]] = {
+# By the keyword of `glm` that names their column. Each is built by `of(design, table, column)`.
+ERROR_MODELS: dict[str, type[VarianceGroups | RandomIntercept]] = {
     "variance_groups": VarianceGroups,
     "random": RandomIntercept,
 }
@@ -20,20 +19,17 @@ ERROR_MODELS: dict[str, type[ErrorModel]] = {
 
 @dataclass(frozen=True)
 class Hypothesis:
+    """An effect to test at every location, with the model of the errors under which it is."""
+
     model: Model
     fewest: int  # scans that a location must have
-    direction: int = 0  # 1 or -1 for a one-sided t
-    errors: ErrorModel | None = None  # None if they are independent, with one variance
-
-    @property
-    def groups(self) -> np.ndarray | None:
-        """Each scan's, if groups have their own variances."""
-        return self.errors.codes if isinstance(self.errors, VarianceGroups) else None
+    direction: int  # 1 or -1 for a one-sided t, else 0
+    errors: ErrorModel
 
     @property
     def uniform(self) -> bool:
         """Whether every location has the same degrees of freedom."""
-        return self.fewest == len(self.model.basis) and self.errors is None
+        return self.fewest == len(self.model.basis) and self.errors.plain
 
     @property
     def signs(self) -> tuple[int, ...]:
@@ -45,20 +41,12 @@ class Hypothesis:
         return np.abs(statistic) if len(self.signs) == 2 else self.signs[0] * statistic
 
     def z_at(self, p: float) -> float:
-        """The evidence whose uncorrected p this is."""
+        """Return the z, as `evidence` turns it, that has this uncorrected p."""
         return float(-special.ndtri(p / len(self.signs)))
 
     def fit(self, block: np.ndarray) -> Fit:
-        n = len(block)
-        if self.errors is None:
-            fit = fit_block(self.model, block)
-            for piece in subsets_of(block, (self.fewest <= fit.n) & (fit.n < n)):
-                fit_subsets(self.model, np.zeros(n, np.int64), piece, fit)
-        else:
-            present = np.isfinite(block).sum(0, np.int32)
-            fit = Fit.empty(self.model.rank, present, self.errors.own_maps)
-            for piece in subsets_of(block, self.fewest <= present):
-                self.errors.fit(self.model, piece, fit)
+        """Fit and test the effect at every location of a (scans, locations) block."""
+        fit = self.errors.fit(self.model, block, self.fewest)
         if self.direction:
             fit.p[:] = np.where(self.direction * fit.z > 0, fit.p / 2, 1 - fit.p / 2)
         return fit

@@ -57,6 +57,10 @@ class Model:
         return self.basis[:, : -self.rank]
 
     @property
+    def effect(self) -> np.ndarray:
+        return self.basis[:, -self.rank :]
+
+    @property
     def dof(self) -> int:
         return self.basis.shape[0] - self.basis.shape[1]
 

@@ -1,10 +1,11 @@
-"""A random intercept by REML, with Satterthwaite's degrees of freedom.
+"""Fits a random intercept by REML, with Satterthwaite's degrees of freedom.
 
 With lambda the ratio of the intercepts' variance to the errors', the weighted cross-products
 are those within clusters plus, for clusters of k scans, those of their means over 1 + k lambda.
 They are summed once, so trying a lambda costs one small Cholesky factor and no pass over scans.
 """
 
+from dataclasses import dataclass
 from typing import Self
 
 import numba
@@ -30,14 +31,18 @@ _GOLDEN = (3 - 5**0.5) / 2
 _WALD, _RATIO, _VARIANCE, _UNSCALED, _DOF, _TRACE, _TRACE_OF_SQUARE = range(7)
 
 
+@dataclass(frozen=True)
 class RandomIntercept(ErrorModel):
+    """Errors that share a random offset within each level of a column, such as a participant."""
+
+    column: str
+    codes: np.ndarray  # each scan's level, from 0
     own_maps = ("icc",)  # the share of sigma squared that the intercepts take
-    without_shuffles = (
+    why_no_shuffles = (
         "The mixed model's p is parametric. To shuffle repeated scans, replace --random COL by "
         "--blocks COL for an effect within participants, or by --whole-blocks COL for one between "
         "them."
     )
-    correlated = True
 
     @classmethod
     def of(cls, design: Design, table: pd.DataFrame, column: str) -> Self:
@@ -53,7 +58,11 @@ class RandomIntercept(ErrorModel):
             )
         return cls(column, codes)
 
-    def fit(self, model: Model, piece: Subsets, fit: Fit) -> None:
+    @property
+    def correlated_within(self) -> list[str]:
+        return [self.column]
+
+    def fit_piece(self, model: Model, piece: Subsets, fit: Fit) -> None:
         _fit_piece(model, self.codes, piece, fit)
 
     def method(self) -> str:

@@ -1,10 +1,10 @@
-"""Least squares on each location's own scans, with one variance or one per group of scans.
+"""Fits least squares on each location's own scans, with one variance or one per group of scans.
 
 The effect's covariance is the sum of each group's part, and the degrees of freedom are
 Johansen's (1980). In a one-way design this is Welch's t or Welch's ANOVA.
 """
 
-from typing import Self
+from dataclasses import dataclass
 
 import numba
 import numpy as np
@@ -13,7 +13,7 @@ import pandas as pd
 from brainlake.errors import ModelError, listed
 from brainlake.stats.design.matrix import Design, group_codes, level_text
 from brainlake.stats.models.error_model import ErrorModel
-from brainlake.stats.models.least_squares import NOTHING, Fit, Model
+from brainlake.stats.models.least_squares import NOTHING, Fit, Model, fit_block
 from brainlake.stats.models.subsets import (
     Subsets,
     cholesky,
@@ -21,14 +21,41 @@ from brainlake.stats.models.subsets import (
     orthonormal,
     residual_dof,
     solve_last,
+    subsets_of,
 )
 
 
+@dataclass(frozen=True)
+class OneVariance(ErrorModel):
+    """Independent errors that all have one variance, as ordinary least squares assumes."""
+
+    of_ranks: bool = False
+    plain = True
+
+    def fit(self, model: Model, block: np.ndarray, fewest: int) -> Fit:
+        fit = fit_block(model, block)
+        for piece in subsets_of(block, (fewest <= fit.n) & (fit.n < len(block))):
+            self.fit_piece(model, piece, fit)
+        return fit
+
+    def fit_piece(self, model: Model, piece: Subsets, fit: Fit) -> None:
+        _fit_subsets(model, np.zeros(len(model.basis), np.int64), piece, fit)
+
+    def method(self) -> str:
+        ranks = " to the ranks of the values and of the covariates" if self.of_ranks else ""
+        return f"The model was fitted at each location by ordinary least squares{ranks}."
+
+
+@dataclass(frozen=True)
 class VarianceGroups(ErrorModel):
-    without_shuffles = None
+    """Independent errors whose variance differs between the levels of a column."""
+
+    column: str
+    codes: np.ndarray  # each scan's level, from 0
+    why_not_smith = "its p would be too small, and it would be no faster"
 
     @classmethod
-    def of(cls, design: Design, table: pd.DataFrame, column: str) -> Self | None:
+    def of(cls, design: Design, table: pd.DataFrame, column: str) -> ErrorModel:
         codes = group_codes(table, column)
         leverage = (np.linalg.qr(design.matrix)[0] ** 2).sum(axis=1)
         thin = (np.bincount(codes) < 2) | (np.bincount(codes, 1 - leverage) < 0.5)
@@ -38,10 +65,14 @@ class VarianceGroups(ErrorModel):
                 f"{column} {listed(levels, 5)} has too few scans for a variance of its own. "
                 "--variance-groups takes a factor; merge its small groups, or leave them out."
             )
-        return cls(column, codes) if codes.any() else None
+        return cls(column, codes) if codes.any() else OneVariance()
 
-    def fit(self, model: Model, piece: Subsets, fit: Fit) -> None:
-        fit_subsets(model, self.codes, piece, fit)
+    @property
+    def variance_groups(self) -> np.ndarray:
+        return self.codes
+
+    def fit_piece(self, model: Model, piece: Subsets, fit: Fit) -> None:
+        _fit_subsets(model, self.codes, piece, fit)
 
     def method(self) -> str:
         return (
@@ -51,7 +82,7 @@ class VarianceGroups(ErrorModel):
         )
 
 
-def fit_subsets(model: Model, groups: np.ndarray, piece: Subsets, fit: Fit) -> None:
+def _fit_subsets(model: Model, groups: np.ndarray, piece: Subsets, fit: Fit) -> None:
     """Fill in `fit` at the piece's locations."""
     details = np.full((len(piece.columns), model.rank + 2), np.nan)
     bases = np.ascontiguousarray(model.basis.T)[None]
@@ -68,7 +99,7 @@ def fit_subsets(model: Model, groups: np.ndarray, piece: Subsets, fit: Fit) -> N
 def shuffled_roots(
     bases: np.ndarray, groups: np.ndarray, rank: int, piece: Subsets
 ) -> tuple[np.ndarray, np.ndarray]:
-    """v or the square root of G, and its dof, for (shuffles, columns, scans) designs."""
+    """Return v or the square root of G, and its dof, for (shuffles, columns, scans) designs."""
     return _roots(bases, groups, rank, piece.values, piece.starts, piece.present, np.empty((0, 0)))
 
 
@@ -82,7 +113,10 @@ def _roots(
     present: np.ndarray,
     details: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`details`, unless empty, takes each location's coefficients, their error, and sigma."""
+    """Fit every design in `bases` at every location, for its statistic's root and its dof.
+
+    `details`, unless empty, takes each location's coefficients, their error, and sigma.
+    """
     roots = np.full((len(bases), len(values)), np.nan)
     dofs = np.zeros((len(bases), len(values)))
     first, n_groups = bases.shape[1] - rank, groups.max() + 1
@@ -137,7 +171,7 @@ def _roots(
 def _groups(
     basis: np.ndarray, present: np.ndarray, groups: np.ndarray, n_groups: int, rank: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Who is in each group, its residual dof, and its part of the effect's covariance.
+    """Return who is in each group, its residual dof, and its part of the effect's covariance.
 
     The dof is infinite for a group that plays no part, and NaN if it does but has none.
     """

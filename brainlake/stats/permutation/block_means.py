@@ -26,7 +26,7 @@ def _within(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
 def leak(model: Model, codes: np.ndarray) -> float:
     """The variance that block means add to the shuffled part of the effect, as a share of the
     errors' own, when the two vary equally."""
-    effect = _within(model.basis[:, -model.rank :], codes)
+    effect = _within(model.effect, codes)
     through_slopes = _block_sums(model.nuisance @ (model.nuisance.T @ effect), codes)
     return float((through_slopes**2).sum() / max((effect**2).sum(), 1e-300))
 

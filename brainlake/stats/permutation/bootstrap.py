@@ -24,7 +24,7 @@ _BEYOND_ANY = 1e6
 
 def rests_on_enough_scans(model: Model) -> bool:
     """If not, residuals are too small where they matter, and many samples lack the effect."""
-    leverage = (model.basis[:, -model.rank :] ** 2).sum(axis=1)
+    leverage = (model.effect**2).sum(axis=1)
     return bool(leverage.max() <= _MOST_LEVERAGE)
 
 

@@ -56,7 +56,7 @@ class Null:
         """`slopes` are those of `block_means.slopes_within`."""
         self.slopes = slopes
         self.hypothesis, self.shuffles, self.smith = hypothesis, shuffles, smith
-        if smith and hypothesis.groups is not None:
+        if smith and hypothesis.errors.variance_groups is not None:
             raise ValueError("Smith's scheme does not hold its error rate with variance groups.")
         self.model = model = hypothesis.model
         n, p = model.basis.shape
@@ -67,7 +67,7 @@ class Null:
         self.shuffle_bytes = n * (self.n_rows * per_row + (24 * p if self.on_z else 0))
         wanted = BATCH * max(1, _STACK_ROWS // (self.n_rows * BATCH))
         self.step = max(1, min(wanted, _DESIGN_BYTES // self.shuffle_bytes, shuffles.count))
-        self._cached: dict[int, Designs] = {}
+        self._cached: dict[tuple[int, int], Designs] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.hypothesis, self.shuffles, self.smith, self.slopes)
@@ -88,18 +88,18 @@ class Null:
         products = self.step * self.n_rows * self._width(self.step)
         return self.step * self.shuffle_bytes + drawn + 24 * products
 
-    def runs(self) -> Iterator[tuple[slice, Designs]]:
-        """Every shuffle. The first runs are kept for the next block."""
-        for start in range(0, self.shuffles.count, self.step):
-            span = slice(start, min(start + self.step, self.shuffles.count))
-            designs = self._cached.get(start) or self.designs(span)
+    def runs(self, shuffles: slice) -> Iterator[tuple[slice, Designs]]:
+        """Yield these shuffles' designs in runs. The first runs are kept for the next block."""
+        for start in range(shuffles.start, shuffles.stop, self.step):
+            span = slice(start, min(start + self.step, shuffles.stop))
+            designs = self._cached.get((start, span.stop)) or self.designs(span)
             if span.stop * self.shuffle_bytes <= _CACHE_BYTES:
-                self._cached[start] = designs
+                self._cached[start, span.stop] = designs
             yield span, designs
 
     def designs(self, span: slice) -> Designs:
         drawn, rows = self.shuffles.drawn(span), np.ascontiguousarray(self.model.basis.T)
-        uniform, groups = self.hypothesis.uniform, self.hypothesis.groups
+        uniform, groups = self.hypothesis.uniform, self.hypothesis.errors.variance_groups
         if self.smith:
             nuisance = rows[: -self.model.rank]
             moved = kernels.orthonormalised(
@@ -122,7 +122,7 @@ class Null:
 
     def residuals(self, block: np.ndarray, tested: np.ndarray) -> Residuals:
         """May overwrite the block."""
-        plain = tested & (self.hypothesis.groups is None)
+        plain = tested & (self.hypothesis.errors.variance_groups is None)
         if not self.hypothesis.uniform:
             plain &= np.isfinite(block).all(axis=0)
         others = subsets_of(block, tested & ~plain)
@@ -169,7 +169,7 @@ class Null:
                 yield residuals.columns[start : start + width], roots, np.full((1, 1), float(dof))
         for whole in residuals.pieces:
             for piece in whole.split(width):
-                if self.hypothesis.groups is not None:
+                if self.hypothesis.errors.variance_groups is not None:
                     found = shuffled_roots(designs.bases, designs.groups, rank, piece)
                 else:
                     products = (stack @ piece.values.T.astype(self.dtype)).reshape(n_rows, size, -1)

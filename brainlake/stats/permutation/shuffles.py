@@ -22,7 +22,7 @@ class Shuffles:
     count: int
     exhaustive: bool
     seed: int
-    blocks: Exchangeability
+    allowed: Exchangeability
 
     @classmethod
     def of(
@@ -31,14 +31,14 @@ class Shuffles:
         flips: bool,
         budget: int,
         seed: int,
-        blocks: Exchangeability | None = None,
+        allowed: Exchangeability | None = None,
     ) -> Self:
         """Every distinct shuffle if there are at most `budget`, else that many at random."""
-        blocks = blocks or Exchangeability.free(len(design))
+        allowed = allowed or Exchangeability.free(len(design))
         labels = np.unique(design, axis=0, return_inverse=True)[1].ravel()
-        n_units = int(blocks.flip_units.max()) + 1
-        distinct = 2 ** min(n_units, 64) if flips else blocks.count(labels, budget)
-        return cls(labels, flips, min(distinct, budget), distinct <= budget, seed, blocks)
+        n_units = int(allowed.flip_units.max()) + 1
+        distinct = 2 ** min(n_units, 64) if flips else allowed.count(labels, budget)
+        return cls(labels, flips, min(distinct, budget), distinct <= budget, seed, allowed)
 
     @property
     def kind(self) -> str:
@@ -69,8 +69,8 @@ class Shuffles:
         span, random = self.span(batch), self.random(batch)
         size = span.stop - span.start
         if not self.flips:
-            return self._all_orders[span] if self.exhaustive else self.blocks.draw(random, size)
-        units = self.blocks.flip_units
+            return self._all_orders[span] if self.exhaustive else self.allowed.draw(random, size)
+        units = self.allowed.flip_units
         if self.exhaustive:
             flipped = np.arange(span.start, span.stop)[:, None] >> np.arange(units.max() + 1) & 1
         else:
@@ -90,4 +90,4 @@ class Shuffles:
 
     @cached_property
     def _all_orders(self) -> np.ndarray:
-        return self.blocks.all_orders(self.labels)
+        return self.allowed.all_orders(self.labels)

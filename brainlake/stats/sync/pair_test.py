@@ -15,7 +15,7 @@ import numpy as np
 from scipy import linalg
 
 from brainlake.errors import ModelError
-from brainlake.stats.corrections import benjamini_hochberg, permutation_p
+from brainlake.stats.corrections import benjamini_hochberg, counted_p, permutation_p
 from brainlake.stats.permutation.shuffles import BATCH, Shuffles
 
 _CACHE_BYTES = 2**26
@@ -103,7 +103,7 @@ class PairTest(ABC):
     def maps(self, fit: PairFit) -> dict[str, np.ndarray]:
         """r and its upper-tail p-values, from the fit of all locations."""
         count, exhaustive = self.shuffles.count, self.shuffles.exhaustive
-        p = np.maximum(fit.reached, 1) / count if exhaustive else (fit.reached + 1) / (count + 1)
+        p = counted_p(fit.reached, count, exhaustive)
         p = np.where(np.isnan(fit.statistic), np.nan, p)
         return {
             "r": self.as_r(fit.statistic),
