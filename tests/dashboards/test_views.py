@@ -21,7 +21,8 @@ from brainlake.spaces.mesh import Mesh
 from brainlake.spaces.regions import EdgeSpace, RegionSpace
 from brainlake.spaces.structures import VertexSpace
 from brainlake.spaces.templates import FSAVERAGE5, template_mesh
-from brainlake.store.spaces import save_atlas, space_of
+from brainlake.store.atlases import save_atlas
+from brainlake.store.spaces import space_of
 from tests.support.cohorts import cohort, store_scans
 
 

@@ -10,7 +10,7 @@ from brainlake.formats.paths import PathLike, Paths, as_path, as_paths
 from brainlake.spaces.atlases import BUILT_IN, Atlas, built_in_atlas
 from brainlake.spaces.base import Space
 from brainlake.store import layout
-from brainlake.store.spaces import load_atlas, save_atlas, stored_atlases
+from brainlake.store.atlases import load_atlas, save_atlas, stored_atlases
 
 # A name, a file, or one file per hemisphere.
 AtlasSource = Paths

@@ -35,8 +35,8 @@ def register(commands: options.Commands) -> None:
 def add(args: options.Args) -> None:
     from brainlake.cli.console import say
     from brainlake.pipeline.maps.atlases import add_atlas
+    from brainlake.store.atlases import load_atlas
     from brainlake.store.layout import as_root
-    from brainlake.store.spaces import load_atlas
 
     chosen = options.chosen(args, "name", "labels", "map", "overwrite")
     add_atlas(args.store, args.files, **chosen)
