@@ -1,8 +1,9 @@
 """What brainlake raises and warns about, and the phrases those messages share."""
 
 import difflib
+import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 
 class BrainlakeError(Exception):
@@ -33,8 +34,19 @@ class BrainlakeWarning(UserWarning):
     """The work went on, but the user should know something about it."""
 
 
+def calling_modules() -> Iterator[str]:
+    """Yield the module of each frame on the stack, from the caller's outwards."""
+    frame = sys._getframe(1)
+    while frame:
+        yield frame.f_globals.get("__name__", "")
+        frame = frame.f_back  # type: ignore[assignment]
+
+
 def warn(message: str) -> None:
-    warnings.warn(message, BrainlakeWarning, stacklevel=3)
+    """Issue a BrainlakeWarning that points at the line which called into the package."""
+    modules = enumerate(list(calling_modules()), 1)
+    outermost = max(level for level, name in modules if name.startswith("brainlake."))
+    warnings.warn(message, BrainlakeWarning, stacklevel=outermost + 1)
 
 
 def listed(items: Iterable[object], most: int = 10) -> str:
@@ -45,6 +57,7 @@ def listed(items: Iterable[object], most: int = 10) -> str:
 
 
 def counted(number: int, noun: str, plural: str | None = None) -> str:
+    """Return a number with its noun: "1 scan", "1,200 scans"."""
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
 
 
@@ -63,6 +76,7 @@ def unknown_name(kind: str, name: str, known: Iterable[object]) -> str:
 
 
 def missing_extra(what: str, extra: str) -> str:
+    """Say that `what` needs an optional set of packages, and how to install it."""
     # With brainlake installed, pip reads its extras from there, wherever it came from.
     return f"{what} needs brainlake's extra `{extra}`: pip install 'brainlake[{extra}]'."
 

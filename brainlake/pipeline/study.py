@@ -1,4 +1,4 @@
-"""A store, as Python users see it."""
+"""`Study`, through which Python users read and write a store."""
 
 import os
 from typing import Any
@@ -8,6 +8,7 @@ import xarray as xr
 
 from brainlake.errors import warn
 from brainlake.ingest.report import IngestReport
+from brainlake.keywords import naming_keywords
 from brainlake.pipeline.analysis.saving import save_measure
 from brainlake.pipeline.execution.runner import Runner
 from brainlake.store import layout
@@ -43,6 +44,7 @@ class Study:
         table = read_participants(self.path)
         return table if any(table.index.get_level_values("session")) else table.droplevel("session")
 
+    @naming_keywords
     def measure(
         self, name: str, *, where: str | None = None, include_failed: bool = False
     ) -> xr.DataArray:
@@ -70,6 +72,7 @@ class Study:
         selection = select_scans(measure, participants, where, include_failed)
         return lazy_measure(measure, selection, where)
 
+    @naming_keywords
     def result(self, name: str) -> xr.Dataset:
         """Load the result called ``name``, with a warning if its inputs have changed since."""
         result = load_result(self.path, name)
@@ -77,6 +80,7 @@ class Study:
             warn(f"The result {name!r} is stale: {reason}.")
         return result
 
+    @naming_keywords
     def save(
         self,
         name: str,
@@ -100,8 +104,9 @@ class Study:
         save_result(self.path, name, data, overwrite)
         return None
 
+    @naming_keywords
     def info(self) -> dict[str, Any]:
-        """What ``brainlake info --json`` prints."""
+        """Return what ``brainlake info --json`` prints."""
         return summarise(self.path)
 
     def __fspath__(self) -> str:
@@ -114,6 +119,6 @@ class Study:
         return summary_html(self.info())
 
 
-def open_study(path: str | os.PathLike[str]) -> Study:
+def open(path: str | os.PathLike[str]) -> Study:
     """Open an existing store."""
     return Study(path)

@@ -13,6 +13,7 @@ from brainlake.derive import harmonize
 from brainlake.errors import BrainlakeWarning, ModelError
 from brainlake.pipeline.analysis.derivation import derivation_of
 from tests.support.cohorts import cohort, store_scans
+from tests.support.commands import with_flags
 from tests.support.files import save_table
 
 
@@ -85,7 +86,7 @@ def test_mistakes_are_explained():
         ({"protect": "age + C(site)"}, "take it out of --protect"),
     ]:
         with pytest.raises(ModelError, match=message):
-            harmonize(data, **options)
+            with_flags(harmonize)(data, **options)
 
 
 def test_a_stored_measure_follows_its_cohort_and_covariates(cli, store, tmp_path):

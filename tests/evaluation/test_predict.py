@@ -18,6 +18,7 @@ from brainlake import predict
 from brainlake.derive import harmonize
 from brainlake.errors import BrainlakeWarning, ModelError
 from tests.support.cohorts import cohort
+from tests.support.commands import with_flags
 from tests.support.retests import retest_cohort, retest_table
 
 
@@ -175,4 +176,4 @@ def test_mistakes_are_explained():
         (twice, {"folds": "session"}, "both trained on and tested"),
     ]:
         with pytest.raises(ModelError, match=message), warnings.catch_warnings(action="error"):
-            predict(wrong, **{"target": "age", **options})
+            with_flags(predict)(wrong, **{"target": "age", **options})

@@ -13,6 +13,7 @@ from brainlake import reliability, sample_size
 from brainlake.errors import BrainlakeWarning, ModelError
 from brainlake.spaces.regions import RegionSpace
 from brainlake.stats.evaluation.icc import icc_maps
+from tests.support.commands import with_flags
 from tests.support.retests import retest_cohort, retest_table
 
 
@@ -182,7 +183,7 @@ def test_mistakes_are_explained():
         (data * 0, {}, "3 do not vary"),
     ]:
         with pytest.raises(ModelError, match=message):
-            reliability(wrong, **options)
+            with_flags(reliability)(wrong, **options)
 
 
 @pytest.mark.parametrize(

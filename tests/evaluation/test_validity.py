@@ -10,6 +10,7 @@ from brainlake import agreement, glm, validity
 from brainlake.errors import BrainlakeWarning, GeometryError, ModelError
 from brainlake.spaces.regions import RegionSpace
 from tests.support.cohorts import cohort
+from tests.support.commands import with_flags
 from tests.support.retests import retest_cohort, retest_table
 
 
@@ -112,7 +113,7 @@ def test_mistakes_are_explained():
         (retest_cohort(retest_table(6, 2, 3), age=range(6)), "age", {}, "several scans"),
     ]:
         with pytest.raises(ModelError, match=message):
-            validity(wrong, column, **options)
+            with_flags(validity)(wrong, column, **options)
 
 
 def test_agreement_matches_locations_by_name():

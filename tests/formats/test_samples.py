@@ -13,7 +13,7 @@ from brainlake.formats.side_files.label_names import read_label_names
 from brainlake.formats.side_files.sidecars import numeric_fields, read_sidecar, repetition_time
 from brainlake.formats.text.tables import read_table
 from brainlake.pipeline.ingestion.folders import add_folder
-from brainlake.pipeline.study import open_study
+from brainlake.pipeline.study import Study
 
 pytestmark = pytest.mark.realdata
 FIRST, SUM, MAX = (lambda v: v[0, 0]), np.sum, np.max
@@ -162,7 +162,7 @@ def test_version_7_stats_join_version_6_tables(formats, tmp_path, store):
     (tmp_path / "out/sub-new/stats").symlink_to(formats / "freesurfer/fs7")
     (tmp_path / "out/tables").symlink_to(formats / "freesurfer/aomic-piop2")
     add_folder(store, tmp_path / "out", measure=["thickness*", "volume_aseg"])
-    thickness, volumes = (open_study(store).measure(n) for n in ("thickness_aparc", "volume_aseg"))
+    thickness, volumes = (Study(store).measure(n) for n in ("thickness_aparc", "volume_aseg"))
     assert (thickness.shape, volumes.shape) == ((227, 68), (227, 45))
     assert thickness.notnull().all() and volumes.notnull().all()
     new = thickness.sel(subject="sub-new", region="rh_bankssts_thickness")

@@ -13,6 +13,7 @@ from statsmodels.stats.oneway import anova_oneway
 import brainlake
 from brainlake.errors import BrainlakeWarning, ModelError
 from tests.support.cohorts import cohort
+from tests.support.commands import with_flags
 
 N, V = 45, 8
 GROUP = np.repeat(["a", "b", "c"], [8, 15, 22])
@@ -170,4 +171,4 @@ def test_leaving_out_the_site_of_a_harmonised_measure_is_pointed_out(recwarn):
 )
 def test_a_bad_request_is_refused_with_its_remedy(options, message):
     with pytest.raises(ModelError, match=message):
-        brainlake.glm(DATA, "group + age", **options)
+        with_flags(brainlake.glm)(DATA, "group + age", **options)

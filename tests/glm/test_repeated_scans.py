@@ -8,6 +8,7 @@ from scipy import stats
 import brainlake
 from brainlake.errors import BrainlakeWarning, ModelError
 from tests.support.cohorts import cohort
+from tests.support.commands import with_flags
 
 pytestmark = pytest.mark.filterwarnings("ignore:With more than two scans each")
 
@@ -149,4 +150,4 @@ def test_p_comes_from_the_shuffles_where_the_model_ignores_the_blocks():
 def test_repeated_scans_are_never_taken_as_independent(formula, options, message):
     table, y = visits(9, 2, 2)
     with pytest.raises(ModelError, match=message):
-        brainlake.glm(cohort(y, **table), formula, **options)
+        with_flags(brainlake.glm)(cohort(y, **table), formula, **options)

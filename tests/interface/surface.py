@@ -22,10 +22,10 @@ def _command_lines(words, parser):
     for action in parser._actions:
         if action.dest == "help" or (action.dest.startswith(_JOB_OPTIONS) and "glm" not in words):
             continue
-        takes = f" takes {1 if action.nargs is None else action.nargs}" * (action.nargs != 0)
-        default = f" = {action.default}" * (action.default not in (None, False, [], ""))
+        takes = "" if action.nargs == 0 else f" takes {action.nargs or 1}"
+        default = "" if action.default in (None, False, [], "") else f" = {action.default}"
         for flag in action.option_strings:
-            yield f"{words} {flag}{takes}{default}{' required' * action.required}"
+            yield f"{words} {flag}{takes}{default}{' required' if action.required else ''}"
             yield from (f"{words} {flag} {choice}" for choice in action.choices or ())
 
 
@@ -33,8 +33,8 @@ def _function_lines(name, function):
     yield f"{name}()"
     parameters = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
     for number, parameter in enumerate(parameters, 1):
-        place = f" at {number}" * (parameter.kind == parameter.POSITIONAL_OR_KEYWORD)
-        default = f"={parameter.default!r}" * (parameter.default is not parameter.empty)
+        place = f" at {number}" if parameter.kind == parameter.POSITIONAL_OR_KEYWORD else ""
+        default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
         yield f"{name}({parameter.name}{default}){place}"
 
 

@@ -13,6 +13,7 @@ from brainlake.pipeline.analysis.derivation import (
 from brainlake.store.identifiers import Entities
 from brainlake.store.spaces import space_of
 from tests.support.cohorts import store_scans
+from tests.support.commands import with_flags
 
 SERIES = [np.random.default_rng(n).random((n, 4), np.float32) for n in (5, 3, 6, 4)]
 WHO = [Entities("sub-a", "1", qualifier="acq-x"), *map(Entities, "bcd")]
@@ -63,7 +64,7 @@ def test_a_measure_made_another_way_needs_overwrite(study):
     study.save("two", scaled(study.measure("m"), 2, []))
     for name in ("two", "m"):
         with pytest.raises(StoreError, match="--overwrite"):
-            study.save(name, scaled(study.measure("m"), 3, []))
+            with_flags(study.save)(study, name, scaled(study.measure("m"), 3, []))
 
 
 def test_a_scan_that_cannot_be_computed_is_named_or_skipped(study):

@@ -8,6 +8,7 @@ import brainlake
 from brainlake.errors import BrainlakeWarning, StoreError
 from brainlake.store.identifiers import Entities
 from tests.support.cohorts import store_scans
+from tests.support.commands import with_flags
 from tests.support.files import label, save_table
 
 VALUES = np.random.default_rng(0).normal(size=(12, 5)).astype(np.float32)
@@ -40,7 +41,7 @@ def test_a_result_comes_back_as_it_was_saved(study, formula):
 def test_a_name_is_replaced_only_when_asked(study):
     fit = study.result("r")
     with pytest.raises(StoreError, match="--overwrite"):
-        study.save("r", fit[["t"]])
+        with_flags(study.save)(study, "r", fit[["t"]])
     study.save("r", fit[["t"]], overwrite=True)
     assert list(study.result("r").data_vars) == ["t"]
 

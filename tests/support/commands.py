@@ -1,4 +1,4 @@
-"""The command line's own list of its commands."""
+"""The command line's own list of its commands, and the functions that they call."""
 
 import argparse
 
@@ -14,3 +14,8 @@ def leaf_commands(parser=None, words=()):
         return {words: parser}
     choices = groups[0].choices.items()
     return {k: v for name, sub in choices for k, v in leaf_commands(sub, (*words, name)).items()}
+
+
+def with_flags(public):
+    """Return the function behind a public one. Commands call it, and its errors name flags."""
+    return public.__wrapped__
