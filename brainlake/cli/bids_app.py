@@ -1,4 +1,4 @@
-"""`brainlake-bids`: ingest, QC and `run` behind the standard BIDS App command line."""
+"""The `brainlake-bids` command: ingest, QC and `run` behind the standard BIDS App arguments."""
 
 import argparse
 import json
@@ -33,11 +33,14 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def commands(args: argparse.Namespace) -> list[list[str]]:
+    """Return the words of the brainlake commands that do the work of this analysis level."""
     store = str(args.output_dir.absolute() / "study.zarr")
-    resources = [f"--workers={args.n_cpus}"] * (args.n_cpus is not None)
-    resources += [f"--memory={args.mem_mb}MB"] * (args.mem_mb is not None)
+    resources = [] if args.n_cpus is None else [f"--workers={args.n_cpus}"]
+    if args.mem_mb is not None:
+        resources.append(f"--memory={args.mem_mb}MB")
     chosen = [f"--participant-label={label}" for label in args.participant_label]
-    chosen += ["--skip-bad"] * args.skip_bad
+    if args.skip_bad:
+        chosen.append("--skip-bad")
     steps = [["ingest", store, str(args.derivatives_dir.absolute()), *chosen, *resources]]
     if args.analysis_level == "participant":
         return steps

@@ -23,26 +23,31 @@ _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
 def _inert(text: str) -> str:
+    """Escape control characters, so that a terminal shows them and does not obey them."""
     return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
 def say(text: str = "") -> None:
+    """Print a line of a command's answer to standard output."""
     # An accent must not end a command where the locale has none.
     encoding = sys.stdout.encoding or "utf-8"
     print(_inert(text).encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
 def note(text: object) -> None:
+    """Print a note to standard error, and record it for the app."""
     record_message(str(text))
     print(_inert(f"Note: {text}"), file=sys.stderr, flush=True)
 
 
 def complain(text: str) -> None:
+    """Print an error to standard error, and record it for the app."""
     record_message(text, error=True)
     print(_inert(f"Error: {text}"), file=sys.stderr, flush=True)
 
 
 def say_skipped(skipped: dict[str, str], notes: Iterable[str]) -> None:
+    """Print a note for each skipped input with its reason, and then the other notes."""
     for name, reason in skipped.items():
         note(f"Skipped {name}: {reason.rstrip('.')}.")
     for text in notes:
@@ -77,6 +82,7 @@ def reporting() -> Iterator[None]:
 
 
 def _bars(stack: ExitStack) -> Listener:
+    """Return a listener that draws each step as a progress bar, until `stack` closes."""
     from rich import progress
     from rich.console import Console
 
@@ -104,7 +110,7 @@ def _bars(stack: ExitStack) -> Listener:
 
 
 def _log_lines() -> Listener:
-    """Only a step that is long and unfinished is worth a line."""
+    """Return a listener that prints a line now and then, for a step that is long and unfinished."""
     last = time.monotonic()
 
     def listen(label: str, done: int, total: int) -> None:

@@ -19,6 +19,8 @@ _ECHO_SECONDS = 1.0
 
 
 class _Watch:
+    """The signal handler of one command. It raises KeyboardInterrupt, and later forces an exit."""
+
     def __init__(self) -> None:
         self.since: float | None = None
         self.grace, self.told = _GRACE_SECONDS, False
@@ -52,7 +54,10 @@ _watch: _Watch | None = None
 
 @contextmanager
 def watching(until_exit: bool) -> Iterator[None]:
-    """`until_exit` is for a process that ends with the command, and might wait for threads."""
+    """Treat Ctrl-C, SIGTERM and SIGHUP alike as an interrupt while the block runs.
+
+    `until_exit` is for a process that ends with the command, and might wait for threads.
+    """
     global _watch
     if _watch or threading.current_thread() is not threading.main_thread():
         yield
@@ -76,11 +81,17 @@ def watching(until_exit: bool) -> Iterator[None]:
 
 
 def was_interrupted() -> bool:
-    """Imports and native code can turn a KeyboardInterrupt into any other error."""
+    """Say whether a signal has arrived during this command.
+
+    Imports and native code can turn a KeyboardInterrupt into any other error.
+    """
     return bool(_watch and _watch.since is not None)
 
 
 def allow_for_tidying(seconds: float) -> None:
-    """For a command that has started processes or jobs, which it must end before it leaves."""
+    """Give an interrupted command this long before it is forced to exit.
+
+    This is for a command that has started processes or jobs, which it must end before it leaves.
+    """
     if _watch:
         _watch.grace = max(_watch.grace, seconds)

@@ -19,6 +19,7 @@ _ORDER = ("demo", "ingest", "participants", "info", "verify", "qc", "derive", "g
 
 
 def build_parser() -> "argparse.ArgumentParser":
+    """Return the parser of all commands, each of which its own module registers."""
     import pkgutil
     from importlib import import_module
 
@@ -43,9 +44,10 @@ def build_parser() -> "argparse.ArgumentParser":
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command in `argv`, by default this process's own, and return its exit status."""
     with interrupts.watching(until_exit=argv is None):
         try:
-            return _recorded(list(sys.argv[1:] if argv is None else argv))
+            return _run_recorded(list(sys.argv[1:] if argv is None else argv))
         except (KeyboardInterrupt, Exception) as error:
             if not _is_interrupt(error):
                 raise
@@ -57,7 +59,7 @@ def _is_interrupt(error: BaseException) -> bool:
     return isinstance(error, KeyboardInterrupt) or interrupts.was_interrupted()
 
 
-def _recorded(words: list[str]) -> int:
+def _run_recorded(words: list[str]) -> int:
     """Run a command, and let the app follow it if it writes to a store."""
     args = build_parser().parse_args(words or ["--help"])
     if getattr(args, "dry_run", False):
@@ -74,6 +76,7 @@ def _recorded(words: list[str]) -> int:
 
 
 def _run(args: "argparse.Namespace") -> int:
+    """Run a parsed command, print any error that the user can mend, and return the status."""
     from brainlake.cli.console import complain, reporting
 
     try:
@@ -98,7 +101,7 @@ def _run(args: "argparse.Namespace") -> int:
 
 
 def _explain(error: BaseException) -> str | None:
-    """None for a fault of ours, whose traceback is needed."""
+    """Return what to tell the user, or None for a fault of ours, whose traceback is needed."""
     from brainlake.errors import BrainlakeError
 
     if isinstance(error, BrainlakeError):

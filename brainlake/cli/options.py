@@ -2,15 +2,19 @@
 
 import argparse
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 from brainlake.cli.resources import add_resources as add_resources
 from brainlake.cli.resources import resources as resources
 
+T = TypeVar("T")
 Args = argparse.Namespace
 # argparse keeps these types private.
 Commands = Any  # what add_subparsers returns
 Flags = Any  # a parser, or one of its groups
+# For flags that gather a list: of one value each time they are given, or of several.
+REPEATED: dict[str, Any] = {"action": "append", "default": []}
+MANY: dict[str, Any] = {"action": "extend", "nargs": "+", "default": []}
 
 
 def add_command(
@@ -20,6 +24,7 @@ def add_command(
     summary: str,
     store: bool = True,
 ) -> argparse.ArgumentParser:
+    """Add a command that `run` carries out, and return its parser. STORE comes first if `store`."""
     parser = commands.add_parser(name, help=summary, description=summary)
     parser.set_defaults(run=run)
     if store:
@@ -28,13 +33,27 @@ def add_command(
 
 
 def chosen(args: Args, *names: str) -> dict[str, Any]:
-    """These options, as the keywords of the function behind a command."""
+    """Return these options, as the keywords of the function behind a command."""
     return {name: getattr(args, name) for name in names}
 
 
 def given(args: Args, *names: str) -> dict[str, Any]:
-    """As `chosen`, without those left out, so that the function's own defaults apply."""
+    """Return these options without those left out, so that the function's defaults apply."""
     return {name: value for name, value in chosen(args, *names).items() if value is not None}
+
+
+def call(function: Callable[..., T], args: Args, **others: Any) -> T:
+    """Call a function with the options that are named like its parameters, and with `others`."""
+    import inspect
+
+    names = inspect.signature(function).parameters.keys() & vars(args)
+    return function(**chosen(args, *names) | others)
+
+
+def add_defaulted(parser: Flags, flag: str, metavar: str, default: object, help: str) -> None:
+    """Add a flag that takes the type of its default, and whose help ends by stating it."""
+    help = f"{help} (default: %(default)s)"
+    parser.add_argument(flag, metavar=metavar, type=type(default), default=default, help=help)
 
 
 def add_measure(parser: argparse.ArgumentParser, help: str = "a measure of the store") -> None:
@@ -42,6 +61,7 @@ def add_measure(parser: argparse.ArgumentParser, help: str = "a measure of the s
 
 
 def add_name(parser: argparse.ArgumentParser, what: str) -> None:
+    """Add --name and --overwrite for the `what` that a command saves, such as a "result"."""
     parser.add_argument("--name", required=True, help=f"what to call the {what}")
     add_overwrite(parser, f"replace a {what} of that name")
 
@@ -51,6 +71,7 @@ def add_overwrite(parser: argparse.ArgumentParser, help: str) -> None:
 
 
 def add_where(parser: argparse.ArgumentParser) -> None:
+    """Add --where and --include-failed, which choose scans."""
     parser.add_argument(
         "--where", metavar="EXPR", help="keep scans for which this holds: 'age > 20'"
     )
@@ -60,14 +81,7 @@ def add_where(parser: argparse.ArgumentParser) -> None:
 
 
 def add_participant_label(parser: Flags) -> None:
-    parser.add_argument(
-        "--participant-label",
-        metavar="ID",
-        action="extend",
-        nargs="+",
-        default=[],
-        help="only these participants",
-    )
+    parser.add_argument("--participant-label", metavar="ID", help="only these participants", **MANY)
 
 
 def add_mask(
@@ -95,54 +109,52 @@ def add_atlas(parser: Flags, purpose: str, required: bool = False) -> None:
 
 
 def add_shuffles(parser: Flags, default: int = 0, purpose: str = "family-wise p-values") -> None:
-    parser.add_argument(
-        "--permutations",
-        metavar="N",
-        type=int,
-        default=default,
-        help=f"shuffles for {purpose} (default: %(default)s)",
-    )
+    """Add --permutations and --seed."""
+    add_defaulted(parser, "--permutations", "N", default, f"shuffles for {purpose}")
     add_seed(parser)
 
 
 def add_seed(parser: Flags) -> None:
-    parser.add_argument(
-        "--seed", metavar="N", type=int, default=0, help="fixes all random draws (default: 0)"
-    )
+    add_defaulted(parser, "--seed", "N", 0, "fixes all random draws")
 
 
 def add_table_options(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that say how to read a table with a row per participant or scan."""
     parser.add_argument("--id-column", metavar="COL", help="the column of participant IDs")
     parser.add_argument("--session-column", metavar="COL", help="the column of sessions or visits")
     parser.add_argument(
         "--na-values",
         metavar="TEXT",
-        action="extend",
-        nargs="+",
-        default=[],
         help="further cell values that mean missing, such as -9999",
+        **MANY,
     )
     parser.add_argument("--skip-bad", action="store_true", help="go on without odd files or rows")
 
 
+def add_encoding(parser: Flags) -> None:
+    parser.add_argument(
+        "--encoding", help="the encoding of a table that is not UTF-8, such as cp1251"
+    )
+
+
 def add_blocks(parser: argparse._ActionsContainer) -> None:
+    """Add --blocks and --whole-blocks, which name exchangeability blocks."""
     parser.add_argument(
         "--blocks",
         metavar="COL",
-        action="append",
-        default=[],
         help="shuffle only within these blocks, such as site; repeat it to nest blocks",
+        **REPEATED,
     )
     parser.add_argument(
         "--whole-blocks",
         metavar="COL",
-        action="append",
-        default=[],
         help="move these blocks as wholes, such as family; repeat it to nest blocks",
+        **REPEATED,
     )
 
 
 def add_spheres(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that resample surface data from one mesh to another."""
     group = parser.add_argument_group("resampling between meshes")
     group.add_argument(
         "--sphere",

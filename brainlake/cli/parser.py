@@ -1,4 +1,4 @@
-"""argparse, with short usage lines and errors that say what to type instead."""
+"""An argument parser with short usage lines, and errors that say what to type instead."""
 
 import argparse
 import difflib
@@ -9,6 +9,8 @@ from typing import Any
 
 
 class Parser(argparse.ArgumentParser):
+    """A parser that takes flags and positional arguments in any order, and suggests near names."""
+
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today would break when a later flag shares its start.
         super().__init__(allow_abbrev=False, **options)
@@ -26,7 +28,7 @@ class Parser(argparse.ArgumentParser):
     def parse_known_args(  # type: ignore[override]
         self, args: Iterable[str] | None = None, namespace: Any = None
     ) -> tuple[argparse.Namespace, list[str]]:
-        """Leaves nothing unknown, so that a command answers for its own words."""
+        """Parse the words and refuse unknown ones, so that a command answers for its own."""
         words = list(sys.argv[1:] if args is None else args)
         if self._mixing:
             return super().parse_known_args(words, namespace)
@@ -47,20 +49,18 @@ class Parser(argparse.ArgumentParser):
         return found, []
 
     def _short_usage(self) -> str:
-        """What must be given, in its order. argparse would list every flag ahead of that."""
+        """Return only what must be given, in order. argparse would list every flag first."""
         if self._mixing and self.usage:
             return self.usage
         needed = [_shown(action) for action in self._actions if not action.option_strings]
         needed += [
             _shown(action) for action in self._actions if action.option_strings and action.required
         ]
-        return " ".join(["%(prog)s", *needed, *["[options]"] * (not self._subcommands())])
-
-    def _subcommands(self) -> list[str]:
-        return [n for a in self._actions if a.nargs == argparse.PARSER for n in a.choices or ()]
+        return " ".join(["%(prog)s", *needed, "" if subcommands(self) else "[options]"]).rstrip()
 
     def _check_choice(self, words: list[str]) -> None:
-        choices = self._subcommands()
+        """Refuse a first word that is no subcommand, and say what was probably meant."""
+        choices = list(subcommands(self))
         if not (choices and words) or words[0] in choices or words[0].startswith("-"):
             return
         if later := [word for word in words if word in choices]:
@@ -77,7 +77,15 @@ class Parser(argparse.ArgumentParser):
         )
 
 
+def subcommands(parser: argparse.ArgumentParser) -> dict[str, argparse.ArgumentParser]:
+    """Return the parser of each command directly under `parser`, by name."""
+    # argparse has no public way to look into a parser.
+    groups = (a for a in parser._actions if isinstance(a, argparse._SubParsersAction))
+    return {name: sub for group in groups for name, sub in group.choices.items()}
+
+
 def _shown(action: argparse.Action) -> str:
+    """Return an argument as a usage line writes it, such as `--name NAME` or `[FILE ...]`."""
     name = str(action.metavar or action.dest.upper())
     if action.option_strings:
         return f"{action.option_strings[0]} {name}"
@@ -92,6 +100,7 @@ def _nearest(word: str, choices: list[str]) -> str:
 
 
 def _number(text: str) -> float:
+    """Read a float, and refuse NaN."""
     try:
         value = float(text)
     except ValueError:

@@ -48,6 +48,7 @@ _NOT_THE_JOB = ("run", "memory", "workers", "cluster", "overwrite")
 
 
 def add_resources(parser: argparse.ArgumentParser) -> None:
+    """Add --memory, --workers, --cluster and the flags of job queues."""
     group = parser.add_argument_group("resources")
     group.add_argument(
         "--memory",
@@ -73,15 +74,16 @@ def _field(flag: str) -> str:
 
 
 def job_options(args: argparse.Namespace) -> dict[str, Any]:
-    """The job flags that were given, as JobOptions fields."""
+    """Return the job flags that were given, as JobOptions fields. Refuse them without a queue."""
     from brainlake.pipeline.execution.job_queues import QUEUES
 
     values = {flag: getattr(args, _PREFIX + _field(flag)) for flag in _JOB_FLAGS}
     given = {flag: value for flag, value in values.items() if value is not None}
     if args.cluster in QUEUES:
         return {_field(flag): value for flag, value in given.items()} | {"memory": args.memory}
-    if flags := [*given, *["--show-job-script"] * args.show_job_script]:
-        raise BrainlakeError(f"{flags[0]} needs a job queue, such as --cluster slurm.")
+    if given or args.show_job_script:
+        flag = next(iter(given), "--show-job-script")
+        raise BrainlakeError(f"{flag} needs a job queue, such as --cluster slurm.")
     return {}
 
 

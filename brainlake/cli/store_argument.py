@@ -1,4 +1,4 @@
-"""Slips in the STORE of the commands that create one, which nothing else would notice."""
+"""Catches slips in the STORE of the commands that create one, which nothing else would notice."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -10,6 +10,7 @@ from brainlake.store import layout
 
 
 def check_comes_first(store: str, inputs: Sequence[str]) -> None:
+    """Refuse a store among the inputs, which means that the arguments were swapped."""
     for path in as_paths(inputs):
         if path.suffix == ".zarr" or (path / layout.METADATA).is_file():
             raise BrainlakeError(f"{path} is a store. The store comes first, before {store}.")
@@ -17,7 +18,10 @@ def check_comes_first(store: str, inputs: Sequence[str]) -> None:
 
 @contextmanager
 def creating(store: str, inputs: Sequence[str]) -> Iterator[None]:
-    """Says so if the work made a new store, as it does after a typing mistake."""
+    """Check the order of the arguments, and say so if the block made a new store.
+
+    A typing mistake in STORE would otherwise make one unnoticed.
+    """
     check_comes_first(store, inputs)
     root = layout.as_root(store)
     is_new = not layout.is_remote(root) and layout.is_vacant(root)

@@ -1,4 +1,4 @@
-"""`brainlake run` for a study file: commands as JSON, of which only the stale are redone."""
+"""Runs a study file for `brainlake run`: commands as JSON, of which only the stale are redone."""
 
 import argparse
 import os
@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from brainlake.cli.console import say
+from brainlake.cli.parser import subcommands
 from brainlake.errors import BrainlakeError, FormatError, listed, unknown_name
 from brainlake.formats.side_files.sidecars import as_word
 from brainlake.pipeline.study import Study
@@ -35,14 +36,16 @@ _NOT_KEYS = (
 
 @dataclass(frozen=True)
 class StudyStep:
+    """One entry of a study file, as the words of a command."""
+
     command: list[str]
     arguments: list[str]  # after the store
     name: str | None
-    flags: frozenset[str]  # that the command has
+    flags: frozenset[str]  # all that the command takes, given or not
 
     @property
     def state(self) -> list[str]:
-        """The step as written, and the state of any file that it names, such as a mask."""
+        """The step as written, with the size and time of any file that it names, such as a mask."""
         paths = (os.path.expanduser(word.rpartition("=")[2]) for word in self.arguments)  # noqa: PTH111
         # Most words are no paths, and Path would raise on some of those.
         files = [os.stat(path) for path in paths if os.path.isfile(path)]  # noqa: PTH113, PTH116
@@ -52,6 +55,7 @@ class StudyStep:
 def read_steps(
     content: dict[str, Any], file: Path, parser: argparse.ArgumentParser
 ) -> list[StudyStep]:
+    """Turn a study file's content into steps, in running order. Refuse any with a mistake."""
     for section in content.keys() - SECTIONS.keys():
         raise FormatError(f"{file}: {unknown_name('section', section, ['BrainSuite', *SECTIONS])}")
     steps = []
@@ -80,13 +84,14 @@ def _as_keys(entry: Any, section: str) -> dict[str, Any]:
 
 
 def _step(keys: dict[str, Any], default: str, parser: argparse.ArgumentParser) -> StudyStep:
+    """Turn an entry's keys into a command's words. `default` is its section's usual command."""
     command = str(keys.pop("command", default) or f"derive {keys.pop('method', '')}").split()
     for word in command:
-        choices = {n: p for n, p in _subcommands(parser).items() if n not in _NOT_STEPS}
+        choices = {n: p for n, p in subcommands(parser).items() if n not in _NOT_STEPS}
         if word not in choices:
             raise FormatError(unknown_name("command", word, choices))
         parser = choices[word]
-    if choices := _subcommands(parser):
+    if choices := subcommands(parser):
         raise FormatError(f"{' '.join(command)} needs a method: {listed(choices, 30)}.")
     actions = {_key(action): action for action in parser._actions}
     known = [k for k, a in actions.items() if k not in _NOT_KEYS and "job_option" not in a.dest]
@@ -118,12 +123,6 @@ def _refuse(message: str) -> Any:
     raise FormatError(f"{message}.")
 
 
-def _subcommands(parser: argparse.ArgumentParser) -> dict[str, argparse.ArgumentParser]:
-    # argparse has no public way to look into a parser.
-    groups = (a for a in parser._actions if isinstance(a, argparse._SubParsersAction))
-    return {name: sub for group in groups for name, sub in group.choices.items()}
-
-
 def _key(action: argparse.Action) -> str:
     return _long_flag(action)[2:].replace("-", "_") if action.option_strings else action.dest
 
@@ -142,6 +141,7 @@ def _words(value: Any) -> list[str]:
 
 
 def _flag(action: argparse.Action, value: Any) -> Iterator[str]:
+    """Yield the words that give a flag this value."""
     flag = _long_flag(action)
     if action.nargs == 0:
         if value not in (True, False):
@@ -163,6 +163,7 @@ def run_steps(
     resources: dict[str, Any],
     main: Callable[[list[str]], int],
 ) -> int:
+    """Run each step that is not up to date through `main`. Stop at a failure, with its status."""
     root = layout.as_root(store)
     for step in steps:
         words = [*step.command, str(root), *step.arguments]

@@ -3,6 +3,7 @@
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -35,6 +36,8 @@ _KEPT_OTHERWISE = 200
 
 
 class CachedStore:
+    """Reads the parts of a store, and keeps each until it is written again. Thread-safe."""
+
     def __init__(self, root: Path) -> None:
         self.root = root
         self._shelves: dict[str, OrderedDict[Hashable, tuple[Any, Any]]] = {}
@@ -44,7 +47,7 @@ class CachedStore:
         return tuple(version_of(self.root, group) for group in groups)
 
     def cached(self, kind: str, key: Hashable, groups: Iterable[str], build: Callable[[], T]) -> T:
-        """What `build` gave, unless one of the groups has been written since."""
+        """Return what `build` gave before, unless one of the groups has been written since."""
         version = self.version(groups)
         with self._lock:
             shelf = self._shelves.setdefault(kind, OrderedDict())
@@ -67,7 +70,7 @@ class CachedStore:
         return layout.members(self.root, layout.RESULTS)
 
     def state(self) -> tuple[Any, ...]:
-        """Changes whenever anything that a page shows does."""
+        """Return a value that changes whenever anything that a page shows does."""
         parents = (layout.MEASURES, layout.RESULTS, "qc")
         groups = [f"{p}/{name}" for p in parents for name in layout.members(self.root, p)]
         return tuple(groups), self.version([*groups, layout.PARTICIPANTS])
@@ -78,37 +81,41 @@ class CachedStore:
         )
 
     def measure(self, name: str) -> StoredMeasure:
-        def read() -> StoredMeasure:
-            return open_measure(self.root, name, locations=True)
-
-        return (
-            self.cached("measure", name, [measure_of(name)], read)
-            if layout.is_name(name)
-            else read()
-        )
+        read = partial(open_measure, self.root, name, locations=True)
+        if not layout.is_name(name):
+            return read()
+        return self.cached("measure", name, [measure_of(name)], read)
 
     def scans(self, name: str) -> pd.DataFrame:
+        """Return a measure's table of scans, with their covariates."""
         measure, groups = self.measure(name), [measure_of(name), layout.PARTICIPANTS]
         return self.cached("scans", name, groups, lambda: scan_table(measure, self.participants()))
 
-    def scores(self, name: str) -> xr.Dataset | None:
+    def metrics(self, name: str) -> xr.Dataset | None:
+        """Return a measure's stored QC metrics, or None if there are none."""
         measure, groups = self.measure(name), [measure_of(name), metrics_group(name)]
-        return self.cached("scores", name, groups, lambda: load_metrics(measure))
+        return self.cached("metrics", name, groups, lambda: load_metrics(measure))
 
     def assessment(self, name: str) -> Assessment:
         measure = self.measure(name)
         groups = [measure_of(name), metrics_group(name), layout.PARTICIPANTS, RULES, METRICS.group]
         return self.cached(
-            "assessment", name, groups, lambda: assess(measure, self.scans(name), self.scores(name))
+            "assessment",
+            name,
+            groups,
+            lambda: assess(measure, self.scans(name), self.metrics(name)),
         )
 
     def histories(self, name: str) -> dict[str, list[Rating]]:
+        """Return every rating that each scan of a measure was given, by its label."""
         measure = self.measure(name)
         return self.cached(
             "histories", name, [measure_of(name), RATINGS], lambda: histories(measure)
         )
 
     def verdicts(self, name: str) -> dict[str, list[Rating]]:
+        """Return the ratings that still hold for each rated scan of a measure, by its label."""
+
         def read() -> dict[str, list[Rating]]:
             found = self.histories(name).items()
             return {label: held for label, history in found if (held := standing(history))}
@@ -156,4 +163,5 @@ class CachedStore:
 
 
 def measure_of(name: str) -> str:
+    """Return the path of a measure's group in the store."""
     return f"{layout.MEASURES}/{name}"

@@ -1,4 +1,4 @@
-"""HTML for pages and reports. Whatever is not already Markup is escaped on its way in."""
+"""Builds HTML for pages and reports. Whatever is not already Markup is escaped on its way in."""
 
 import base64
 from collections.abc import Iterable, Mapping
@@ -25,7 +25,7 @@ def static_text(name: str) -> str:
 
 
 def joined(*parts: Any) -> Markup:
-    """Text, markup and nested lists of them. None and False stand for nothing."""
+    """Join text, markup and nested lists of them. None and False stand for nothing."""
 
     def one(part: Any) -> str:
         if part is None or part is False:
@@ -40,7 +40,7 @@ def joined(*parts: Any) -> Markup:
 
 
 def tag(selector: str, /, *children: Any, **attributes: Any) -> Markup:
-    """`tag("div.card.wide", ..., data_key="j")`."""
+    """Return an element with its classes and attributes: `tag("div.card", ..., data_key="j")`."""
     name, *classes = selector.split(".")
     written = "".join(
         f' {key.replace("_", "-")}="{"" if value is True else escape(value)}"'
@@ -52,7 +52,7 @@ def tag(selector: str, /, *children: Any, **attributes: Any) -> Markup:
 
 
 def address(page: str, /, **query: Any) -> str:
-    """Relative, so that it holds behind any proxy."""
+    """Return the URL of a page with a query. It is relative, so that it holds behind any proxy."""
     given = urlencode({key: value for key, value in query.items() if value not in ("", None)})
     return f"./{page}?{given}" if given else f"./{page}"
 
@@ -66,6 +66,7 @@ def notice(text: Any, level: str = "") -> Markup:
 
 
 def empty(title: str, advice: Any, command: str = "") -> Markup:
+    """Return what a page shows in place of content: a title, advice and perhaps a command."""
     return tag("div.empty", tag("h2", title), tag("p", advice), command and tag("pre", command))
 
 
@@ -74,11 +75,12 @@ def badge(text: str, level: str = "") -> Markup:
 
 
 def breakable(name: str) -> Markup:
-    """A long name may wrap after its underscores."""
-    return (Markup("_") + tag("wbr") * (len(name) > 16)).join(name.split("_"))
+    """Return a name as HTML that, if it is long, may wrap after its underscores."""
+    return Markup("_<wbr>" if len(name) > 16 else "_").join(name.split("_"))
 
 
 def cell_text(value: Any) -> Any:
+    """Format a number or a truth value for a table. NaN is blank, and other values pass through."""
     if isinstance(value, float | np.floating):
         if np.isnan(value):
             return ""
@@ -90,16 +92,25 @@ def cell_text(value: Any) -> Any:
     return f"{value:,}" if isinstance(value, int | np.integer) else value
 
 
+def scrolling_table(headings: Any, rows: Any, style: str = "") -> Markup:
+    """Return a table, from its `th` and its `tr` tags, in a box that scrolls."""
+    head = tag("thead", tag("tr", headings))
+    return tag("div.scroll", tag(f"table.{style}", head, tag("tbody", rows)))
+
+
 def table(
     frame: pd.DataFrame,
     most: int | None = None,
     rows: list[dict[str, Any]] | None = None,
     total: int = 0,
 ) -> Markup:
-    """`rows` gives each row's attributes, and `total` their number if `frame` is only the top."""
+    """Return a data frame as a table of at most `most` rows, and say how many more there are.
+
+    `rows` gives each row's attributes, and `total` their number if `frame` is only the top.
+    """
     # Cells that are Markup need the dtype `object`: pandas' own text type would make them plain.
-    styles = [".number" * (kind.kind in "fiu") for kind in frame.infer_objects().dtypes]
-    head = tag("tr", (tag(f"th{s}", str(name)) for s, name in zip(styles, frame, strict=True)))
+    styles = [".number" if kind.kind in "fiu" else "" for kind in frame.infer_objects().dtypes]
+    head = (tag(f"th{s}", str(name)) for s, name in zip(styles, frame, strict=True))
     body = (
         tag(
             "tr",
@@ -109,10 +120,7 @@ def table(
         for number, row in enumerate(frame[:most].itertuples(index=False))
     )
     rest = (total or len(frame)) - len(frame[:most])
-    return joined(
-        tag("div.scroll", tag("table", tag("thead", head), tag("tbody", body))),
-        rest > 0 and tag("p.muted", f"and {rest:,} more"),
-    )
+    return joined(scrolling_table(head, body), rest > 0 and tag("p.muted", f"and {rest:,} more"))
 
 
 def definitions(entries: Mapping[Any, Any]) -> Markup:
@@ -120,7 +128,12 @@ def definitions(entries: Mapping[Any, Any]) -> Markup:
 
 
 def data_address(content: bytes, media_type: str) -> str:
+    """Return a `data:` URL that holds the content itself."""
     return f"data:{media_type};base64,{base64.b64encode(content).decode()}"
+
+
+def png_address(image: np.ndarray) -> str:
+    return data_address(png_bytes(image), "image/png")
 
 
 def figure_image(figure: Figure, description: str, form: str = "svg") -> Markup:
@@ -128,14 +141,17 @@ def figure_image(figure: Figure, description: str, form: str = "svg") -> Markup:
     return tag("img.figure", src=source, alt=description)
 
 
-# A click on a surface moves only the mark.
+# Cached, because a click on a surface moves only the mark and leaves the image as it is.
 @lru_cache(maxsize=2)
 def _painted(view: View, layer: Layer) -> str:
-    return data_address(png_bytes(paint(view, layer)), "image/png")
+    return png_address(paint(view, layer))
 
 
 def picture(view: View, layer: Layer, name: str, marks: Iterable[Box] = ()) -> Markup:
-    """A painted view. Its captions are text, and the app reports the pointer under `name`."""
+    """Return a view painted with a layer, with boxes around `marks` and a colour bar.
+
+    Its captions are text, and the app reports the pointer's place under `name`.
+    """
 
     def place(x: float, y: float) -> str:
         return f"left:{100 * x / view.width:.2f}%;top:{100 * y / view.height:.2f}%;"
@@ -145,7 +161,7 @@ def picture(view: View, layer: Layer, name: str, marks: Iterable[Box] = ()) -> M
 
     captions = (
         tag(
-            f"span.{text.align}{'.upright' * text.upright}",
+            f"span.{text.align}{'.upright' if text.upright else ''}",
             text.text,
             style=f"{place(text.x, text.y)}--size:{size(text.size)}",
         )
@@ -159,7 +175,7 @@ def picture(view: View, layer: Layer, name: str, marks: Iterable[Box] = ()) -> M
         "img", src=_painted(view, layer), alt=f"{name}: {layer.scale.label}", draggable="false"
     )
     shape = f"--width:{view.width};--height:{view.height}"
-    wordy = ".wordy" * (len(view.captions) > 30 and view.width > 900)
+    wordy = ".wordy" if len(view.captions) > 30 and view.width > 900 else ""
     return joined(
         tag(f"div.picture{wordy}", image, captions, boxes, data_picture=name, style=shape),
         colour_bar(layer.scale),
@@ -167,7 +183,7 @@ def picture(view: View, layer: Layer, name: str, marks: Iterable[Box] = ()) -> M
 
 
 def colour_bar(scale: Scale) -> Markup:
-    source = data_address(png_bytes(scale.bar()[None]), "image/png")
+    source = png_address(scale.bar()[None])
     ticks = (
         tag("span", f"{t:g}", style=f"left:{100 * (t - scale.low) / (scale.high - scale.low):.1f}%")
         for t in scale.ticks()

@@ -1,4 +1,4 @@
-"""Reports: one HTML file each, with no script and nothing to fetch."""
+"""Writes reports, each as one HTML file with no script and nothing to fetch."""
 
 from collections.abc import Mapping
 from datetime import UTC, datetime
@@ -12,10 +12,7 @@ from brainlake.dashboards import markup
 from brainlake.dashboards.cached_store import CachedStore
 from brainlake.dashboards.figures.style import MEDIA_TYPES, figure_bytes
 from brainlake.dashboards.markup import tag
-from brainlake.dashboards.plotting import (
-    check_options,
-    result_figure,
-)
+from brainlake.dashboards.plotting import check_options, result_figure
 from brainlake.dashboards.qc.report import study_report, subject_report
 from brainlake.dashboards.results.maps import VIEW
 from brainlake.dashboards.results.report import result_report
@@ -83,6 +80,7 @@ def report(
 def report_html(
     cached: CachedStore, result: str | None, subject: str | None, view: Mapping[str, Any]
 ) -> str:
+    """Return the whole page for a result, a participant's QC or, with neither, the study's QC."""
     if result:
         title, body = result, result_report(cached, result, view)
     elif subject:

@@ -16,7 +16,7 @@ COMMAND = re.compile(r"options\s+are\s+those\s+of\s+``brainlake\s+([a-z ]+)``")
 
 
 def public() -> Iterator[tuple[str, Any]]:
-    """Every public object under its name, with the members of a class or module after it."""
+    """Yield every public object under its name, with a class's or module's members after it."""
     for name in sorted(
         brainlake.__all__, key=lambda name: (name not in ("open", "Study"), name[0].isupper(), name)
     ):
@@ -30,7 +30,7 @@ def public() -> Iterator[tuple[str, Any]]:
 
 
 def signature(item: Any) -> inspect.Signature | None:
-    """Without annotations, most of which are private aliases."""
+    """Return a signature without its annotations, most of which are private aliases."""
     if not callable(item) or (inspect.isclass(item) and issubclass(item, Exception)):
         return None
     parameters = inspect.signature(item).parameters.values()

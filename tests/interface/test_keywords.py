@@ -130,11 +130,11 @@ def study(store, tmp_path):
 
 
 def test_python_names_the_keyword_and_a_command_the_flag(study, cli):
-    with pytest.raises(ModelError, match=r"^min_coverage is 2\.0, but") as raised:
+    with pytest.raises(ModelError, match=r"^min_coverage is 2, but") as raised:
         brainlake.glm(study.measure("fa"), "age", min_coverage=2)
     assert "pipeline" in str(raised.traceback[-1].path)
     printed = cli.refuses("glm", study.path, "fa", "age", "--min-coverage", "2", "--name", "x")
-    assert "--min-coverage is 2.0, but" in printed
+    assert "--min-coverage is 2, but" in printed
 
 
 def test_a_command_that_goes_through_study_names_the_flag(study, cli):

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 from brainlake.cli.console import note, say, say_skipped, say_table
-from brainlake.errors import counted, listed
+from brainlake.errors import counted, grouped_by_reason, listed
 
 if TYPE_CHECKING:
     from brainlake.ingest.report import IngestReport
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 
 def say_report(report: "IngestReport", dry_run: bool = False) -> None:
+    """Print how many scans of one measure were added, replaced, unchanged and skipped."""
     say_skipped(report.skipped, report.notes)
     counts = [f"{counted(len(report.added), 'scan')} added", f"{len(report.replaced):,} replaced"]
     counts.append(f"{len(report.unchanged):,} unchanged")
@@ -26,9 +27,10 @@ def say_report(report: "IngestReport", dry_run: bool = False) -> None:
 
 
 def say_folder_report(report: "FolderReport", dry_run: bool) -> None:
+    """Print a table of the measures found in a folder, and what was attached or left out."""
     import pandas as pd
 
-    say(f"Output of {listed(report.producers)}.{' Dry run, nothing written.' * dry_run}")
+    say(f"Output of {listed(report.producers)}.{' Dry run, nothing written.' if dry_run else ''}")
     rows = [
         [m.measure, len(m.added), len(m.replaced), len(m.unchanged), _size(m.n_bytes), m.locations]
         for m in report.measures
@@ -38,7 +40,10 @@ def say_folder_report(report: "FolderReport", dry_run: bool) -> None:
         columns = ["measure", "new scans", "replaced", "unchanged", size, "locations"]
         say_table(pd.DataFrame(rows, columns=columns))
     if dry_run and rows:
-        say(_room(report.measures) + " --measure, --task and --space choose." * (len(rows) > 1))
+        say(
+            _room(report.measures)
+            + (" --measure, --task and --space choose." if len(rows) > 1 else "")
+        )
     for noun, (written, unchanged) in report.attached.items():
         say(f"{noun[0].upper()}{noun[1:]}: {written:,} new or changed, {unchanged:,} unchanged.")
     if report.left_out:
@@ -51,7 +56,7 @@ def say_folder_report(report: "FolderReport", dry_run: bool) -> None:
 
 
 def say_while_watching(rounds: Iterable["FolderReport"]) -> None:
-    """Only what is new in each round."""
+    """Print what is new in each round of `ingest --watch`, until Ctrl-C."""
     said: set[str] = set()
     try:
         for number, report in enumerate(rounds):
@@ -75,15 +80,13 @@ def say_while_watching(rounds: Iterable["FolderReport"]) -> None:
 
 
 def _notes(report: "FolderReport") -> list[str]:
-    """A note that many measures share is said once."""
-    measures: dict[str, list[str]] = {}
-    for measure in report.measures:
-        for text in measure.notes:
-            measures.setdefault(text, []).append(measure.measure)
+    """Return a folder's notes. One that many measures share is given once."""
+    measures = grouped_by_reason((m.measure, text) for m in report.measures for text in m.notes)
     return [f"{listed(names, 3)}: {text}" for text, names in measures.items()] + report.notes
 
 
 def _room(reports: Sequence["IngestReport"]) -> str:
+    """Say how much space and how many files the new values take."""
     size, files = sum(r.n_bytes for r in reports), sum(r.n_files for r in reports)
     return f"The new values take at most {_size(size)}, in about {counted(files, 'file')}."
 

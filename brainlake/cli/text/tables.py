@@ -1,4 +1,4 @@
-"""A table that a command prints, or writes with --out."""
+"""Prints a command's table, or writes it to the file given as --out."""
 
 import argparse
 from typing import TYPE_CHECKING
@@ -20,7 +20,7 @@ def add_out(parser: argparse.ArgumentParser) -> None:
 
 
 def table_path(given: str, overwrite: bool) -> "Path":
-    """Where a table may be written, with its folder made."""
+    """Return the path to write a table to, with its folder made. Refuse an unfit or taken name."""
     from brainlake.formats.paths import as_path
 
     path = as_path(given)
@@ -33,6 +33,7 @@ def table_path(given: str, overwrite: bool) -> "Path":
 
 
 def say_or_write(table: "pd.DataFrame", args: options.Args) -> None:
+    """Write a table to --out if that was given, and else print it with rounded numbers."""
     from brainlake.cli.console import say, say_table
     from brainlake.formats.text.tables import write_table
 

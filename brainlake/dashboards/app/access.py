@@ -30,6 +30,7 @@ class Gate(Matcher):
         self._reported: set[str] = set()
 
     def guard(self, application: Application) -> None:
+        """Put the gate before all routes, and add the token's cookie and security headers."""
         is_token = self._is_token
         cookie = f"{self.token}; Path={self._path}; HttpOnly; SameSite=Lax"
 
@@ -56,6 +57,7 @@ class Gate(Matcher):
         return {"path_args": [reason.encode()], "path_kwargs": {}} if reason else None
 
     def _objection(self, request: HTTPServerRequest) -> str | None:
+        """Return why a request is refused, or None if it may pass."""
         cookie = request.cookies.get(_cookie_name(request))
         header = request.headers.get("Authorization", "").removeprefix("token ")
         offered = (_token_in_address(request), cookie.value if cookie else "", header)
@@ -82,7 +84,10 @@ class _Refusal(RequestHandler):
 
 
 def _cookie_name(request: HTTPServerRequest) -> str:
-    """Browsers share cookies among a host's ports, and two tunnels may both lead to a port 5006."""
+    """Name the token's cookie after the host and port that the browser asked for.
+
+    Browsers share cookies among a host's ports, and two tunnels may both lead to a port 5006.
+    """
     return "brainlake-" + re.sub(r"[^A-Za-z0-9]", "-", request.host)
 
 

@@ -10,14 +10,17 @@ from brainlake.dashboards.markup import address, tag
 
 
 def message(action: str, **content: Any) -> str:
+    """Return the JSON that makes a page run its method `on_<action>`."""
     return json.dumps({"action": action, **content})
 
 
 def setting(name: str, value: object) -> str:
+    """Return the message that gives one of a page's settings this value."""
     return message("set", name=name, value=str(value))
 
 
 def slot(name: str) -> Markup:
+    """Return the place in a page's skeleton where the piece of that name goes."""
     return tag("div", data_slot=name)
 
 
@@ -35,6 +38,7 @@ def select(
 def field(
     label: str, name: str, value: str, send: str = "", key: str | None = None, **attributes: Any
 ) -> Markup:
+    """Return a text field that sets `name`, or sends `send`. `key` is its shortcut."""
     attributes = {"type": "text", "autocomplete": "off", "spellcheck": "false"} | attributes
     send = send or message("set", name=name)
     box = tag("input", name=name, value=value, data_send=send, data_key=key, **attributes)
@@ -55,6 +59,7 @@ def button(
     style: str = "",
     **attributes: Any,
 ) -> Markup:
+    """Return a button that sends the message `send`. `key` is its shortcut."""
     state = None if pressed is None else str(pressed).lower()
     hint = key and tag("kbd", f"⇧{key}" if key.isupper() else key)
     return tag(
@@ -69,4 +74,5 @@ def button(
 
 
 def download(label: str, what: str, style: str = "button", /, **query: Any) -> Markup:
+    """Return a link to the route `download/<what>`."""
     return tag(f"a.{style}", label, href=address(f"download/{what}", **query), download=True)

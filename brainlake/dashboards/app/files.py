@@ -1,4 +1,4 @@
-"""Pictures and downloads. They are made off the server's own thread, which pages need."""
+"""Serves pictures and downloads. They are made off the server's own thread, which pages need."""
 
 import io
 import re
@@ -37,6 +37,8 @@ _WORKERS = ThreadPoolExecutor(2, "files")
 
 
 class Query(dict[str, str]):
+    """The parameters of a URL. Looking up one that is absent raises an error for the user."""
+
     def __missing__(self, name: str) -> str:
         raise BrainlakeError(f"The address lacks {name}=...")
 
@@ -97,14 +99,12 @@ def _exclusions(store: CachedStore, query: Query) -> File:
 
 
 def _thumbnail(store: CachedStore, query: Query) -> File:
-    return (
-        "",
-        "image/png",
-        thumbnail(store, query["measure"], query["subject"], query.get("view", "")),
-    )
+    image = thumbnail(store, query["measure"], query["subject"], query.get("view", ""))
+    return "", "image/png", image
 
 
 def picture_address(record: Any) -> str:
+    """Return the URL that serves one of a pipeline's own pictures."""
     return address("image/pipeline", **{key: record[key] for key in _PICTURE_KEYS})
 
 
@@ -132,6 +132,8 @@ FILES: dict[str, Callable[[CachedStore, Query], File]] = {
 
 
 class FileHandler(RequestHandler):
+    """Answers the routes in FILES, with the file or with an error as plain text."""
+
     def initialize(self, store: CachedStore) -> None:
         self.store = store
 

@@ -16,13 +16,15 @@ Message = dict[str, Any]
 
 
 class NothingToShow(BrainlakeError):
+    """Raised by a page that has no content yet. Its `html` says how to get some."""
+
     def __init__(self, title: str, advice: str, command: str = "") -> None:
         super().__init__(f"{title}. {advice}")
         self.html = empty(title, advice, command)
 
 
 class Page(ABC):
-    """One per browser tab. A method `on_<action>` answers the messages of that action."""
+    """One page in one browser tab. A method `on_<action>` answers the messages of that action."""
 
     route: ClassVar[str]
     # The settings that its address may hold. People keep addresses, so these are for good.
@@ -40,20 +42,22 @@ class Page(ABC):
 
     @abstractmethod
     def skeleton(self) -> Markup:
-        """The fixed frame, with a `slot` for each piece."""
+        """Return the fixed frame, with a `slot` for each piece."""
 
     @abstractmethod
     def render(self) -> dict[str, Any]:
-        """The pieces, by name."""
+        """Return the pieces of HTML, by the names of their slots."""
 
     def watched(self) -> Hashable:
-        """The page is rendered again when this changes."""
+        """Return a value whose change makes the page render again."""
         return self.store.state()
 
     def tip(self, picture: str, x: float, y: float) -> str:
+        """Return the text for the pointer at (x, y), as fractions of the named picture's size."""
         return ""
 
     def remember(self, name: str, key: Hashable, build: Callable[[], T]) -> T:
+        """Return what `build` last gave under `name`, unless `key` has changed since."""
         if name not in self._remembered or self._remembered[name][0] != key:
             self._remembered[name] = key, build()
         return self._remembered[name][1]

@@ -20,6 +20,8 @@ _COLUMNS = ("x", "y", "subject", "colour", "alpha")
 
 @dataclass(frozen=True, eq=False)
 class Marks:
+    """What a plot shows: a point per scan, and lines such as box plots or a fit."""
+
     points: pd.DataFrame  # _COLUMNS
     lines: Sequence[tuple[str, np.ndarray]]  # colour, (x, y) rows
 
@@ -31,7 +33,10 @@ def _span(values: np.ndarray) -> tuple[float, float]:
 
 
 class PointPlot:
-    """Its labels are fixed when it is made; `show` then sends only the columns that changed."""
+    """A Bokeh plot with a point per scan, which reports taps and dragged boxes.
+
+    Its labels are fixed when it is made; `show` then sends only the columns that changed.
+    """
 
     def __init__(
         self,
@@ -42,7 +47,7 @@ class PointPlot:
         on_tap: Callable[[str], None],
         on_box: Callable[[list[str]], None] | None = None,
     ) -> None:
-        """`size` is the expected width, which decides whether levels fit, and the height."""
+        """Make the plot. `size` is the expected width, to fit the levels in, and the height."""
         self._marks, self._levels, self._on_tap, self._on_box = marks, levels, on_tap, on_box
         # Slanted labels take their room from the points.
         levels = [name if len(name) <= 14 else f"{name[:8]}…{name[-5:]}" for name in levels]
@@ -80,7 +85,7 @@ class PointPlot:
         return across, _span(points["y"].to_numpy())
 
     def _send(self) -> None:
-        """Straight to Bokeh's models: a DynamicMap takes a third of a click's time."""
+        """Write the marks straight to Bokeh's models. A DynamicMap takes a third of a click."""
         points, lines = self._marks.points, self._marks.lines
         source, line_source = (renderer.data_source for renderer in self._figure.renderers)
         columns = {name: points[name].to_numpy() for name in _COLUMNS}
@@ -97,6 +102,7 @@ class PointPlot:
             getattr(self._figure, axis).update(start=start, end=end)
 
     def _finish(self) -> None:
+        """Add the lines, tools, events and style that HoloViews must not hold on to."""
         figure, (points,) = self._figure, self._figure.renderers
         points.data_source.data = {name: [] for name in _COLUMNS}
         points.glyph.update(fill_color="colour", fill_alpha="alpha", line_color=None)

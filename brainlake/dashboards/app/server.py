@@ -1,4 +1,4 @@
-"""Starts the app."""
+"""Starts the app's web server."""
 
 import asyncio
 import errno
@@ -97,12 +97,14 @@ def serve(
 
 
 def _unless_closed(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-    """Leaving a page while it is being answered is no error."""
+    """Report an error of the event loop, unless a page was left while it was being answered."""
     if not isinstance(context.get("exception"), WebSocketClosedError):
         loop.default_exception_handler(context)
 
 
 def _listen(store: CachedStore, read_only: bool, port: int | None, host: str, prefix: str) -> Any:
+    """Return a Bokeh server on that port. Without one, take the default or else any free one."""
+
     def opener(page: type[Page]) -> Callable[[], PageShell]:
         def open_page() -> PageShell:
             document = cast(Any, pn.state.curdoc)

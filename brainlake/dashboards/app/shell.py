@@ -16,6 +16,8 @@ NAVIGATION = {"": "Overview", "qc": "Group QC", "subject": "Subject", "results":
 
 
 class PageShell(JSComponent):
+    """Passes a browser's messages to its page, and sends back the pieces of HTML that changed."""
+
     skeleton = param.String()
     slots = param.Dict()
     address = param.String()
@@ -25,7 +27,7 @@ class PageShell(JSComponent):
     _stylesheets: ClassVar[Any] = [static_text("style.css") + static_text("app.css")]
 
     def __init__(self, page: Page) -> None:
-        watched, shown = page.watched(), _rendered(page)
+        watched, shown = page.watched(), _render(page)
         super().__init__(
             skeleton=str(_frame(page)),
             slots=shown,
@@ -53,19 +55,19 @@ class PageShell(JSComponent):
             if "open" in reply:
                 return reply
             self._watched = page.watched()
-            pieces = _rendered(page, strict=action not in ("poll", "ready"))
+            pieces = _render(page, strict=action not in ("poll", "ready"))
         except Exception as error:
             # Sending every piece again also puts a field with a refused value back.
             page.settings, self._shown = before, {}
-            reply = {"toast": _explained(error), "failed": True, "tip": ""}
-            pieces = _rendered(page)
+            reply = {"toast": _explain(error), "failed": True, "tip": ""}
+            pieces = _render(page)
         changed = {name: html for name, html in pieces.items() if self._shown.get(name) != html}
         self._shown = self._shown | pieces
         return reply | {"slots": changed, "address": address(page.route, **page.settings)}
 
 
-def _rendered(page: Page, strict: bool = False) -> dict[str, str]:
-    """Unless `strict`, an error takes the place of the page."""
+def _render(page: Page, strict: bool = False) -> dict[str, str]:
+    """Return a page's pieces as text. Unless `strict`, an error takes the place of the page."""
     try:
         pieces = {"problem": "", **page.render()}
     except NothingToShow as nothing:
@@ -74,12 +76,12 @@ def _rendered(page: Page, strict: bool = False) -> dict[str, str]:
         if strict:
             raise
         again = tag("a", "Start this page afresh.", href=address(page.route))
-        pieces = {"problem": empty("This cannot be shown", [_explained(error), " ", again])}
+        pieces = {"problem": empty("This cannot be shown", [_explain(error), " ", again])}
     pieces["navigation"] = _navigation(page)
     return {name: str(joined(html)) for name, html in pieces.items()}
 
 
-def _explained(error: Exception) -> str:
+def _explain(error: Exception) -> str:
     if isinstance(error, BrainlakeError):
         return str(error)
     if isinstance(error, OSError):
@@ -93,7 +95,7 @@ def _navigation(page: Page) -> Markup:
         target = address(route, measure=page.get("measure") if route in ("qc", "subject") else "")
         return tag("a", title, href=target, aria_current="page" if route == page.route else None)
 
-    name = tag("span.push", page.store.root.name, " (read-only)" * page.read_only)
+    name = tag("span.push", page.store.root.name, page.read_only and " (read-only)")
     return joined(tag("b", "brainlake"), (link(*entry) for entry in NAVIGATION.items()), name)
 
 

@@ -1,1 +1,1 @@
-"""What is shown of a study's quality, in the app and in reports alike."""
+"""What is shown of a study's QC, in the app and in reports alike."""

@@ -9,7 +9,7 @@ import pandas as pd
 from markupsafe import Markup
 
 from brainlake.dashboards.figures.qc import MOST_LEVELS
-from brainlake.dashboards.markup import badge, breakable, cell_text, joined, tag
+from brainlake.dashboards.markup import badge, breakable, cell_text, joined, scrolling_table, tag
 from brainlake.errors import BrainlakeError, unknown_name
 from brainlake.pipeline.qc.assessment import Assessment
 from brainlake.store.qc.ratings import VERDICTS, Rating
@@ -30,6 +30,7 @@ _NO_COVARIATES = ("subject", "participant", "values_checksum")
 
 
 def metric_names(found: Assessment) -> list[str]:
+    """Return the QC metrics in the order shown: the usual ones first, and constant ones last."""
     names = list(map(str, found.metrics))
     names = list(dict.fromkeys([*(name for name in _LEADING if name in names), *names]))
     varies = found.metrics.max() > found.metrics.min()
@@ -37,17 +38,17 @@ def metric_names(found: Assessment) -> list[str]:
 
 
 def grouping_columns(scans: pd.DataFrame) -> list[str]:
+    """Return the covariates to plot by: those that vary, and are numbers or have few levels."""
+
     def usable(column: pd.Series) -> bool:
-        return (
-            1
-            < column.nunique()
-            <= (np.inf if pd.api.types.is_numeric_dtype(column) else MOST_LEVELS)
-        )
+        most = np.inf if pd.api.types.is_numeric_dtype(column) else MOST_LEVELS
+        return 1 < column.nunique() <= most
 
     return [str(name) for name in scans if name not in _NO_COVARIATES and usable(scans[name])]
 
 
 def site_column(columns: list[str]) -> str:
+    """Return the first column that is named like a site or a scanner, or ""."""
     return next((c for c in columns if re.match("site|scanner|cent(re|er)", c, re.IGNORECASE)), "")
 
 
@@ -64,7 +65,11 @@ def verdict_badge(held: list[Rating] | None) -> Markup:
 
 
 def listed_rows(found: Assessment, verdicts: Verdicts, settings: Mapping[str, str]) -> np.ndarray:
-    """Rows in the order of `sort` (a column; with "-", falling) that fit `only` and `search`."""
+    """Return the rows of the scans that fit the settings `only` and `search`, in order.
+
+    The setting `sort` names a column, after a "-" for falling order. Without it the worst come
+    first.
+    """
     held = [verdicts.get(label, []) for label in found.scans["subject"].tolist()]
     rows, sort = found.worst_first, settings.get("sort", "")
     if name := sort.removeprefix("-"):
@@ -112,7 +117,11 @@ def scan_list(
     heading: Callable[[str], Any] = breakable,
     link: Callable[[str], dict[str, Any]] | None = None,
 ) -> Markup:
-    """`link` gives the attributes of a scan's row, and under "href" those of its name."""
+    """Return these rows as a table of scans with their ratings, metrics and flags.
+
+    `by` names a covariate to show. `link` gives the attributes of a scan's row, and under "href"
+    the address that its name leads to.
+    """
     numbers = found.metrics[metrics].to_numpy()
 
     def line(row: int) -> Markup:
@@ -125,13 +134,7 @@ def scan_list(
             by and tag("td", cell_text(found.scans[by].iloc[row])),
             tag("td", verdict_badge(held)),
             tag("td.number", "" if np.isnan(found.score[row]) else f"{found.score[row]:.1f}"),
-            (
-                tag(
-                    f"td.number{'.flagged' * ((row, metric) in found.flagged_cells)}",
-                    cell_text(value),
-                )
-                for metric, value in zip(metrics, numbers[row], strict=True)
-            ),
+            (metric_cell(found, row, *pair) for pair in zip(metrics, numbers[row], strict=True)),
             tag("td.why", "; ".join(found.reasons[row]), notes and tag("p.muted", notes)),
         ]
         return tag("tr", cells, **attributes)
@@ -141,14 +144,17 @@ def scan_list(
         *(tag("th.number", heading(name)) for name in ("score", *metrics)),
         tag("th", "flags and notes"),
     ]
-    return tag(
-        "div.scroll",
-        tag("table.scans", tag("thead", tag("tr", head)), tag("tbody", map(line, rows))),
-    )
+    return scrolling_table(head, map(line, rows), "scans")
+
+
+def metric_cell(found: Assessment, row: int, metric: str, value: float) -> Markup:
+    """Return the table cell of one scan's metric, marked if a rule flagged it."""
+    is_flagged = (row, metric) in found.flagged_cells
+    return tag("td.number.flagged" if is_flagged else "td.number", cell_text(value))
 
 
 def table_metrics(found: Assessment, also: list[str], most: int = 8) -> list[str]:
-    """The first few, those asked for, and those that were flagged.
+    """Choose a table's metrics: the first few, those in `also`, and those that were flagged.
 
     Producers give hundreds, under long names, so theirs lead only where brainlake has none.
     """

@@ -7,9 +7,7 @@ from markupsafe import Markup
 
 from brainlake.dashboards.cached_store import CachedStore
 from brainlake.dashboards.markup import card, data_address, figure_image, joined, notice, tag
-from brainlake.dashboards.plotting import (
-    quality_figure,
-)
+from brainlake.dashboards.plotting import quality_figure
 from brainlake.dashboards.qc import listing, study_sections, subject_sections
 from brainlake.dashboards.qc.scan import pipeline_pictures, thumbnail, views_of
 from brainlake.errors import BrainlakeError, counted, listed
@@ -18,6 +16,7 @@ from brainlake.store.attachments.pictures import read_picture
 from brainlake.store.identifiers import participant_key
 from brainlake.store.qc.metrics import load_rules
 
+_DEFAULT_RULES = ("PhiPipe's limits for motion and quality", "unusual scans", "empty regions")
 _WORST_LISTED, _WORST_PICTURED = 10, 6
 
 
@@ -25,11 +24,7 @@ def study_report(store: CachedStore) -> Markup:
     if not store.measures:
         raise BrainlakeError(f"{store.root} has no scans to report on yet.")
     completeness, rules = study_sections.Completeness.of(store), load_rules(store.root)
-    applied = [
-        "PhiPipe's limits for motion and quality",
-        "unusual scans",
-        "empty regions",
-    ] * rules.defaults
+    applied = [*_DEFAULT_RULES, *rules.own] if rules.defaults else rules.own
     return joined(
         study_sections.tiles(store, completeness),
         completeness.html(),
@@ -37,14 +32,14 @@ def study_report(store: CachedStore) -> Markup:
         study_sections.measures_card(store),
         study_sections.demographics(store.participants()),
         notice(
-            f"Rules that flag scans: {listed([*applied, *rules.own], 50) or 'none'}. "
+            f"Rules that flag scans: {listed(applied, 50) or 'none'}. "
             "Only scans rated as failed leave analyses."
         ),
-        (_measure(store, name) for name in store.measures),
+        (_measure_card(store, name) for name in store.measures),
     )
 
 
-def _measure(store: CachedStore, name: str) -> Markup:
+def _measure_card(store: CachedStore, name: str) -> Markup:
     found, verdicts = store.assessment(name), store.verdicts(name)
     labels, view = found.scans["subject"].tolist(), next(iter(views_of(store, name)))
     rows = [
@@ -57,7 +52,7 @@ def _measure(store: CachedStore, name: str) -> Markup:
     site = listing.site_column(listing.grouping_columns(found.scans))
     tiles = (
         tag(
-            f"div{'.flagged' * bool(found.reasons[row])}",
+            "div.flagged" if found.reasons[row] else "div",
             tag("b", labels[row]),
             tag(
                 "img",

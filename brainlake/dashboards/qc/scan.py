@@ -1,4 +1,4 @@
-"""One scan, ready to be looked at."""
+"""Reads one scan, and prepares the pictures by which it is rated."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -27,6 +27,8 @@ _Z_LIMIT = 5.0
 
 @dataclass(frozen=True)
 class ScanPictures:
+    """What can be drawn of one scan. Only time series have a carpet plot or connectivity."""
+
     values: Layer
     difference: Layer | None  # from the group, once `brainlake qc` has found its map
     carpet: Carpet | None = None
@@ -34,7 +36,7 @@ class ScanPictures:
 
 
 def row_of(measure: StoredMeasure, subject: str) -> int:
-    """The scan of that label, or else the first of that participant."""
+    """Return the row of the scan of that label, or else of that participant's first scan."""
     for column in ("subject", "participant"):
         if len(rows := np.flatnonzero(measure.scans[column] == subject)):
             return int(rows[0])
@@ -47,22 +49,29 @@ def row_of(measure: StoredMeasure, subject: str) -> int:
 
 
 def side_remark(measure: StoredMeasure) -> str:
+    """Return a caution if a measure's left and right are a guess, and else ""."""
     guessed = measure.metadata.get("attributes", {}).get("orientation") == "guessed"
     return "The files state no orientation, so left and right are a guess." if guessed else ""
 
 
+def scan_groups(name: str) -> list[str]:
+    """Return the groups of the store that the pictures of a measure's scans depend on."""
+    return [measure_of(name), metrics_group(name), CONFOUNDS.group]
+
+
 def scan_pictures(store: CachedStore, name: str, row: int) -> ScanPictures:
-    groups = [measure_of(name), metrics_group(name), CONFOUNDS.group]
-    return store.cached("scan", (name, row), groups, lambda: _read(store, name, row))
+    return store.cached(
+        "scan", (name, row), scan_groups(name), lambda: _read_pictures(store, name, row)
+    )
 
 
-def _read(store: CachedStore, name: str, row: int) -> ScanPictures:
-    measure, scores = store.measure(name), store.scores(name)
+def _read_pictures(store: CachedStore, name: str, row: int) -> ScanPictures:
+    measure, metrics = store.measure(name), store.metrics(name)
     units = measure.metadata.get("attributes", {}).get("units")
     label, carpet, connectivity = f"{name} ({units})" if units else name, None, None
     if measure.is_series:
         summary, carpet = _read_series(measure, row)
-        of = scores.attrs["group_map_of"] if scores else "mean" if summary.tsnr > 3 else "sd"
+        of = metrics.attrs["group_map_of"] if metrics else "mean" if summary.tsnr > 3 else "sd"
         values, label = getattr(summary, of), f"{'SD' if of == 'sd' else of} over time"
         if isinstance(measure.space, RegionSpace) and 1 < measure.space.size <= _CARPET_ROWS:
             with np.errstate(all="ignore"):
@@ -70,12 +79,12 @@ def _read(store: CachedStore, name: str, row: int) -> ScanPictures:
             connectivity = EdgeSpace(measure.space), Layer(r.ravel(), Scale(-1, 1, "RdBu_r", "r"))
     else:
         values = measure.reader(np.array([row])).scan(0)
-    if scores is None:
+    if metrics is None:
         return ScanPictures(
             Layer(values, Scale.fitting(values, label, trim=1)), None, carpet, connectivity
         )
 
-    centre, spread = scores["group_median"].values, scores["group_spread"].values
+    centre, spread = metrics["group_median"].values, metrics["group_spread"].values
 
     def group_scale() -> Scale:
         # One scale for every scan, so that one on another scale stands out.
@@ -88,6 +97,7 @@ def _read(store: CachedStore, name: str, row: int) -> ScanPictures:
 
 
 def _read_series(measure: StoredMeasure, row: int) -> tuple[SeriesSummary, Carpet]:
+    """Summarise a time series and sample the rows of its carpet plot, in one pass."""
     size = measure.space.size
     wanted = np.linspace(0, size - 1, min(size, _CARPET_ROWS)).round().astype(int)
     sampled: list[np.ndarray] = []
@@ -110,11 +120,11 @@ def _read_series(measure: StoredMeasure, row: int) -> tuple[SeriesSummary, Carpe
 
 
 def views_of(store: CachedStore, name: str) -> dict[str, str]:
-    """What a gallery can show of each scan, with titles."""
+    """Return what a gallery can show of each scan of a measure, with titles."""
     measure = store.measure(name)
     views = {"carpet": "carpet plot"} if measure.is_series else {}
     views["values"] = "values"
-    if store.scores(name) is not None:
+    if store.metrics(name) is not None:
         views["difference"] = "difference from the group"
     if measure.space.volume() and not measure.space.surfaces():
         views |= {o: f"values with {o} outline" for o in store.anatomy(measure.space).outlines}
@@ -122,6 +132,7 @@ def views_of(store: CachedStore, name: str) -> dict[str, str]:
 
 
 def thumbnail(store: CachedStore, name: str, subject: str, view: str) -> bytes:
+    """Return a small PNG of one scan, in one of the views that `views_of` lists."""
     measure = store.measure(name)
     pictures = scan_pictures(store, name, row_of(measure, subject))
     if view == "carpet" and pictures.carpet:
@@ -132,7 +143,7 @@ def thumbnail(store: CachedStore, name: str, subject: str, view: str) -> bytes:
 
 
 def pipeline_pictures(store: CachedStore, participant: str, session: str = "") -> pd.DataFrame:
-    """The producer's own pictures of a participant, but not those of other sessions."""
+    """Return the producer's own pictures of a participant, but not those of other sessions."""
     pictures = store.pictures()
 
     def index() -> dict[Any, Any]:

@@ -8,9 +8,8 @@ from markupsafe import Markup
 
 from brainlake.dashboards.cached_store import CachedStore
 from brainlake.dashboards.figures.qc import MOST_LEVELS
-from brainlake.dashboards.markup import address, card, cell_text, data_address, joined, table, tag
+from brainlake.dashboards.markup import address, card, cell_text, joined, png_address, table, tag
 from brainlake.dashboards.results.adjusted import level_names
-from brainlake.dashboards.views.colours import png_bytes
 from brainlake.store.attachments.stages import CODES, STAGE_NAMES
 from brainlake.store.identifiers import match_keys, participant_key
 
@@ -28,6 +27,8 @@ _WIDEST, _MOST_COVARIATES, _MOST_STAGE_ROWS = 1000, 10, 200
 
 @dataclass(frozen=True)
 class Completeness:
+    """Which participants have each measure, and how their scans fared in QC."""
+
     participants: list[str]
     states: dict[str, np.ndarray]  # per measure, each participant's place in STATES
 
@@ -53,13 +54,14 @@ class Completeness:
         return cls([names[key] for key in keys], states)
 
     def _cells(self, measure: str) -> np.ndarray:
-        """The participant that each cell shows: the one of most concern, if it holds several."""
+        """Return the participant that each cell shows: the one of most concern, if several."""
         states = self.states[measure]
         concern = np.where(states == 0, 2.5, states)
         parts = np.array_split(np.arange(len(states)), min(len(states), _WIDEST))
         return np.array([part[concern[part].argmax()] for part in parts])
 
     def at(self, measure: str, across: float) -> tuple[str, str]:
+        """Return the participant and the state at a fraction of the width of a measure's row."""
         cells = self._cells(measure)
         who = cells[int(np.clip(across * len(cells), 0, len(cells) - 1))]
         return self.participants[who], list(STATES)[self.states[measure][who]]
@@ -71,7 +73,7 @@ class Completeness:
             strip = colours[states[self._cells(measure)]].repeat(cell, axis=0)
             if cell >= 6:
                 strip[cell - 1 :: cell] = 255
-            source = data_address(png_bytes(strip[None]), "image/png")
+            source = png_address(strip[None])
             count = tag("span.muted.number", f"{np.count_nonzero(states):,} of {len(states):,}")
             rows += [
                 tag("span", measure),
@@ -89,6 +91,7 @@ class Completeness:
 
 
 def tiles(store: CachedStore, completeness: Completeness) -> Markup:
+    """Return the study's counts of participants, measures, scans, flags and ratings as tiles."""
     found = [store.assessment(name) for name in store.measures]
     held = [ratings for name in store.measures for ratings in store.verdicts(name).values()]
     counts = {
@@ -108,6 +111,7 @@ def tiles(store: CachedStore, completeness: Completeness) -> Markup:
 
 
 def demographics(participants: pd.DataFrame) -> Markup:
+    """Return a card with a small chart for each of the most telling covariates."""
     if not len(participants.columns):
         return card(
             "Demographics", tag("p.muted", "None yet. `brainlake participants` adds a table.")
@@ -159,6 +163,7 @@ def _covariate(name: str, column: pd.Series) -> Markup:
 
 
 def stages_card(stages: pd.DataFrame) -> Markup:
+    """Return a card of each subject's progress through BrainSuite, with errors first."""
     if not len(stages):
         return Markup()
 
@@ -203,25 +208,20 @@ def stages_card(stages: pd.DataFrame) -> Markup:
 
 
 def measures_card(store: CachedStore, link: bool = False) -> Markup:
+    """Return a card that counts each measure's scans. With `link`, names lead to the QC page."""
     rows = []
     for name in store.measures:
-        measure, found, held = (
-            store.measure(name),
-            store.assessment(name),
-            store.verdicts(name),
-        )
-        scored = found.unscored < len(found.scans)
+        measure, found, held = store.measure(name), store.assessment(name), store.verdicts(name)
+        flagged = float(sum(map(bool, found.reasons)))
         rows.append(
             {
                 "measure": tag("a", name, href=address("qc", measure=name)) if link else name,
                 "scans": len(found.scans),
-                "flagged": float(sum(map(bool, found.reasons)))
-                if scored or any(found.reasons)
-                else np.nan,
+                "flagged": flagged if flagged or found.unscored < len(found.scans) else np.nan,
                 "rated": len(held),
                 "failed": sum(ratings[0].verdict == "fail" for ratings in held.values()),
                 "locations": joined(
-                    "time series of " * measure.is_series, measure.attrs["locations"]
+                    measure.is_series and "time series of ", measure.attrs["locations"]
                 ),
             }
         )

@@ -9,21 +9,21 @@ import pandas as pd
 from markupsafe import Markup
 
 from brainlake.dashboards import markup
-from brainlake.dashboards.cached_store import CachedStore, measure_of
+from brainlake.dashboards.cached_store import CachedStore
 from brainlake.dashboards.figures.qc import carpet_figure
 from brainlake.dashboards.markup import badge, card, cell_text, joined, notice, tag
-from brainlake.dashboards.qc.listing import metric_names
-from brainlake.dashboards.qc.scan import scan_pictures, side_remark
+from brainlake.dashboards.qc.listing import metric_cell, metric_names
+from brainlake.dashboards.qc.scan import scan_groups, scan_pictures, side_remark
 from brainlake.dashboards.views.colours import Layer
 from brainlake.dashboards.views.view import View
 from brainlake.spaces.base import Space
-from brainlake.store.attachments.confounds import CONFOUNDS
-from brainlake.store.qc.metrics import metrics_group
 from brainlake.store.qc.ratings import Rating
 
 
 @dataclass(frozen=True)
 class DrawnScan:
+    """A scan as HTML, with what is needed to say which location the pointer is over."""
+
     html: Markup
     pictures: dict[str, tuple[Space, View, Layer]]  # by the names that hovers are reported under
 
@@ -31,9 +31,9 @@ class DrawnScan:
 def drawn_scan(
     store: CachedStore, name: str, row: int, surface: str = "", outline: str = ""
 ) -> DrawnScan:
-    groups = [measure_of(name), metrics_group(name), CONFOUNDS.group]
+    """Draw a scan on that form of the cortex with that outline, or take it from the cache."""
     key = name, row, surface, outline
-    return store.cached("view", key, groups, lambda: _draw(store, *key))
+    return store.cached("view", key, scan_groups(name), lambda: _draw(store, *key))
 
 
 def _draw(store: CachedStore, name: str, row: int, surface: str, outline: str) -> DrawnScan:
@@ -74,17 +74,14 @@ def metrics_card(store: CachedStore, name: str, row: int) -> Markup:
         tag(
             "tr",
             tag("td.metric", markup.breakable(metric)),
-            tag(
-                f"td.number{'.flagged' * ((row, metric) in found.flagged_cells)}",
-                cell_text(values[metric]),
-            ),
+            metric_cell(found, row, metric, values[metric]),
             tag("td.number.muted", cell_text(medians[metric])),
         )
         for metric in metric_names(found)
         if not np.isnan(values[metric])
     ]
-    head = tag("tr", tag("th"), tag("th.number", "scan"), tag("th.number", "median"))
-    table = tag("div.scroll", tag("table", tag("thead", head), tag("tbody", lines)))
+    head = tag("th"), tag("th.number", "scan"), tag("th.number", "median")
+    table = markup.scrolling_table(head, lines)
     flags = (notice(reason, "warn") for reason in found.reasons[row])
     return card(
         "Metrics", flags, table if lines else tag("p.muted", "None yet: run `brainlake qc`.")
@@ -99,6 +96,8 @@ def covariates_card(store: CachedStore, name: str, row: int) -> Markup:
 
 
 def history_list(history: list[Rating], name: str, checksum: str) -> Markup:
+    """List a scan's ratings, newest first. `checksum` tells which were given to earlier values."""
+
     def entry(rating: Rating) -> Markup:
         scope = "" if rating.measure == name else f" in {rating.measure or 'all measures'}"
         replaced = rating.measure == name and rating.values_checksum != checksum
@@ -106,7 +105,7 @@ def history_list(history: list[Rating], name: str, checksum: str) -> Markup:
         return tag(
             "p.rating",
             [badge(rating.verdict, rating.verdict), " ", tag("b", rating.rater), " "],
-            tag("span.muted", when, ", before the scan was replaced" * replaced),
+            tag("span.muted", when, ", before the scan was replaced" if replaced else ""),
             rating.note and [tag("br"), rating.note],
         )
 
@@ -114,6 +113,7 @@ def history_list(history: list[Rating], name: str, checksum: str) -> Markup:
 
 
 def pictures_card(pictures: pd.DataFrame, source: Callable[[Any], str]) -> Markup:
+    """Return a card of a pipeline's own pictures. `source` gives the address of each."""
     if not len(pictures):
         return Markup()
     figures = (

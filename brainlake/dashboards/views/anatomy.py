@@ -1,4 +1,4 @@
-"""Which views a space gets. Each is computed once."""
+"""Chooses the views that suit a space, and computes each once."""
 
 import re
 from functools import cached_property, lru_cache
@@ -20,6 +20,8 @@ WIDTH, THUMBNAIL_WIDTH = 960, 480
 
 
 class Anatomy:
+    """The views of one space: surfaces, slices, bars, a matrix or plain cells, as it allows."""
+
     def __init__(self, space: Space) -> None:
         self.space = space
         volume = space.volume()
@@ -54,7 +56,7 @@ class Anatomy:
         return ""
 
     def around(self, layer: Layer, position: int | None, shape: str = "") -> View:
-        """For a result: slices pass through the chosen location."""
+        """Return the view for a result, whose slices pass through the chosen location."""
         if self.slicer and not self.space.surfaces():
             return above([self.slicer.through(self.slicer.point_of(position), WIDTH), self._axial])
         view = self.whole(layer, shape)
@@ -64,22 +66,27 @@ class Anatomy:
         return self._with_planes(view, None if point is None else tuple(point))
 
     def whole(self, layer: Layer, shape: str = "", outline: str = "") -> View:
+        """Return the view of the whole space, with no location chosen."""
         if isinstance(self.space, RegionSpace) and self.space.size <= MOST_BARS:
             return bars_view(self.space.names, layer.values, layer.scale, WIDTH)
         return self._fixed(shape if shape in self.shapes else SHAPES[0], outline, False)
 
     def prepare(self) -> None:
+        """Draw the default view now, so that the first page need not wait for it."""
         self._fixed(SHAPES[0], "", False)
 
     def thumbnail(self, outline: str = "") -> View:
         return self._fixed(SHAPES[0], outline, True)
 
     def name_of(self, position: int) -> str:
-        """For an address. Regions go by their names, since those may be numbers themselves."""
+        """Return a location as a URL names it: by its position, or a region by its name.
+
+        The names of regions may be numbers themselves.
+        """
         return self.space.label(position) if self.space.dim == "region" else str(position)
 
     def find(self, text: str) -> int:
-        """The location at "x y z" millimetres, or the region or edge whose name holds `text`."""
+        """Return the location at "x y z" mm, or the region or edge whose name holds `text`."""
         if isinstance(self.space, RegionSpace | EdgeSpace):
             return _named(self.space, text)
         numbers = re.findall(r"-?\d+(?:\.\d+)?", text.replace("\N{MINUS SIGN}", "-"))
@@ -125,7 +132,7 @@ class Anatomy:
 
 
 def _named(space: RegionSpace | EdgeSpace, text: str) -> int:
-    """A whole name goes before a part of one. An edge is given by its two regions."""
+    """Find a region by its name or else a part of it, or an edge by its two regions."""
     names = pd.Series((space.regions if isinstance(space, EdgeSpace) else space).names)
 
     def region(words: str) -> int | None:

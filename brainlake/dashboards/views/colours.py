@@ -1,4 +1,4 @@
-"""From values to colours, and from a view and its colours to an image."""
+"""Turns values into colours, and a view and its colours into an image."""
 
 import io
 from dataclasses import dataclass
@@ -19,6 +19,8 @@ _USED_RANGE = {"RdBu_r": (0.05, 0.95), "YlOrRd": (0.08, 0.92), "gray": (0.05, 0.
 
 @dataclass(frozen=True)
 class Scale:
+    """A range of values, with the colour map and the label that it is shown with."""
+
     low: float
     high: float
     colormap: str
@@ -30,7 +32,10 @@ class Scale:
     def fitting(
         cls, values: np.ndarray, label: str, colormap: str = "viridis", trim: float = 0.0
     ) -> "Scale":
-        """Symmetric about 0 if both signs matter. `trim` percent at each end may saturate."""
+        """Return a scale that spans the values, symmetric about 0 if both signs matter.
+
+        `trim` percent at each end may saturate.
+        """
         finite = values[np.isfinite(values)]
         if trim and finite.any():
             finite = finite[finite != 0]
@@ -48,7 +53,7 @@ class Scale:
         return colormaps[self.colormap](levels, bytes=True)[:, :3]
 
     def bar(self) -> np.ndarray:
-        """The colours from low to high, faint below the threshold."""
+        """Return the colours from low to high, faint below the threshold."""
         below = np.abs(np.linspace(self.low, self.high, _LEVELS)) < self.cut
         faint = _FAINT * self.table + (1 - _FAINT) * 225
         return np.where(below[:, None], faint, self.table).astype(np.uint8)
@@ -73,7 +78,7 @@ class Layer:
 
 
 def paint(view: View, layer: Layer) -> np.ndarray:
-    """(height, width, RGB)."""
+    """Colour a view with a layer's values, and return the image as (height, width, RGB)."""
     pixels = np.flatnonzero(view.inked)
     where = view.index.ravel()[pixels]
     opacity = (~np.isnan(layer.values[where])).astype(np.float32)

@@ -1,4 +1,4 @@
-"""Regions drawn in their places, where an atlas is known that has just those regions."""
+"""Draws regions in their places, where an atlas is known that has just those regions."""
 
 import re
 from dataclasses import replace
@@ -25,7 +25,10 @@ _BORDER = 0.72
 
 
 def anatomy_of(space: Space, root: Path | None) -> Anatomy:
-    """Atlases of one family share names among sizes, so every region must have its match."""
+    """Return the views of a space, which for regions are those of an atlas that matches them.
+
+    Atlases of one family share names among sizes, so every region must have its match.
+    """
     # Names that differ only in a number, such as ROI_7, could be any atlas's.
     if isinstance(space, RegionSpace) and len({re.sub(r"\d", "", n) for n in space.names}) > 1:
         wanted = {key: position for position, key in enumerate(_keys(space.names))}
@@ -41,7 +44,10 @@ def anatomy_of(space: Space, root: Path | None) -> Anatomy:
 
 
 def _keys(names: tuple[str, ...]) -> list[tuple[str, ...]]:
-    """Alike for `lh_bankssts_thickness`, `ctx-lh-bankssts` and `L_bankssts`."""
+    """Reduce each name to its words, without what differs between programs.
+
+    `lh_bankssts_thickness`, `ctx-lh-bankssts` and `L_bankssts` then match.
+    """
     texts = (name.casefold().replace("&", " and ") for name in without_ending(names))
     return [
         tuple(_SIDES.get(word, word) for word in re.findall(r"[^\W_]+", text) if word != "ctx")
@@ -50,6 +56,7 @@ def _keys(names: tuple[str, ...]) -> list[tuple[str, ...]]:
 
 
 def _drawable(atlas: Atlas) -> Atlas | None:
+    """Return the atlas on meshes that can be drawn, or None if it has none."""
     parts = atlas.space.surfaces()
     if atlas.freesurfer and {part.n_vertices for part in parts.values()} <= _FSAVERAGE_FINER:
         return atlas.on(VertexSpace.whole(dict.fromkeys(parts, FSAVERAGE5)))
@@ -57,10 +64,10 @@ def _drawable(atlas: Atlas) -> Atlas | None:
 
 
 class DrawnParcels(Anatomy):
-    """The atlas's own views, in which each pixel leads to its region."""
+    """The views of regions on their atlas, in which each pixel leads to its region."""
 
     def __init__(self, space: RegionSpace, atlas: Atlas, regions: np.ndarray) -> None:
-        """`regions` gives the position in `space` of each of the atlas's locations, or ABSENT."""
+        """Take in `regions` the position in `space` of each atlas location, or ABSENT."""
         super().__init__(space)
         self._ground, self._name = Anatomy(atlas.space), atlas.name
         # The entry past the last location is where ABSENT leads.
@@ -84,7 +91,7 @@ class DrawnParcels(Anatomy):
         return self._by_region(self._ground.thumbnail())
 
     def _middle(self, region: int | None) -> int | None:
-        """The region's voxel that is nearest to its centre."""
+        """Return the region's voxel that is nearest to its centre."""
         volume = self._ground.space.volume()
         if volume is None or not (own := self._regions[volume.positions] == region).any():
             return None

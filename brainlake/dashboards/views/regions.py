@@ -17,7 +17,7 @@ _CHARACTER = 0.56  # a letter's usual width, as a share of its height
 
 
 def bars_view(names: tuple[str, ...], values: np.ndarray, scale: Scale, width: int) -> View:
-    """A bar for each region, in their stored order, down one column after another."""
+    """Draw a bar for each region, in their stored order, down one column after another."""
     labels = _shortened(names)
     pitch, size = (
         (22, 13.0) if len(names) <= 40 else (15, 11.5) if len(names) <= 100 else (14, 10.5)
@@ -52,7 +52,7 @@ def bars_view(names: tuple[str, ...], values: np.ndarray, scale: Scale, width: i
 
 
 def without_ending(names: tuple[str, ...]) -> list[str]:
-    """Without an ending that all share, such as `_thickness`."""
+    """Return the names without an ending that all share, such as `_thickness`."""
     endings = {name.rpartition("_")[2] if "_" in name else "" for name in names}
     cut = len(endings.pop()) + 1 if len(endings) == 1 < len(names) and all(endings) else 0
     return [name[: len(name) - cut] for name in names]
@@ -64,6 +64,7 @@ def _shortened(names: tuple[str, ...]) -> list[str]:
 
 
 def matrix_view(space: EdgeSpace, side: int, labelled: bool = True) -> View:
+    """Draw edges as a matrix about `side` pixels wide, with the regions' names if `labelled`."""
     cells = np.nan_to_num(space.matrix(np.arange(space.size)), nan=ABSENT)
     n = len(cells)
     # With labels it is the main view, in which no edge may fall between pixels.
@@ -91,7 +92,7 @@ def matrix_view(space: EdgeSpace, side: int, labelled: bool = True) -> View:
 
 
 def cells_view(positions: np.ndarray, width: int, height: int) -> View:
-    """Locations in reading order, for want of anatomy."""
+    """Draw locations as cells in reading order, for want of anatomy."""
     cell = max(1, int(math.sqrt(width * height / len(positions))))
     per_row = width // cell
     grid = np.full(math.ceil(len(positions) / per_row) * per_row, ABSENT)

@@ -1,4 +1,4 @@
-"""Slices through a volume, cut along the axes of its world coordinates. Left is on the left."""
+"""Cuts slices through a volume along its world axes. Left is on the left."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -17,6 +17,8 @@ _BRAIN_ABOVE, _NO_ANATOMY, _SAMPLE = 0.1, 222, 20_000
 
 
 class Slicer:
+    """Draws slices through the voxels of a space, over the MNI152 template if they fit it."""
+
     def __init__(self, part: VolumePart) -> None:
         self.part = part
         order = np.argsort(part.grid_index, kind="stable")
@@ -24,7 +26,7 @@ class Slicer:
         self._sample = part.grid.millimetres(self._voxels[:: 1 + len(order) // _SAMPLE])
 
     def locations_at(self, points: np.ndarray) -> np.ndarray:
-        """The location that holds each (..., 3) point in millimetres, or ABSENT."""
+        """Return the location that holds each (..., 3) point in millimetres, or ABSENT."""
         grid = self.part.grid
         ijk = np.floor(_apply(np.linalg.inv(grid.affine), points) + 0.5).astype(np.int64)
         inside = ((ijk >= 0) & (ijk < grid.shape)).all(axis=-1)
@@ -33,12 +35,16 @@ class Slicer:
         return np.where(inside & (self._voxels[found] == voxel), self._positions[found], ABSENT)
 
     def point_of(self, position: int | None) -> np.ndarray | None:
+        """Return a location's place in millimetres, or None if it is no voxel."""
         found = np.flatnonzero(self.part.positions == position)
         return self.part.grid.millimetres(self.part.grid_index[found[0]]) if len(found) else None
 
     @cached_property
     def is_mni(self) -> bool:
-        """Files do not say so reliably, so: it lies within the template's brain, or covers it."""
+        """Whether the voxels lie within the MNI152 template's brain, or cover it.
+
+        Files do not state their space reliably.
+        """
         if (_template("t1", self._sample) > _BRAIN_ABOVE).mean() > 0.75:
             return True
         points = np.random.default_rng(0).uniform(_MNI_BRAIN[0], _MNI_BRAIN[1], (4000, 3))
@@ -54,7 +60,7 @@ class Slicer:
         return np.array([low, high])
 
     def levels(self, axis: int, count: int) -> np.ndarray:
-        """Cuts at even steps through the bulk of the voxels, each through voxel centres."""
+        """Return places to cut at even steps through the bulk of the voxels, at voxel centres."""
         along = self._sample[:, axis]
         low, high = np.percentile(along, [0.5, 99.5])
         even = np.linspace(low, high, count + 2)[1:-1]
@@ -85,13 +91,13 @@ class Slicer:
         return beside(cuts, 4).captioned(*([Caption(5, 8, "L")] if axis else []))
 
     def through(self, point: np.ndarray | None, width: int, outline: str = "") -> View:
-        """Three planes that meet at a point, or in the middle."""
+        """Draw three planes side by side that meet at a point, or in the middle."""
         x, y, _ = np.ptp(self.bounds, axis=0)
         pitch = max((2 * x + y) / (width - 16), y / (0.45 * width))
         return beside(self._planes(point, pitch, outline))
 
     def column(self, point: np.ndarray | None, height: int) -> View:
-        """Those planes one above another."""
+        """Draw the three planes of `through` one above another."""
         x, y, z = np.ptp(self.bounds, axis=0)
         return above(self._planes(point, max((2 * z + y) / max(height - 86, 200), max(x, y) / 280)))
 

@@ -1,4 +1,4 @@
-"""Meshes drawn once, without a graphics card, as the vertex nearest to each pixel."""
+"""Draws meshes, without a graphics card, as the vertex nearest to each pixel."""
 
 from dataclasses import replace
 from functools import cache
@@ -20,7 +20,7 @@ _LAMP = np.array([-0.25, 0.35, 0.9])
 
 
 def rasterise(points: np.ndarray, triangles: np.ndarray, shape: tuple[int, int]) -> tuple:
-    """The nearest triangle at each pixel centre. `points` are (column, row, nearness).
+    """Find the nearest triangle at each pixel centre. `points` are (column, row, nearness).
 
     Returns the flat numbers of the covered pixels, and their corners and barycentric weights.
     """
@@ -53,7 +53,7 @@ def rasterise(points: np.ndarray, triangles: np.ndarray, shape: tuple[int, int])
 
 
 def mesh_view(mesh: Mesh, camera: np.ndarray, width: int, grey: np.ndarray) -> View:
-    """A view whose indices are the mesh's vertices. `grey` is each one's own shade."""
+    """Draw a view whose indices are the mesh's vertices. `grey` is each one's own shade."""
     points = mesh.vertices @ camera.T
     drawn = points[np.unique(mesh.triangles), :2]
     low, extent = drawn.min(axis=0), np.maximum(np.ptp(drawn, axis=0), 1e-9)
@@ -90,7 +90,7 @@ def _fs_lr_sulci() -> tuple[Space, np.ndarray]:
 
 @cache
 def _folding(n_vertices: int, side: str) -> np.ndarray:
-    """Shades that make a template's sulci darker than its gyri."""
+    """Return shades that make a template's sulci darker than its gyri."""
     if n_vertices == templates.FSAVERAGE5:
         height = -templates.fsaverage5_map("sulc", side)
     else:
@@ -112,7 +112,7 @@ def _view_of(side: str, part: SurfacePart, shape: str, camera: np.ndarray, width
 
 
 def surface_view(parts: dict[str, SurfacePart], shape: str, width: int, in_row: bool) -> View:
-    """Lateral and medial sides of each part, or its flat map. Every part must have a mesh."""
+    """Draw each part's lateral and medial sides, or its flat map. Every part must have a mesh."""
     if shape == "flat":
         each = width // max(len(parts), 2) - 6
         flat = [_view_of(s, part, shape, _FROM_ABOVE, each).titled(s) for s, part in parts.items()]

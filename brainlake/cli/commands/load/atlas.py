@@ -1,3 +1,5 @@
+"""`brainlake atlas` adds, lists and compares atlases."""
+
 from brainlake.cli import options
 from brainlake.cli.text.tables import add_out, say_or_write
 from brainlake.errors import counted, listed
@@ -22,12 +24,8 @@ def register(commands: options.Commands) -> None:
     parser = options.add_command(actions, "overlap", overlap, summary)
     parser.add_argument("atlas", metavar="ATLAS", help="the atlas to divide: a name or a file")
     parser.add_argument("other", metavar="OTHER", help="the atlas to divide it by")
-    parser.add_argument(
-        "--min-share",
-        metavar="SHARE",
-        type=float,
-        default=0.05,
-        help="the smallest share of a region to list (default: 0.05)",
+    options.add_defaulted(
+        parser, "--min-share", "SHARE", 0.05, "the smallest share of a region to list"
     )
     add_out(parser)
 
@@ -38,8 +36,7 @@ def add(args: options.Args) -> None:
     from brainlake.store.atlases import load_atlas
     from brainlake.store.layout import as_root
 
-    chosen = options.chosen(args, "name", "labels", "map", "overwrite")
-    add_atlas(args.store, args.files, **chosen)
+    options.call(add_atlas, args)
     atlas = load_atlas(as_root(args.store), args.name)
     regions = f"{counted(len(atlas.names), 'region')} ({listed(atlas.names, 3)})"
     say(f"{atlas.name}: {regions} on {atlas.space.describe()}.")
@@ -61,5 +58,4 @@ def list_all(args: options.Args) -> None:
 def overlap(args: options.Args) -> None:
     from brainlake.pipeline.maps.overlap import atlas_overlap
 
-    table = atlas_overlap(args.atlas, args.other, store=args.store, min_share=args.min_share)
-    say_or_write(table, args)
+    say_or_write(options.call(atlas_overlap, args), args)

@@ -1,3 +1,5 @@
+"""`brainlake demo` simulates a small study and takes it through the usual commands."""
+
 import shlex
 from pathlib import Path
 
@@ -18,7 +20,7 @@ def register(commands: options.Commands) -> None:
 
 
 def steps(files: Path, store: str) -> list[list[str]]:
-    """The commands that a user would type for the same study."""
+    """Return the commands that a user would type for the same study."""
     thickness = f"{files}/{{subject}}/{{subject}}_hemi-{{hemi}}_thickness.shape.gii"
     fa = f"{files}/{{subject}}/{{subject}}_FA.nii.gz"
     rest = f"{files}/{{subject}}/{{subject}}_task-rest_bold.dtseries.nii"
@@ -54,13 +56,11 @@ def run(args: options.Args) -> int:
     say(f"Writing a simulated study to {folder}. None of it comes from real people.")
     files = write_simulated_study(folder)
     store = str(folder / "simulated.zarr")
-    for words in steps(files, store):
+    serve = ["serve", store]
+    for words in steps(files, store) + ([] if args.no_serve else [serve]):
         say(f"\n$ brainlake {shlex.join(words)}")
         if status := main(words):
             return status
-    serve = ["serve", store]
     if args.no_serve:
         say(f"\nTo browse it: brainlake {shlex.join(serve)}")
-        return 0
-    say(f"\n$ brainlake {shlex.join(serve)}")
-    return main(serve)
+    return 0

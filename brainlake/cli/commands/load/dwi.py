@@ -1,3 +1,5 @@
+"""`brainlake dwi` computes tensor maps and connectomes from diffusion scans."""
+
 from brainlake.cli import options
 
 
@@ -31,9 +33,8 @@ def register(commands: options.Commands) -> None:
     maps.add_argument(
         "--transform",
         metavar="PATTERN",
-        action="append",
-        default=[],
         help="ANTs transforms from scan to template, several in the order of antsApplyTransforms",
+        **options.REPEATED,
     )
     maps.add_argument(
         "--register",
@@ -49,20 +50,8 @@ def register(commands: options.Commands) -> None:
         help="regions in each scan's own space",
     )
     tracts.add_argument("--labels", metavar="TABLE", help="the labels' numbers and names")
-    tracts.add_argument(
-        "--streamlines",
-        metavar="N",
-        type=int,
-        default=2000,
-        help="to seed from each region (default: 2000)",
-    )
-    tracts.add_argument(
-        "--min-fa",
-        metavar="FA",
-        type=float,
-        default=0.15,
-        help="the lowest FA that is tracked through (default: 0.15)",
-    )
+    options.add_defaulted(tracts, "--streamlines", "N", 2000, "to seed from each region")
+    options.add_defaulted(tracts, "--min-fa", "FA", 0.15, "the lowest FA that is tracked through")
     options.add_seed(tracts)
     options.add_resources(parser)
 
@@ -71,13 +60,7 @@ def run(args: options.Args) -> None:
     from brainlake.cli.text.ingest import say_report
     from brainlake.pipeline.diffusion.job import add_diffusion
 
-    passed_on = (
-        *("name", "participant_label", "overwrite", "skip_bad", "dry_run", "bvals", "bvecs"),
-        *("mask", "shell", "template", "transform", "register", "atlas", "parcellation"),
-        *("labels", "streamlines", "min_fa", "seed"),
-    )
     with options.resources(args) as resources:
-        chosen = options.chosen(args, *passed_on)
-        reports = add_diffusion(args.store, args.source, **chosen, **resources)
+        reports = options.call(add_diffusion, args, **resources)
     for report in reports:
         say_report(report, args.dry_run)

@@ -1,7 +1,6 @@
-from typing import Any
+"""`brainlake ingest` brings a pipeline's folder, scans or region tables into a store."""
 
 from brainlake.cli import options
-from brainlake.cli.options import add_spheres
 from brainlake.errors import BrainlakeError, counted
 
 _FOR_BOTH = (
@@ -14,7 +13,6 @@ _FOR_FILES = (
     *("area_surface", "id_column", "session_column", "path_column", "columns", "na_values"),
     "encoding",
 )
-_MANY: Any = {"action": "extend", "nargs": "+", "default": []}
 
 
 def register(commands: options.Commands) -> None:
@@ -43,7 +41,9 @@ def register(commands: options.Commands) -> None:
 
     folders = parser.add_argument_group("folders")
     for flag in _FOR_FOLDERS:
-        folders.add_argument(f"--{flag}", metavar="GLOB", help=f"take only these {flag}s", **_MANY)
+        folders.add_argument(
+            f"--{flag}", metavar="GLOB", help=f"take only these {flag}s", **options.MANY
+        )
     folders.add_argument(
         "--watch",
         metavar="SECONDS",
@@ -53,25 +53,23 @@ def register(commands: options.Commands) -> None:
         help="look again this often (default: 30) until Ctrl-C, while a pipeline fills the folder",
     )
     _add_file_options(parser.add_argument_group("patterns"))
-    add_spheres(parser)
+    options.add_spheres(parser)
     tables = parser.add_argument_group("tables")
     tables.add_argument(
         "--columns",
         metavar="GLOB",
         help="the columns that are regions, such as '*_thickness'",
-        **_MANY,
+        **options.MANY,
     )
     tables.add_argument(
         "--path-column", metavar="COL", help="the column of paths in a table of files"
     )
     options.add_table_options(parser)
-    tables.add_argument(
-        "--encoding", help="the encoding of a table that is not UTF-8, such as cp1251"
-    )
+    options.add_encoding(tables)
     options.add_resources(parser)
 
 
-def _add_file_options(group: Any) -> None:
+def _add_file_options(group: options.Flags) -> None:
     group.add_argument(
         "--mesh",
         metavar="FILE",
@@ -112,8 +110,7 @@ def _run_on_files(args: options.Args) -> None:
         raise BrainlakeError(f"{absent}Patterns and tables need --name, to call the measure by.")
     refuse("patterns and tables, only to folders", **options.chosen(args, *_FOR_FOLDERS, "watch"))
     with options.resources(args) as resources:
-        chosen = options.chosen(args, *_FOR_BOTH, *_FOR_FILES)
-        say_report(add_scans(args.store, args.sources, **chosen, **resources), args.dry_run)
+        say_report(options.call(add_scans, args, **resources), args.dry_run)
 
 
 def _run_on_folder(args: options.Args) -> None:

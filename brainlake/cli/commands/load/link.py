@@ -1,3 +1,5 @@
+"""`brainlake link` makes a writable store that reads from another."""
+
 from brainlake.cli import options
 
 

@@ -1,3 +1,5 @@
+"""`brainlake participants` adds covariates from tables."""
+
 from brainlake.cli import options
 from brainlake.errors import counted, listed
 
@@ -11,9 +13,7 @@ def register(commands: options.Commands) -> None:
         "tables", metavar="TABLE", nargs="+", help="CSV, TSV, a spreadsheet, or BIDS sessions files"
     )
     options.add_table_options(parser)
-    parser.add_argument(
-        "--encoding", help="the encoding of a table that is not UTF-8, such as cp1251"
-    )
+    options.add_encoding(parser)
     options.add_overwrite(parser, "discard the stored table first, rather than update it")
 
 
@@ -22,9 +22,8 @@ def run(args: options.Args) -> None:
     from brainlake.cli.store_argument import creating
     from brainlake.ingest.participants.tables import add_participants
 
-    passed_on = ("id_column", "session_column", "na_values", "encoding", "skip_bad", "overwrite")
     with creating(args.store, args.tables):
-        report = add_participants(args.store, args.tables, **options.chosen(args, *passed_on))
+        report = options.call(add_participants, args)
     say(f"{counted(report.participants, 'participant')}; columns: {listed(report.columns, 20)}.")
     if report.scans:
         joined = report.scans - len(report.scans_without_row)

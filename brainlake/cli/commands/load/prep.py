@@ -1,5 +1,8 @@
+"""`brainlake prep` runs a BIDS App for each participant, and ingests its output."""
+
 import argparse
 import shlex
+import warnings
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
@@ -32,16 +35,8 @@ def register(commands: options.Commands) -> None:
         metavar="TABLE",
         help="each participant's own app arguments, in the column `options`",
     )
-    parser.add_argument(
-        "--retries",
-        metavar="N",
-        type=int,
-        default=0,
-        help="further attempts for a failed participant (default: 0)",
-    )
-    parser.add_argument(
-        "--work-dir", metavar="DIR", default="work", help="for the app's scratch (default: work)"
-    )
+    options.add_defaulted(parser, "--retries", "N", 0, "further attempts for a failed participant")
+    options.add_defaulted(parser, "--work-dir", "DIR", "work", "for the app's scratch")
     reading = parser.add_mutually_exclusive_group()
     reading.add_argument(
         "--then",
@@ -62,11 +57,7 @@ def register(commands: options.Commands) -> None:
     containers.add_argument("--apptainer", metavar="IMAGE", help="run the app in this .sif file")
     containers.add_argument("--docker", metavar="IMAGE", help="run the app in this Docker image")
     containers.add_argument(
-        "--bind",
-        metavar="PATH",
-        action="append",
-        default=[],
-        help="mount this too, at its own path",
+        "--bind", metavar="PATH", help="mount this too, at its own path", **options.REPEATED
     )
     containers.add_argument(
         "--container-args",
@@ -97,7 +88,7 @@ def run(args: options.Args) -> int:
         if for_jobs := job_options(args):
             each = stack.enter_context(one_participant_a_job(args.cluster, for_jobs))
         # Mistakes should show now, and not once the jobs have started or the app has finished.
-        with _quietly(not args.dry_run):
+        with warnings.catch_warnings(action=None if args.dry_run else "ignore"):
             report = prep(**chosen, **each, dry_run=True)
         _check_readers(report)
         if args.dry_run:
@@ -109,13 +100,8 @@ def run(args: options.Args) -> int:
     return _say_outcome(report)
 
 
-def _quietly(wanted: bool) -> Any:
-    import warnings
-
-    return warnings.catch_warnings(action="ignore") if wanted else ExitStack()
-
-
 def _check_readers(report: "PrepReport") -> None:
+    """Refuse a --then command that brainlake could not parse."""
     from brainlake.cli.main import build_parser
 
     for command in next(iter(report.commands.values()), []):

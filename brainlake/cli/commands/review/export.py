@@ -1,3 +1,5 @@
+"""`brainlake export` writes a result or a measure as files for other programs."""
+
 from brainlake.cli import options
 from brainlake.errors import counted, listed
 
@@ -34,8 +36,6 @@ def run(args: options.Args) -> None:
     from brainlake.cli.console import say
     from brainlake.pipeline.export.job import export
 
-    chosen = options.chosen(args, "where", "format", "mesh", "overwrite")
-    chosen |= options.chosen(args, "lengths", "series", "atlas", "centres")
     with options.resources(args) as resources:
-        paths = export(args.store, args.name, args.folder, **chosen, **resources)
+        paths = options.call(export, args, **resources)
     say(f"Wrote {counted(len(paths), 'file')} to {args.folder}: {listed(p.name for p in paths)}")

@@ -1,3 +1,5 @@
+"""`brainlake info` shows what a store holds."""
+
 import json
 
 from brainlake.cli import options

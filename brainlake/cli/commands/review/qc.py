@@ -1,9 +1,11 @@
+"""`brainlake qc` computes QC metrics, flags odd scans and records ratings."""
+
 import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from brainlake.cli import options
-from brainlake.cli.text.tables import table_path
+from brainlake.cli.text.tables import say_or_write, table_path
 from brainlake.errors import BrainlakeError, counted, listed
 
 if TYPE_CHECKING:
@@ -74,14 +76,14 @@ def run(args: options.Args) -> None:
         say(str(import_exclusions(root, as_path(args.source), rater)))
     asked = args.rule or args.default_rules is not None or args.fail_flagged or args.out
     if asked or not (given or args.source or args.export):
-        _score(root, args)
+        _compute_metrics(root, args)
     if args.export:
         rows, excluded = export_exclusions(root, export)
         say(f"Wrote {args.export}: {excluded:,} of {rows:,} excluded.")
 
 
 def _rate(root: Path, given: dict[str, list[str]], args: options.Args, rater: str) -> None:
-    """All of the ratings, or none."""
+    """Store the ratings given as --fail, --pass, --unsure and --clear: all of them, or none."""
     from brainlake.cli.console import say
     from brainlake.pipeline.qc.rating import ratings_by_name
     from brainlake.store.qc.ratings import add_ratings
@@ -100,16 +102,14 @@ def _rate(root: Path, given: dict[str, list[str]], args: options.Args, rater: st
         say(f"{batch[0].verdict.capitalize()} in {where}, by {rater}: {who}.")
 
 
-def _score(root: Path, args: options.Args) -> None:
+def _compute_metrics(root: Path, args: options.Args) -> None:
     from brainlake.cli.console import say
-    from brainlake.cli.text.tables import say_or_write
     from brainlake.pipeline.qc.assessment import qc
     from brainlake.pipeline.qc.rating import fail_flagged
     from brainlake.stats.qc import UNUSUAL
 
-    rules = {"rule": args.rule, "default_rules": args.default_rules}
     with options.resources(args) as resources:
-        table = qc(root, args.measures, **rules, **resources)
+        table = options.call(qc, args, store=root, **resources)
     for measure, scans in table.groupby("measure", sort=False):
         _say_measure(str(measure), scans)
     say(

@@ -1,3 +1,5 @@
+"""`brainlake report` writes a result or QC as one HTML file, or a map as an image."""
+
 from brainlake.cli import options
 
 
@@ -46,13 +48,5 @@ def run(args: options.Args) -> None:
     from brainlake.dashboards.reports import report
     from brainlake.dashboards.results.maps import VIEW
 
-    view = options.given(args, *VIEW)
-    path = report(
-        args.store,
-        args.result,
-        out=args.out,
-        subject=args.subject,
-        overwrite=args.overwrite,
-        **view,
-    )
+    path = options.call(report, args, **options.given(args, *VIEW))
     say(f"Wrote {path}.")

@@ -1,3 +1,5 @@
+"""`brainlake serve` starts the web app."""
+
 from brainlake.cli import options
 
 
@@ -22,9 +24,8 @@ def register(commands: options.Commands) -> None:
     parser.add_argument(
         "--allow-origin",
         metavar="HOST[:PORT]",
-        action="append",
-        default=[],
         help="the name under which browsers reach a proxy",
+        **options.REPEATED,
     )
 
 
@@ -36,7 +37,7 @@ def run(args: options.Args) -> None:
     from brainlake.dashboards.app.server import serve
 
     def announce(url: str, read_only: bool) -> None:
-        say(f"Serving {root}{' read-only' * read_only}. Ctrl-C stops it. Open:\n\n  {url}\n")
+        mode = " read-only" if read_only else ""
+        say(f"Serving {root}{mode}. Ctrl-C stops it. Open:\n\n  {url}\n")
 
-    chosen = options.chosen(args, "port", "host", "prefix", "read_only")
-    serve(root, announce, origins=args.allow_origin, **chosen)
+    options.call(serve, args, root=root, announce=announce, origins=args.allow_origin)

@@ -1,3 +1,5 @@
+"""`brainlake verify` reads a whole store and reports any damage."""
+
 from brainlake.cli import options
 from brainlake.errors import DamagedStoreError, counted
 

@@ -1,4 +1,4 @@
-"""The quality of every scan of a measure: plots, a table and a gallery."""
+"""The page that shows the QC of every scan of a measure: plots, a table and a gallery."""
 
 import base64
 import tempfile
@@ -181,7 +181,7 @@ class GroupPage(Page):
         def tile(row: int) -> Markup:
             label, reasons = found.scans["subject"].iloc[row], found.reasons[row]
             return tag(
-                f"a{'.flagged' * bool(reasons)}",
+                "a.flagged" if reasons else "a",
                 tag("div.line", tag("b", label), listing.verdict_badge(verdicts.get(label))),
                 image(found.scans.iloc[row]),
                 tag("span.muted", "; ".join(reasons)),

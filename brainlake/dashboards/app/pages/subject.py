@@ -1,4 +1,4 @@
-"""One scan at a time, rated from the keyboard."""
+"""The page that shows one scan at a time, to be rated from the keyboard."""
 
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import replace
@@ -37,7 +37,10 @@ class SubjectPage(Page):
         return joined(slot("controls"), tag("div.split.narrow", scan, side))
 
     def _order(self) -> np.ndarray:
-        """Fixed while the user rates, so that "not rated" does not shift under their hands."""
+        """Return the rows to step through.
+
+        They are fixed while the user rates, so that "not rated" does not shift under their hands.
+        """
         name = self.chosen_measure()
         found = self.store.assessment(name)
         key = found, *(self.get(setting) for setting in listing.ORDERING)
@@ -55,7 +58,7 @@ class SubjectPage(Page):
         )
 
     def _place(self) -> int:
-        """In the order; -1 for a scan that the filter leaves out."""
+        """Return the shown scan's place in the order, or -1 if the filter leaves it out."""
         return int(next(iter(np.flatnonzero(self._order() == self._row())), -1))
 
     def render(self) -> dict[str, Any]:
@@ -113,6 +116,7 @@ class SubjectPage(Page):
         )
 
     def _own(self, name: str, label: str) -> Rating | None:
+        """Return this rater's standing rating of a scan, if any."""
         held = self.store.verdicts(name).get(label, [])
         return next((r for r in held if r.rater.casefold() == self.rater.casefold()), None)
 
@@ -183,23 +187,18 @@ class SubjectPage(Page):
         return None
 
     def on_outline(self, message: Message) -> None:
-        cycle = [
-            "",
-            *self.store.anatomy(self.store.measure(self.get("measure")).space).outlines,
-        ]
+        space = self.store.measure(self.get("measure")).space
+        cycle = ["", *self.store.anatomy(space).outlines]
         now = cycle.index(self.get("outline")) if self.get("outline") in cycle else 0
         self.settings["outline"] = cycle[(now + 1) % len(cycle)]
 
     def on_rater(self, message: Message) -> Message:
-        self.rater, pending, self._pending = (
-            " ".join(str(message["value"]).split()),
-            self._pending,
-            None,
-        )
+        self.rater = " ".join(str(message["value"]).split())
+        pending, self._pending = self._pending, None
         return {"rater": self.rater} | (self.on_rate(pending) if pending and self.rater else {})
 
     def on_note(self, message: Message) -> Message:
-        """A note by itself makes a scan unsure, so that it is never left unsaved."""
+        """Save a note. By itself it makes a scan unsure, so that it is never left unsaved."""
         own = self._own(self.get("measure"), self.get("subject"))
         everywhere = bool(own and not own.measure and own.verdict == "fail")
         verdict = own.verdict if own else "unsure"
@@ -208,7 +207,10 @@ class SubjectPage(Page):
         )
 
     def on_rate(self, message: Message) -> Message:
-        """Messages are answered in order, so keys that are typed ahead reach the right scan."""
+        """Save a rating of the shown scan, or hold it until the rater has given a name.
+
+        Messages are answered in order, so keys that are typed ahead reach the right scan.
+        """
         self.check_writable()
         message = {"measure": self.get("measure"), "subject": self.get("subject")} | message
         if not self.rater:
