@@ -1,4 +1,8 @@
-"""Corrections for testing many locations. NaN marks a location outside the family."""
+"""Corrects p-values for many tests, and counts them from the shuffles of a permutation test.
+
+`adjust` offers the methods of R's p.adjust. Throughout, NaN marks a test outside the family: it is
+not counted, and stays NaN.
+"""
 
 import numpy as np
 
@@ -6,6 +10,7 @@ from brainlake.errors import ModelError, unknown_name
 
 
 def benjamini_hochberg(p: np.ndarray) -> np.ndarray:
+    """Return p adjusted for the false discovery rate, with all of the array as one family."""
     flat = p.ravel()
     # NaN sorts last.
     order = np.argsort(flat)[: np.count_nonzero(~np.isnan(flat))]
@@ -32,7 +37,10 @@ def permutation_p(observed: np.ndarray, null: np.ndarray, exhaustive: bool) -> n
 
 
 def five_percent_threshold(null: np.ndarray, exhaustive: bool) -> float | None:
-    """Above this, `permutation_p` is at most 0.05. None if there are too few shuffles for that."""
+    """Return the statistic above which `permutation_p` is at most 0.05.
+
+    It is None if there are too few shuffles for that.
+    """
     allowed = len(null) // 20 if exhaustive else (len(null) + 1) // 20 - 1
     return float(np.sort(null)[-1 - allowed]) if allowed >= int(exhaustive) else None
 
@@ -43,6 +51,7 @@ MOST_FOR_HOMMEL = 30_000
 
 
 def adjust(p: np.ndarray, method: str) -> np.ndarray:
+    """Adjust a one-dimensional array of p by one of `METHODS`, as R's p.adjust does."""
     if method not in METHODS:
         raise ModelError(unknown_name("correction", method, METHODS))
     n = np.count_nonzero(~np.isnan(p))
@@ -66,7 +75,7 @@ def adjust(p: np.ndarray, method: str) -> np.ndarray:
 
 
 def _hommel(rising: np.ndarray) -> np.ndarray:
-    """The largest Simes p of any set of tests that holds each one."""
+    """Return, for each of the sorted p, the largest Simes p of any set of tests that holds it."""
     n = len(rising)
     if n > MOST_FOR_HOMMEL:
         raise ModelError(

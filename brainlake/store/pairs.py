@@ -13,7 +13,6 @@ from brainlake.store.disk import arrays
 from brainlake.store.disk.commit import Draft, version_of
 from brainlake.store.disk.groups import Group, open_group, publish_dataset, read_group
 from brainlake.store.disk.shards import ShardedArray
-from brainlake.store.layout import PAIRS as PAIRS
 
 DISTANCE = "distance"
 # Narrow, because a test reads all pairs of a few locations.
@@ -62,7 +61,7 @@ def open_pairs(root: Path, group: str) -> StoredPairs:
 
 def find_pairs(root: Path, fingerprint: str) -> StoredPairs | None:
     """Open the stored pairs that have this fingerprint, if there are any."""
-    for group in (f"{PAIRS}/{name}" for name in layout.members(root, PAIRS)):
+    for group in (f"{layout.PAIRS}/{name}" for name in layout.members(root, layout.PAIRS)):
         if open_group(root, group).attrs.get("fingerprint") == fingerprint:
             stored = open_pairs(root, group)
             if stored.summary.attrs["fingerprint"] == fingerprint:

@@ -1,4 +1,4 @@
-"""How alike the maps of several data sets are."""
+"""Measures how alike the maps of several data sets are."""
 
 from collections.abc import Mapping
 from itertools import combinations
@@ -23,7 +23,7 @@ _FEWEST = 3
 def agreement(
     results: Mapping[str, xr.Dataset | xr.DataArray], statistic: str | None = None
 ) -> xr.Dataset:
-    """Spearman's correlation and the mean absolute difference of each pair of maps.
+    """Compare each pair of maps by Spearman's correlation and mean absolute difference.
 
     Parameters
     ----------
@@ -112,6 +112,7 @@ def _map_of(name: str, found: xr.Dataset | xr.DataArray, statistic: str | None) 
 
 
 def _aligned(names: list[str], maps: list[xr.DataArray], number: int) -> np.ndarray:
+    """Return map `number` on the locations of the first map, with NaN where it lacks one."""
     try:
         positions = matching_locations(maps[0], maps[number])
     except GeometryError as error:

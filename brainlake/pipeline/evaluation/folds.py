@@ -1,4 +1,4 @@
-"""Folds for cross-validation that never divide a participant's scans."""
+"""Makes folds for cross-validation that never divide a participant's scans."""
 
 import numpy as np
 from sklearn.model_selection import GroupKFold
@@ -14,7 +14,11 @@ _FEWEST_TRAINING = 6
 def nested_folds(
     scans: Scans, observed: np.ndarray, folds: int | str, seed: int, tuned: bool
 ) -> tuple[list[str], list[Fold]]:
-    """The outer folds and their names. They have inner folds only if something is `tuned`."""
+    """Return the names of the outer folds, and the folds.
+
+    `folds` is how many to draw, or a column whose values are left out in turn. They have inner
+    folds only if a setting is `tuned`.
+    """
     people = scans.participants
     groups = people.to_numpy(str)
 

@@ -1,4 +1,7 @@
-"""Partial least squares in two passes: components and their p, then saliences and their errors."""
+"""Runs partial least squares in two passes over the locations.
+
+The first finds the components and their p, and the second the saliences and their errors.
+"""
 
 from functools import partial
 
@@ -7,12 +10,7 @@ import xarray as xr
 
 from brainlake.errors import ModelError, listed
 from brainlake.pipeline.analysis.masks import Mask, resolve_mask
-from brainlake.pipeline.analysis.scans import (
-    Scans,
-    as_text,
-    check_independent,
-    sorted_levels,
-)
+from brainlake.pipeline.analysis.scans import Scans, as_text, check_independent, sorted_levels
 from brainlake.pipeline.analysis.sweep import Outputs, sweep_complete
 from brainlake.pipeline.analysis.variables import as_result
 from brainlake.pipeline.evaluation.qc_inputs import metrics_of, uses_ratings, with_verdicts
@@ -149,6 +147,7 @@ def pls(
 
 
 def _outcomes(scans: Scans, formula: str) -> tuple[list[str], Outcomes, str]:
+    """Return the names of the formula's columns or classes, their values, and its text."""
     design = scans.design(formula)
     terms, text = [term for term in design.terms if term != INTERCEPT], design.formula.text
     tested = [column for term in terms for column in design.terms[term]]
@@ -187,7 +186,7 @@ def _products(outcomes: Outcomes, shuffles: Shuffles | None, block: np.ndarray) 
 def _saliences(
     outcomes: Outcomes, vectors: np.ndarray, counts: np.ndarray, block: np.ndarray
 ) -> Outputs:
-    """Saliences and scores, both still multiplied by the singular values."""
+    """Return saliences and scores, both still multiplied by the singular values."""
     z = standardised(block)
     maps = {"scaled": vectors.T @ outcomes.observed @ z}
     if len(counts):

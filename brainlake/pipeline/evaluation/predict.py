@@ -19,12 +19,7 @@ from brainlake.pipeline.evaluation.folds import nested_folds
 from brainlake.pipeline.execution.memory import INTERPRETER_BYTES
 from brainlake.pipeline.execution.runner import Runner
 from brainlake.stats.combat import SiteEffects, SiteModel
-from brainlake.stats.evaluation.prediction import (
-    Fold,
-    default_grid,
-    fit_fold,
-    uses_gram,
-)
+from brainlake.stats.evaluation.prediction import Fold, default_grid, fit_fold, uses_gram
 from brainlake.stats.whole_numbers import check_seed
 
 MAX_GRID = 100
@@ -154,6 +149,7 @@ def _checked_grid(model: str, grid: float | Sequence[float]) -> np.ndarray:
 def _site_design(
     scans: Scans, target: str, site: str | None, protect: str | None
 ) -> SiteDesign | None:
+    """Return the design for ComBat, or None without `site`. Refuse one that holds the target."""
     if site is None:
         if protect is not None:
             raise ModelError("--protect says what harmonising keeps, so it needs --harmonize COL.")
@@ -167,6 +163,7 @@ def _site_design(
 
 
 def _note_leaks(scans: Scans, target: str, sites: SiteDesign | None, outer: list[Fold]) -> None:
+    """Add notes on the ways in which preprocessing may distort the prediction of the target."""
     scans.notes += prediction_cautions(scans.data, scans.name, target)
     if sites and any(
         (np.bincount(sites[0][fold.train], minlength=sites[0].max() + 1) < 2).any()

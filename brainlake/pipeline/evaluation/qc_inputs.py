@@ -1,4 +1,4 @@
-"""A stored measure's QC metrics as a measure, and its ratings as a column."""
+"""Offers a stored measure's QC metrics as a measure, and its ratings as a column."""
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,10 @@ def _stored(data: xr.DataArray) -> StoredMeasure:
 
 
 def metrics_of(data: xr.DataArray, runner: Runner) -> xr.DataArray:
-    """The same scans, with one region per metric. Metrics that are not stored are computed."""
+    """Return the same scans, with one region per metric.
+
+    Metrics that are not stored are computed.
+    """
     measure = _stored(data)
     found = assess_stored(measure)
     if found.unscored:
@@ -46,7 +49,10 @@ def metrics_of(data: xr.DataArray, runner: Runner) -> xr.DataArray:
 
 
 def uses_ratings(data: xr.DataArray, formula: str) -> bool:
-    """A column of the user's own called `verdict` comes first."""
+    """Say whether the formula names `verdict` and means the QC ratings by it.
+
+    A column of the user's own with that name comes first.
+    """
     known = [
         VERDICT,
         *(str(key) for key, coord in data.coords.items() if coord.dims == ("subject",)),
@@ -58,7 +64,7 @@ def uses_ratings(data: xr.DataArray, formula: str) -> bool:
 
 
 def with_verdicts(data: xr.DataArray) -> tuple[xr.DataArray, dict[str, str]]:
-    """Add the column `verdict`. Also returns that of every rated scan of the measure."""
+    """Return `data` with the column `verdict`, and the verdicts of the measure's rated scans."""
     measure = _stored(data)
     if FAILED in left_out_of(data).values():
         raise ModelError(

@@ -1,4 +1,4 @@
-"""Test-retest reliability at every location, and of whole maps."""
+"""Measures test-retest reliability at every location, and of whole maps."""
 
 from functools import partial
 from typing import Any
@@ -37,7 +37,7 @@ def reliability(
     memory: str | int | None = None,
     workers: int | None = None,
 ) -> xr.Dataset:
-    """The intraclass correlation at every location, and the distance-based ICC of whole maps.
+    """Estimate each location's intraclass correlation, and the distance-based ICC of whole maps.
 
     Parameters
     ----------
@@ -122,7 +122,10 @@ def reliability(
 
 
 def _arrange(scans: Scans, repeats: str) -> list[str]:
-    """Keep complete participants, ordered by participant and then repeat. Returns the repeats."""
+    """Keep the participants who have every repeat, in order, and return the repeats' names.
+
+    The scans are sorted by participant, and then by repeat.
+    """
     table = scans.table
     if "participant" not in table:
         raise ModelError("The scans need a coordinate `participant` that says whose they are.")
@@ -202,6 +205,7 @@ def _summarise(icc: np.ndarray, p: np.ndarray) -> dict[str, Any]:
 
 
 def _distance_icc(distances: np.ndarray) -> dict[str, float]:
+    """Return the dbICC and its interval from (2, 1 + resamples) sums, the observed ones first."""
     within, between = distances
     values = 1 - within / np.where(between > 0, between, np.nan)
     low, high = percentile_interval(values[1:])

@@ -1,4 +1,4 @@
-"""How strongly every location follows age, or any other column."""
+"""Measures how strongly every location follows age, or any other column."""
 
 from functools import partial
 from typing import Any
@@ -38,7 +38,7 @@ def validity(
     memory: str | int | None = None,
     workers: int | None = None,
 ) -> xr.Dataset:
-    """Correlations and group differences of every location with one column, and their summary.
+    """Relate every location to one column, by correlations and group differences.
 
     Parameters
     ----------
@@ -119,7 +119,10 @@ def validity(
 def _predictor(
     scans: Scans, column: str, split: float | None
 ) -> tuple[np.ndarray, np.ndarray | None, dict[str, int] | None, str]:
-    """The column as numbers, who is in the second group, the groups' sizes, and the signs."""
+    """Return the column as numbers, who is in the second group, group sizes, and what signs mean.
+
+    The second and third are None if there are no groups.
+    """
     values = scans.table[column]
     levels = sorted_levels(values)
     meaning = f"Positive r: values rise with {column}."

@@ -1,4 +1,4 @@
-"""Whether one processing variant does better than another on the same participants."""
+"""Tests whether one processing variant does better than another on the same participants."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -28,6 +28,8 @@ _FEW_FOR_BCA = 100
 
 @dataclass(frozen=True)
 class Variant:
+    """One way of processing the scans, with the statistic that it gave."""
+
     scans: Scans
     source: BlockSource
     values: np.ndarray  # the statistic at each location
@@ -49,7 +51,10 @@ def keep_shared(first: Scans, second: Scans, bootstraps: int) -> None:
 
 
 def matching_locations(wanted: xr.DataArray, source: xr.DataArray) -> np.ndarray:
-    """Where each location of `wanted` lies in `source`, or ABSENT. May raise GeometryError."""
+    """Return where each location of `wanted` lies in `source`, or ABSENT.
+
+    Raises GeometryError if the two spaces cannot be matched.
+    """
     ours, theirs = from_coords(wanted), from_coords(source)
     return np.arange(ours.size) if ours.key == theirs.key else ours.positions_in(theirs)
 

@@ -1,4 +1,4 @@
-"""QC metrics in two passes: the group's map by blocks of locations, then scan by scan."""
+"""Computes QC metrics in two passes: the group's map first, and then scan by scan."""
 
 import hashlib
 import json
@@ -41,6 +41,7 @@ class Reference:
 
 
 def series_blocks(reader: ScanReader, position: int) -> Iterator[np.ndarray]:
+    """Yield one scan as (frames, locations) pieces that follow the stored chunks."""
     frames, stored = int(reader.lengths[position]), reader.chunk_shape[-1]
     width = max(1, _BLOCK_VALUES // (frames * stored)) * stored
     for start in range(0, reader.shape[-1], width):
@@ -48,26 +49,30 @@ def series_blocks(reader: ScanReader, position: int) -> Iterator[np.ndarray]:
 
 
 def frame_displacement(confounds: Confounds | None) -> np.ndarray | None:
+    """Read the framewise displacement of each frame, or return None if there is none."""
     if confounds is None or "framewise_displacement" not in confounds.columns:
         return None
     return confounds.read()["framewise_displacement"].to_numpy()
 
 
 def update_metrics(measure: StoredMeasure, runner: Runner) -> None:
-    """Scans are compared with their group, so when one has changed, all are scored again."""
+    """Compute and store a measure's QC metrics, unless the stored ones are up to date.
+
+    Scans are compared with their group, so when one has changed, all are computed again.
+    """
+    confounds = _confounds_of(measure)
     inputs = [
         __version__,
         measure.is_series and _series_sampled(measure, runner),
         measure.scans[["subject", "values_checksum"]].to_numpy().tolist(),
-        [found and found.checksum for found in _confounds_of(measure)],
+        [found and found.checksum for found in confounds],
     ]
     fingerprint = hashlib.sha256(json.dumps(inputs).encode()).hexdigest()[:32]
     stored = load_metrics(measure)
     if stored is None or stored.attrs.get("fingerprint") != fingerprint:
         expect_write(measure.root, metrics_group(measure.name))
-        save_metrics(
-            measure, compute_metrics(measure, runner).assign_attrs(fingerprint=fingerprint)
-        )
+        metrics = _compute(measure, confounds, runner)
+        save_metrics(measure, metrics.assign_attrs(fingerprint=fingerprint))
 
 
 def _confounds_of(measure: StoredMeasure) -> list[Confounds | None]:
@@ -75,11 +80,17 @@ def _confounds_of(measure: StoredMeasure) -> list[Confounds | None]:
 
 
 def compute_metrics(measure: StoredMeasure, runner: Runner) -> xr.Dataset:
+    """Return each scan's QC metrics and the group's median and spread, and store nothing."""
+    return _compute(measure, _confounds_of(measure), runner)
+
+
+def _compute(
+    measure: StoredMeasure, confounds: list[Confounds | None], runner: Runner
+) -> xr.Dataset:
     reader, space, n = measure.reader(), measure.space, len(measure.scans)
     reference = (_series_reference if measure.is_series else _map_reference)(measure, runner)
     if not isinstance(space, RegionSpace):  # Regions may differ in size or unit.
         reference = replace(reference, spread=qc.floored(reference.centre, reference.spread))
-    confounds = _confounds_of(measure)
     # Scans that share chunks are read together, as far as the budget allows.
     fitting = runner.spare_bytes() // (runner.threads * 16 * space.size)
     height = 1 if measure.is_series else int(np.clip(fitting, 1, reader.chunk_shape[0]))
@@ -88,10 +99,10 @@ def compute_metrics(measure: StoredMeasure, runner: Runner) -> xr.Dataset:
         for start in range(0, n, height)
     ]
     edges = space if isinstance(space, EdgeSpace) else None
-    scorer = _Scorer(reference, _mirror(space), edges, isinstance(space, RegionSpace))
+    measurer = _Measurer(reference, _mirror(space), edges, isinstance(space, RegionSpace))
     task_bytes = (8 * height + 100) * space.size + 30 * _BLOCK_VALUES * measure.is_series
-    bands = runner.map(scorer, tasks, f"Scoring {measure.name}", task_bytes)
-    table = pd.DataFrame([scan for band in bands for scan in band])
+    by_task = runner.map(measurer, tasks, f"Scoring {measure.name}", task_bytes)
+    table = pd.DataFrame([scan for scans in by_task for scan in scans])
     if n < _FEWEST_TO_COMPARE:
         table = table.drop(columns=["distance", "correlation", "asymmetry"], errors="ignore")
     table = table.dropna(axis=1, how="all")
@@ -119,6 +130,7 @@ def _block_reference(part: Part) -> Outputs:
 
 
 def _series_sampled(measure: StoredMeasure, runner: Runner) -> int:
+    """Return how many time series the group's map is made from."""
     fitting = max(_FEWEST_TO_COMPARE, runner.spare_bytes() // (40 * measure.space.size))
     return int(min(_REFERENCE_SERIES, fitting, len(measure.scans)))
 
@@ -139,13 +151,13 @@ def _series_maps(reader: ScanReader) -> tuple[float, dict[str, np.ndarray]]:
 
 
 def _mirror(space: Space) -> np.ndarray | None:
-    """Each voxel's twin across x = 0, if that plane is the midline of a volume."""
+    """Return each voxel's twin across x = 0, if that plane is the midline of a volume."""
     volume = space.volume()
     if volume is None or space.surfaces():
         return None
-    grid, inverse = volume.grid, np.linalg.inv(volume.grid.affine)
+    grid = volume.grid
     points = grid.millimetres(volume.grid_index) * [-1, 1, 1]
-    ijk = np.rint(points @ inverse[:3, :3].T + inverse[:3, 3]).astype(np.int32)
+    ijk = np.rint(grid.fractional_ijk(points)).astype(np.int32)
     inside = ((ijk >= 0) & (ijk < grid.shape)).all(axis=1)
     twins = np.full(space.size, ABSENT)
     twins[inside] = lookup(grid.index(ijk[inside].T), volume.grid_index)
@@ -153,7 +165,9 @@ def _mirror(space: Space) -> np.ndarray | None:
 
 
 @dataclass(frozen=True)
-class _Scorer:
+class _Measurer:
+    """Computes the QC metrics of a task's scans: one time series, or several maps."""
+
     reference: Reference
     mirror: np.ndarray | None
     edges: EdgeSpace | None
@@ -162,13 +176,13 @@ class _Scorer:
     def __call__(self, task: tuple[ScanReader, list[Confounds | None]]) -> list[dict[str, float]]:
         reader, confounds = task
         if reader.ndim == 3:
-            scores = [self._of_series(reader)]
+            by_scan = [self._of_series(reader)]
         else:
-            scores = [self._of_map(scan) for scan in reader[:, :]]
-        for metrics, fd in zip(scores, map(frame_displacement, confounds), strict=True):
+            by_scan = [self._of_map(scan) for scan in reader[:, :]]
+        for metrics, fd in zip(by_scan, map(frame_displacement, confounds), strict=True):
             if fd is not None:
                 metrics |= qc.motion_summary(fd)
-        return scores
+        return by_scan
 
     def _compared(self, scan: np.ndarray) -> dict[str, float]:
         group = self.reference

@@ -1,4 +1,4 @@
-"""A group's scans synced to each other and averaged."""
+"""Builds a BrainSync atlas: a group's scans, synced to each other and averaged."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -118,6 +118,7 @@ def _check_size(cohort: Cohort, runner: Runner) -> None:
 
 
 def _representative(reduced: Reduced, runner: Runner) -> int:
+    """Return the position of the scan whose distances to the others have the smallest sum."""
     n = len(reduced.scans)
     pairs = choose_pairs(n, all_pairs_count(n), 0)
     matrix = distance_matrix(n, pairs, mean_distances(reduced, pairs, runner))
@@ -126,7 +127,10 @@ def _representative(reduced: Reduced, runner: Runner) -> int:
 
 @dataclass(frozen=True)
 class _Sweep:
-    """Members take turns, so a sweep is one task, whose threads share out the locations."""
+    """Syncs each member once to the others or, given no state, to the reference.
+
+    Members take turns, so a sweep is one task, whose threads share out the locations.
+    """
 
     reduced: Reduced
     reference: int
@@ -143,6 +147,7 @@ class _Sweep:
 def _align(
     reduced: Reduced, reference: int, sweeps: int, key: object, runner: Runner
 ) -> tuple[Alignment, list[float]]:
+    """Sweep until the cost settles, at most `sweeps` times. Return the state and the costs."""
     job = _Sweep(reduced, reference, runner.threads)
 
     def step(number: int, before: Alignment | None) -> Alignment:
@@ -167,7 +172,10 @@ def _settled(costs: list[float]) -> bool:
 def _in_frames(
     state: Alignment, reduced: Reduced, reference: int, length: int
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    """The mean, and what takes each member's series to it, in the frames of the reference."""
+    """Return the strips of the mean series, in the frames of the reference, and the transforms.
+
+    Those are (members, frames, frames), and take each member's series to the mean.
+    """
     _, rank, width = reduced.shape
     to_frames = completed(reduced.scans[reference].basis(length, width), rank).T
     transforms = np.empty((len(reduced.scans), length, length), np.float32)

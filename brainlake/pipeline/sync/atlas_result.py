@@ -1,4 +1,4 @@
-"""An atlas as a result: made from a mean series, a file or a user's array, and read back."""
+"""Makes an atlas result from a mean series, a file or a user's array, and finds a stored one."""
 
 import os
 from collections.abc import Sequence
@@ -27,7 +27,7 @@ from brainlake.stats.sync.series import (
     usable_frames,
 )
 from brainlake.store import layout
-from brainlake.store.disk.groups import read_group
+from brainlake.store.disk.groups import open_group
 from brainlake.store.measures.reading import values_checksum
 from brainlake.store.provenance import versions
 from brainlake.store.selection.lazy import direct_reader
@@ -48,7 +48,7 @@ def atlas_arrays(mean: Strips, n_locations: int) -> dict[str, np.ndarray]:
 
 
 def value_checksums(data: xr.DataArray, positions: np.ndarray, runner: Runner) -> list[str]:
-    """What the store would record for these scans, also if they were computed in Python."""
+    """Return the checksums that the store would record for these scans, even if unstored."""
     if direct_reader(data):
         return data["values_checksum"].values[positions].tolist()
     sources = scan_sources(data, positions)
@@ -60,7 +60,7 @@ def _checksum(source: Source) -> str:
 
 
 def as_atlas(source: AtlasLike, data: xr.DataArray) -> xr.Dataset:
-    """An atlas on the locations of `data`."""
+    """Return `source` as an atlas result on the locations of `data`."""
     space = from_coords(data)
     if isinstance(source, xr.Dataset):
         if source.attrs.get("kind") != KIND or "atlas" not in source:
@@ -88,6 +88,7 @@ def as_atlas(source: AtlasLike, data: xr.DataArray) -> xr.Dataset:
 
 
 def _imported(values: np.ndarray, like: xr.DataArray) -> xr.Dataset:
+    """Make an atlas of (time, location) values, which are centred unless they look like a mean."""
     frames = usable_frames(values)
     if len(frames) < FEWEST_FRAMES:
         raise BrainlakeError(
@@ -117,6 +118,7 @@ def _imported(values: np.ndarray, like: xr.DataArray) -> xr.Dataset:
 
 
 def series_on(series: xr.DataArray, space: Space) -> np.ndarray:
+    """Return one time series as (time, location) float32 on `space`, NaN where it has no value."""
     if series.sizes.get("subject") == 1:
         series = series.isel(subject=0)
     if set(series.dims) != {"time", location_dim(series)}:
@@ -135,7 +137,7 @@ def _taken(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
 
 
 def _read(paths: list[Path], space: Space) -> np.ndarray:
-    """One file, or one for each hemisphere."""
+    """Read a (time, location) series from one file, or from one for each hemisphere."""
     # Else a table with as many frames as regions would be taken for a matrix.
     merged, order = None, "time-by-region" if isinstance(space, RegionSpace) else None
     for path in paths:
@@ -153,10 +155,10 @@ def _read(paths: list[Path], space: Space) -> np.ndarray:
 
 
 def only_atlas_of(root: Path, measure: str) -> str:
-    """The name of a measure's atlas, if it has exactly one."""
+    """Return the name of a measure's atlas. Refuse a measure that has none, or several."""
     names = []
     for name in layout.members(root, layout.RESULTS):
-        attrs = read_group(root, f"{layout.RESULTS}/{name}", lambda group: group.attrs)
+        attrs = open_group(root, f"{layout.RESULTS}/{name}").attrs
         if (attrs.get("kind"), attrs.get("measure")) == (KIND, measure):
             names.append(name)
     if not names:

@@ -1,4 +1,7 @@
-"""The scans of an analysis, cut to the same number of frames and read as unit series."""
+"""Cuts the scans of an analysis to the same number of frames, and reads them as unit series.
+
+A unit series is one location's values over time, centred and scaled to length 1.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -34,7 +37,10 @@ class Series:
     length: int  # to which the frames are padded, after they are normalised
 
     def unit_strips(self, live: np.ndarray) -> Iterator[np.ndarray]:
-        """`live` is (strips, width). Locations without signal are struck from it on the way."""
+        """Yield the scan's unit series as (frames, width) strips.
+
+        `live` is (strips, width) flags. Those of locations without signal are cleared on the way.
+        """
         width = live.shape[1]
         pieces: Iterator[np.ndarray]
         if isinstance(self.source, ScanReader):
@@ -50,7 +56,7 @@ class Series:
                 yield unit_strip(piece, self.frames, start, self.length, next(flags))
 
     def whole(self, live: np.ndarray) -> list[np.ndarray]:
-        """All strips, 0 outside `live`, which is left as it is."""
+        """Return all strips, 0 outside `live`, which is left as it is."""
         return list(self.unit_strips(live.copy()))
 
 
@@ -73,6 +79,7 @@ class Cohort:
 
 
 def check_options(frames: Frames, rank: int | None) -> None:
+    """Refuse a value of --frames or --rank that cannot be used."""
     is_count = isinstance(frames, int | np.integer) and frames >= FEWEST_FRAMES
     if not (is_count or frames in (None, "all")):
         raise BrainlakeError(
@@ -83,6 +90,7 @@ def check_options(frames: Frames, rank: int | None) -> None:
 
 
 def scan_sources(data: xr.DataArray, positions: Sequence[int] | np.ndarray) -> list[Source]:
+    """Return what reads or computes each of these scans, without doing so yet."""
     if reader := direct_reader(data):
         return [reader.subset(np.array([position])) for position in positions]
     if isinstance(data.data, np.ndarray):
@@ -93,11 +101,15 @@ def scan_sources(data: xr.DataArray, positions: Sequence[int] | np.ndarray) -> l
 
 
 def whole_scan(source: Source) -> np.ndarray:
+    """Read or compute one scan, as (time, location)."""
     return source.scan(0) if isinstance(source, ScanReader) else np.ascontiguousarray(source())
 
 
 def frames_of(source: Source) -> np.ndarray:
-    """A scan's uncensored frames. One chunk shows that there is no censoring at all."""
+    """Return the positions of a scan's uncensored frames.
+
+    A stored scan is read whole only if one chunk of it leaves room for censoring.
+    """
     if not isinstance(source, ScanReader):
         return usable_frames(source())
     width = source.chunk_shape[-1]

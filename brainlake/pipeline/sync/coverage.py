@@ -1,4 +1,4 @@
-"""The locations that every scan has signal at, and whether they are enough."""
+"""Finds the locations that every scan has signal at, and whether they are enough."""
 
 from dataclasses import dataclass, field
 from functools import partial
@@ -19,7 +19,7 @@ _FEWEST_LOCATIONS_PER_FRAME = 20
 
 @dataclass
 class Coverage:
-    """Gathers what a pass over the scans finds. A location dead in one is left out of all."""
+    """Gathers where each scan has signal. A location without it in one is left out of all."""
 
     space: Space
     inside: np.ndarray
@@ -30,6 +30,7 @@ class Coverage:
         self.live, self._somewhere = as_strips(self.inside), as_strips(np.zeros_like(self.inside))
 
     def add(self, label: str, live: np.ndarray, rank: int) -> None:
+        """Take in one scan's (strips, width) flags of signal, and its temporal rank."""
         self.live &= live
         self._somewhere |= live
         self.n_live[label] = int(live.sum())
@@ -49,6 +50,7 @@ class Coverage:
         }
 
     def checked_notes(self) -> list[str]:
+        """Return notes on lost locations and on temporal rank. Refuse if no location is left."""
         counts, plural = self.counts(), self.space.plural
         used, lost = counts["tested"], counts["incomplete"]
         poorest = sorted(self.n_live, key=lambda label: (self.n_live[label], label))
@@ -81,6 +83,7 @@ class Coverage:
 
 
 def approximation_notes(rank: int | None, shares: list[float]) -> list[str]:
+    """Return a note if --rank loses variance. `shares` is what each scan keeps of its own."""
     if min(shares) > 1 - 1e-6:
         return []
     return [
@@ -110,6 +113,7 @@ def survey(
 def _survey_scan(
     inside: np.ndarray, rank: int | None, series: Series
 ) -> tuple[np.ndarray, int, float]:
+    """Return where a scan has signal, its temporal rank, and the share of variance kept."""
     live = inside.copy()
     if rank:
         rows, share = leading_basis(list(series.unit_strips(live)), rank)

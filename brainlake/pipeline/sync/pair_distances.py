@@ -1,4 +1,4 @@
-"""A measure's pair distances: found in the store if they are there, else computed and kept."""
+"""Finds a measure's pair distances in the store, or else computes and keeps them."""
 
 import shutil
 from collections.abc import Iterator
@@ -19,10 +19,12 @@ from brainlake.pipeline.sync.reduced import Reduced, reduce_cohort
 from brainlake.spaces.coordinates import from_coords, location_coords
 from brainlake.stats.sync.pair_list import all_pairs_count, choose_pairs
 from brainlake.store import pairs as stored
+from brainlake.store.access import is_writable
 from brainlake.store.disk.commit import Draft, drafting
-from brainlake.store.disk.scratch import check_room, is_writable, scratch_folder
+from brainlake.store.disk.scratch import check_room, scratch_folder
 from brainlake.store.disk.shards import ShardedArray
 from brainlake.store.jobs.checkpoints import active_checkpoints
+from brainlake.store.layout import PAIRS
 from brainlake.store.selection.lazy import direct_reader
 from brainlake.store.spaces import store_of
 
@@ -40,6 +42,7 @@ class PairRequest:
     inside: np.ndarray
 
     def checked_count(self, n_scans: int) -> int:
+        """Return how many pairs to compare. Refuse too many, or too few to use every scan."""
         if n_scans < 2:
             raise BrainlakeError(f"Pairs need at least 2 scans, but {n_scans} can be used.")
         count = min(all_pairs_count(n_scans), MOST_PAIRS + 1 if self.count is None else self.count)
@@ -51,6 +54,7 @@ class PairRequest:
         return count
 
     def key(self, n_scans: int) -> str:
+        """Return a checksum of the request. The seed counts only if the pairs are a sample."""
         sample = (self.count, self.seed)
         everyone = self.checked_count(n_scans) == all_pairs_count(n_scans)
         mask = np.packbits(self.inside).tobytes().hex()
@@ -76,13 +80,13 @@ def pair_distances(
         # Named by the request, so that it replaces what it made from earlier scans.
         origin = data["subject"].attrs
         suffix = combined_checksum(key, origin["where"], origin.get("include_failed"))[:12]
-        with drafting(root, f"{stored.PAIRS}/{origin['measure'][:80]}-{suffix}") as draft:
+        with drafting(root, f"{PAIRS}/{origin['measure'][:80]}-{suffix}") as draft:
             found = stored.find_pairs(root, fingerprint)
             found = found or _compute(scans, request, fingerprint, draft, root, runner)
         yield found, "kept"
     else:
         with scratch_folder(root) as folder:
-            with drafting(folder / "store", f"{stored.PAIRS}/temporary") as draft:
+            with drafting(folder / "store", f"{PAIRS}/temporary") as draft:
                 found = _compute(scans, request, fingerprint, draft, root, runner)
             yield found, "computed"
 
@@ -123,6 +127,7 @@ def _write(
     draft: Draft,
     runner: Runner,
 ) -> np.ndarray:
+    """Write the (pairs, locations) distances into the draft, and return each pair's mean."""
     (dim, size), (batches, task_bytes) = locations, cut_into_batches(reduced, pairs, runner)
     height = len(batches[0].pairs)
     metadata = stored.create_distances(draft, dim, (len(pairs), size), height)

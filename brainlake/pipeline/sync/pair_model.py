@@ -1,4 +1,4 @@
-"""The design of a pairwise test, and the permutations of subjects that it allows."""
+"""Builds the design of a pairwise test, and the permutations of subjects that it allows."""
 
 from typing import Any, NamedTuple
 
@@ -58,8 +58,8 @@ class PairModel:
     def _check_repeats(self, used: pd.DataFrame) -> None:
         people, (_, _, within, whole) = people_in(used), self.shuffling
         repeated = people[people.duplicated()].unique()
-        # A block of its own for each person, or a whole block around them, keeps their scans apart
-        # from those of others.
+        # A person's scans stay apart from those of others in an exchangeability block of their
+        # own, or inside one that moves as a whole.
         own = any(people.groupby(used[c]).nunique().max() == 1 for c in within)
         around = any(used[c].groupby(people).nunique().max() == 1 for c in whole)
         mixed = set(within) & set(whole)
@@ -71,6 +71,7 @@ class PairModel:
             )
 
     def notes(self, method: str) -> list[str]:
+        """Return a note if covariates predict two groups so well that p is only approximate."""
         if self.shuffling.blocks or self._two_groups() is None:
             return []
         if (share := self._share_predicted()) < _WELL_PREDICTED:
@@ -97,12 +98,16 @@ class PairModel:
         return METHODS[method](pairs, self._columns(self.term), others, self.shuffles)
 
     def _two_groups(self) -> pd.Series | None:
+        """Return the tested term's column if it is one column with two values, else None."""
         columns = [column for factor in self.formula.terms[self.term] for column in factor]
         values = self.design.table[columns[0]]
         return values if len(columns) == 1 and values.nunique() == 2 else None
 
     def pairings(self, pairs: np.ndarray) -> dict[str, np.ndarray]:
-        """For a term of two groups, flags of the pairs within each and between them."""
+        """Return flags of the pairs within each of two groups and between them, by name.
+
+        There are none unless the tested term has two groups.
+        """
         if (values := self._two_groups()) is None:
             return {}
         codes, levels = pd.factorize(values, sort=True)
@@ -111,6 +116,7 @@ class PairModel:
         return {name: kinds == kind for kind, name in enumerate(names) if (kinds == kind).any()}
 
     def record(self, method: str) -> dict[str, Any]:
+        """Return what a result's attributes say of the test."""
         if method == "mdmr":
             meaning = f"r squared is the share of the scans' spread that {self.term} explains."
         elif self._two_groups() is not None:

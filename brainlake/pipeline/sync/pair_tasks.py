@@ -1,4 +1,8 @@
-"""The distances of many pairs of scans. A task takes a batch of pairs through two passes."""
+"""Computes the distances of many pairs of scans, one batch of pairs to a task.
+
+A first pass over the strips finds each pair's rotation and mean distance. A second finds its
+distance at every location.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,6 +22,8 @@ _MOST_PAIRS = 512
 
 @dataclass(frozen=True)
 class PairBatch:
+    """The (pairs, 2) positions of scans that one task compares, from row `start` of all pairs."""
+
     start: int
     pairs: np.ndarray
 
@@ -25,7 +31,10 @@ class PairBatch:
 def cut_into_batches(
     reduced: Reduced, pairs: np.ndarray, runner: Runner
 ) -> tuple[list[PairBatch], int]:
-    """Batches of equal height that keep all workers busy, and the bytes that one needs."""
+    """Return batches that keep all workers busy, and the bytes that one needs.
+
+    All but the last hold the same number of pairs.
+    """
     _, rank, width = reduced.shape
     share = runner.spare_bytes() // runner.threads
     per_pair = 12 * rank**2 + 4 * min(SHARD_WIDTH, reduced.live.size)
@@ -43,12 +52,14 @@ def cut_into_batches(
 
 @dataclass(frozen=True)
 class PairJob:
+    """Syncs a batch of pairs, and writes their distance at every location to `out`."""
+
     reduced: Reduced
     n_locations: int
     out: ShardedArray | None = None  # without it, the second pass is spared
 
     def __call__(self, batch: PairBatch) -> np.ndarray:
-        """Each pair's mean distance over the locations."""
+        """Return each pair's mean distance over the locations."""
         scans, slots = np.unique(batch.pairs, return_inverse=True)
         slots, rank = slots.reshape(-1, 2), self.reduced.shape[1]
         crosses = np.zeros((len(slots), rank, rank))
@@ -84,6 +95,7 @@ class PairJob:
                 out.write([rows, slice(start - offset, stop)], shard[:, : stop - start + offset])
 
     def _strips(self, scans: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield each strip of these scans as tiles, always in the same array."""
         n_strips, rank, width = self.reduced.shape
         tiles = pair_products.tile_room(len(scans), rank, width)
         room = np.empty((rank, width), np.float32)
@@ -99,13 +111,17 @@ class PairJob:
 
 
 def mean_distances(reduced: Reduced, pairs: np.ndarray, runner: Runner) -> np.ndarray:
+    """Return each pair's mean distance over the locations, and write nothing."""
     batches, task_bytes = cut_into_batches(reduced, pairs, runner)
     job = PairJob(reduced, reduced.live.size)
     return np.concatenate(runner.map(job, batches, "Comparing scans", task_bytes))
 
 
 def distance_matrix(n_scans: int, pairs: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """The root of the mean distance, which is a metric. NaN for a pair that was not compared."""
+    """Return the (scans, scans) square roots of the mean distances, which are a metric.
+
+    A pair that was not compared is NaN.
+    """
     matrix = np.full((n_scans, n_scans), np.nan)
     matrix[pairs[:, 0], pairs[:, 1]] = matrix[pairs[:, 1], pairs[:, 0]] = np.sqrt(means)
     np.fill_diagonal(matrix, 0)

@@ -1,4 +1,4 @@
-"""Whether scans that differ more in a variable lie further apart, at every location."""
+"""Tests whether scans that differ more in a variable lie further apart, at every location."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -68,7 +68,8 @@ def sync_pairwise(
     pairs
         The size of a balanced sample of pairs, drawn from ``seed``. The default is all pairs.
     blocks, whole_blocks
-        Columns within whose blocks scans are permuted, or whose blocks move as wholes.
+        Columns that name exchangeability blocks: scans are permuted within those of
+        ``blocks``, and those of ``whole_blocks`` move as wholes.
     frames
         How many uncensored frames of each scan to use: by default as many as the shortest
         has. Scans with fewer are dropped. ``"all"`` lets lengths differ.
@@ -156,6 +157,7 @@ def _on_block(averages: np.ndarray, test: PairTest | None, part: Part) -> Output
 def _analyse(
     stored: StoredPairs, scans: Scans, model: PairModel | None, method: str, runner: Runner
 ) -> xr.Dataset:
+    """Average the stored distances of the pairs among `scans`, and test them given a model."""
     summary, index = stored.summary, scans.table.index
     pairs = np.column_stack([index.get_indexer(summary[dim].values) for dim in _PAIR_DIMS])
     rows = np.flatnonzero((pairs >= 0).all(axis=1))
@@ -197,6 +199,7 @@ def _analyse(
 
 
 def _describe_null(test: PairTest, fit: PairFit, means: np.ndarray) -> dict[str, Any]:
+    """Return the attributes of the null distribution, and of a test of the pairs' `means`."""
     null, shuffles = test.as_r(fit.maxima), test.shuffles
     overall = test.maps(test.fit(means[:, None].astype(np.float32)))
     return {

@@ -1,4 +1,4 @@
-"""Each scan normalised and in its own temporal basis, in scratch files.
+"""Keeps each scan normalised and in its own temporal basis, in scratch files.
 
 The store is read once. Every later pass reads these files, which for band-passed data are
 a fraction of the size.
@@ -31,12 +31,16 @@ class ReducedScan:
     variance_kept: float
 
     def read(self, strip: int, room: np.ndarray) -> np.ndarray:
-        """One strip, in the first rows of `room`. Its further components are 0."""
+        """Read one strip into the first rows of `room`, and return those rows.
+
+        Its further components are 0, and the rest of `room` is left as it was.
+        """
         start, stop = self.first_rows[strip : strip + 2]
         self._fill(room[: stop - start], start * room[0].nbytes)
         return room[: stop - start]
 
     def basis(self, length: int, width: int) -> np.ndarray:
+        """Read the scan's (rank, frames) temporal basis."""
         rows = np.empty((self.rank, length))
         self._fill(rows, 4 * width * self.first_rows[-1])
         return rows
@@ -58,15 +62,18 @@ class ReducedScan:
 
 @dataclass(frozen=True)
 class Reduced:
+    """The scratch files of all scans of a cohort."""
+
     scans: list[ReducedScan]
     live: np.ndarray  # (strips, width): the locations that all scans use
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """Of any one scan, with zeros up to the highest rank."""
+        """The (strips, rank, width) of any one scan, padded with zeros to the highest rank."""
         return len(self.live), max(scan.rank for scan in self.scans), self.live.shape[1]
 
     def read(self, position: int, first_strip: int, out: np.ndarray) -> None:
+        """Fill (strips, rank, width) `out` with a run of one scan's strips, 0 outside `live`."""
         for strip, room in enumerate(out, first_strip):
             room[len(self.scans[position].read(strip, room)) :] = 0
             if not self.live[strip].all():
@@ -100,6 +107,8 @@ def reduce_cohort(
 
 @dataclass(frozen=True)
 class _Reduction:
+    """Writes one scan's scratch file, and also returns where the scan has signal."""
+
     inside: np.ndarray
     rank: int | None
     folder: Path

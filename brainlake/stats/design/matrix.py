@@ -1,4 +1,4 @@
-"""From a formula and a table of covariates to a checked design matrix."""
+"""Builds a checked design matrix from a formula and a table of covariates."""
 
 import math
 import re
@@ -23,6 +23,8 @@ _CODED_FACTOR = re.compile(r"site|scanner|cent(re|er)|batch|cohort", re.IGNORECA
 
 @dataclass(frozen=True)
 class Design:
+    """A design matrix of full rank, with the scans and the terms that it stands for."""
+
     formula: ParsedFormula
     matrix: np.ndarray  # (subjects, columns)
     columns: list[str]
@@ -33,7 +35,7 @@ class Design:
     notes: list[str]
 
     def meaning(self, term: str) -> str:
-        """What the sign of a term's statistic says, in words."""
+        """Say in words what the sign of a term's statistic means."""
         names = [self.columns[column] for column in self.terms[term]]
         values, rest = (
             self.matrix[:, self.terms[term][0]],
@@ -59,14 +61,14 @@ class Design:
         return f"Positive t: values rise with {names[0]}."
 
     def ranked(self) -> "Design":
-        """With ranks in place of each column of more than two values."""
+        """Return the design with ranks in place of each column of more than two values."""
         frame = pd.DataFrame(self.matrix)
         matrix = np.where(frame.nunique() > 2, frame.rank(), frame)
         _check_matrix(matrix, self.columns, self.table.index)
         return replace(self, matrix=matrix)
 
     def absorbs(self, codes: np.ndarray) -> bool:
-        """Whether the model gives every group of scans a mean of its own."""
+        """Say whether the model gives every group of scans a mean of its own."""
         if codes.max() >= len(self.columns):
             return False
         return _spans(self.matrix, np.equal.outer(codes, np.arange(codes.max() + 1)))
@@ -82,7 +84,10 @@ def _holds_constant(matrix: np.ndarray) -> bool:
 
 
 def build_design(formula: ParsedFormula, table: pd.DataFrame) -> Design:
-    """`table` is indexed by subject label. Subjects with a missing covariate are dropped."""
+    """Apply a formula to a table indexed by scan label, and refuse what cannot be fitted.
+
+    Scans with a missing covariate are dropped.
+    """
     used = table[formula.columns]
     missing = used.isna() | used.isin([""])
     incomplete = missing.any(axis=1).to_numpy()
@@ -144,7 +149,7 @@ def _check_size(count: int, what: str, n_scans: int) -> None:
 
 
 def _typed(column: pd.Series) -> pd.Series:
-    """Text becomes a factor with sorted levels."""
+    """Return text or booleans as a factor with sorted levels, and numbers as float64."""
     column = column.infer_objects()
     if pd.api.types.is_bool_dtype(column) or not pd.api.types.is_numeric_dtype(column):
         text = column.astype(str)
@@ -153,10 +158,12 @@ def _typed(column: pd.Series) -> pd.Series:
 
 
 def level_text(value: object) -> str:
+    """Return a factor's level as text, with 1.0 as "1"."""
     return f"{value:.15g}" if isinstance(value, float) else str(value)
 
 
 def _check_columns(formula: ParsedFormula, covariates: pd.DataFrame) -> list[str]:
+    """Refuse a constant covariate or numbers mixed with text. Return notes on doubtful ones."""
     notes = []
     for name in map(str, covariates):
         column = covariates[name]
@@ -193,6 +200,7 @@ def _check_columns(formula: ParsedFormula, covariates: pd.DataFrame) -> list[str
 
 
 def _check_matrix(matrix: np.ndarray, columns: list[str], labels: pd.Index) -> None:
+    """Refuse a matrix that is not finite, has too few rows or is rank-deficient."""
     # Past this, squares overflow.
     finite = np.abs(matrix) < 1e150
     if not finite.all():

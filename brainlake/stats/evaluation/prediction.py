@@ -13,7 +13,6 @@ from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.preprocessing import KernelCenterer
 from sklearn.svm import SVR
 
-# The setting of each model that the inner folds choose.
 # In standard deviations of the target.
 SVR_EPSILON = 0.1
 # Below this share of a mean square, a variance is float64 rounding.

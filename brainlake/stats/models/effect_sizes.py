@@ -1,4 +1,4 @@
-"""How large an effect is, with 95% confidence intervals."""
+"""Measures how large an effect is, with 95% confidence intervals."""
 
 import numpy as np
 from scipy import special
@@ -7,12 +7,13 @@ _UPPER = 0.975
 
 
 def beta_interval(beta: np.ndarray, se: np.ndarray, dof: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the standard error of beta, and its interval from the t distribution."""
     reach = se * _critical_t(dof)
     return {"se": se, "beta_low": beta - reach, "beta_high": beta + reach}
 
 
 def partial_r(t: np.ndarray, dof: np.ndarray) -> dict[str, np.ndarray]:
-    """The interval is Fisher's."""
+    """Return the partial correlation that a t stands for, with Fisher's interval."""
     fisher = np.arcsinh(t / np.sqrt(dof))
     with np.errstate(divide="ignore"):
         reach = special.ndtri(_UPPER) / np.sqrt(dof - 1)
@@ -26,7 +27,7 @@ def partial_r(t: np.ndarray, dof: np.ndarray) -> dict[str, np.ndarray]:
 def cohens_d(
     beta: np.ndarray, se: np.ndarray, sigma: np.ndarray, dof: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """The interval is the normal approximation to the noncentral t."""
+    """Return beta over sigma, with an interval by the normal approximation to the noncentral t."""
     d = beta / sigma
     reach = special.ndtri(_UPPER) * np.sqrt((se / sigma) ** 2 + d * d / (2 * dof))
     return {"d": d, "d_low": d - reach, "d_high": d + reach}

@@ -50,7 +50,7 @@ class ErrorModel(ABC):
 
     @abstractmethod
     def fit_piece(self, model: Model, piece: Subsets, fit: Fit) -> None:
-        """Fill in `fit` at the piece's locations."""
+        """Fill in `fit` at the piece's locations, each fitted to the scans that it has."""
 
     @abstractmethod
     def method(self) -> str:

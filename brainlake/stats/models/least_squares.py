@@ -1,4 +1,4 @@
-"""Least squares at every column of a (subjects, locations) block."""
+"""Fits least squares at every column of a (subjects, locations) block."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ class Model:
 
     @classmethod
     def testing(cls, design: np.ndarray, tested: Sequence[int]) -> Self:
-        """`design` must have full rank."""
+        """Build the model that tests these columns of `design`, which must have full rank."""
         nuisance = np.linalg.qr(np.delete(design, tested, axis=1))[0]
         constant = np.full(len(design), len(design) ** -0.5)
         centred = bool(np.linalg.norm(constant - nuisance @ (nuisance.T @ constant)) < 1e-8)
@@ -65,7 +65,7 @@ class Model:
         return self.basis.shape[0] - self.basis.shape[1]
 
     def statistic_of(self, partial_r2: np.ndarray) -> np.ndarray:
-        """t or F, from the signed share of the nuisance's residual that the effect explains."""
+        """Return t or F from the effect's signed share of what the nuisance leaves unexplained."""
         share = np.abs(partial_r2)
         f = self.dof / self.rank * share / np.maximum(1 - share, NOTHING)
         return np.copysign(np.sqrt(f) if self.rank == 1 else f, partial_r2)
@@ -73,7 +73,10 @@ class Model:
 
 @dataclass(frozen=True)
 class Fit:
-    """Each is NaN where a location is incomplete or has no variance to explain, except n."""
+    """The estimates and the test at each location of a block.
+
+    All but n are NaN where a location was not fitted, or has no variance to explain.
+    """
 
     n: np.ndarray
     beta: np.ndarray  # (rank, locations)
@@ -100,6 +103,7 @@ class Fit:
 
 
 def fit_block(model: Model, block: np.ndarray) -> Fit:
+    """Fit ordinary least squares at the locations of a block that have every scan."""
     fit = Fit.empty(model.rank, np.empty(block.shape[1], np.int32))
     for columns, tile, count, total in _tiles(model, block):
         coefficients = model.basis.T @ tile
@@ -147,7 +151,7 @@ def unit_residuals(
 
 
 def compacted(block: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """The `kept` columns of a C-ordered block, in the block's own memory."""
+    """Return the `kept` columns of a C-ordered block, by overwriting the block's own memory."""
     columns, step = np.flatnonzero(kept), max(1, _TILE_VALUES // max(len(kept), 1))
     out = block.reshape(-1)[: len(block) * len(columns)].reshape(len(block), len(columns))
     for start in range(0, len(block), step):
@@ -158,7 +162,7 @@ def compacted(block: np.ndarray, kept: np.ndarray) -> np.ndarray:
 def _tiles(
     model: Model, block: np.ndarray
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
-    """Float64 pieces small enough for the cache, with their counts and sums of squares."""
+    """Yield float64 tiles that fit the cache: their columns, values, counts and sums of squares."""
     width = max(64, _TILE_VALUES // len(block))
     for start in range(0, block.shape[1], width):
         stop = min(start + width, block.shape[1])
@@ -170,7 +174,10 @@ def _tiles(
 def _load_tile(
     block: np.ndarray, start: int, stop: int, centred: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Incomplete and constant columns come back as 0."""
+    """Copy columns as float64, with their counts of finite values and their sums of squares.
+
+    Incomplete and constant columns come back as 0.
+    """
     n, width = len(block), stop - start
     tile, total = np.empty((n, width)), np.zeros(width)
     count, varies = np.zeros(width, np.int64), np.zeros(width, np.int64)

@@ -25,7 +25,7 @@ from brainlake.stats.models.subsets import (
     solve_last,
 )
 
-# Of log(1 + lambda).
+# The values of log(1 + lambda) that are tried first.
 _GRID = np.array([0, 0.03, 0.1, 0.25, 0.5, 0.9, 1.4, 2, 3, 4, 6, 9, 13, 18, 24])
 _GOLDEN = (3 - 5**0.5) / 2
 _WALD, _RATIO, _VARIANCE, _UNSCALED, _DOF, _TRACE, _TRACE_OF_SQUARE = range(7)
@@ -63,36 +63,38 @@ class RandomIntercept(ErrorModel):
         return [self.column]
 
     def fit_piece(self, model: Model, piece: Subsets, fit: Fit) -> None:
-        _fit_piece(model, self.codes, piece, fit)
+        rows, rank, where = np.ascontiguousarray(model.basis.T), model.rank, piece.columns
+        found, effect, slopes = _fit(
+            rows, rank, self.codes, piece.values, piece.starts, piece.present
+        )
+        wald, ratio, variance, unscaled, residual, trace, of_square = found.T
+        # The expected information of (lambda, log variance) is half of this 2 x 2 matrix.
+        determinant = of_square * residual - trace**2
+        known = determinant > 1e-9 * np.maximum(trace**2, (1 + ratio) ** -2)
+        slope = np.linalg.eigvalsh(slopes).T
+        with np.errstate(divide="ignore", invalid="ignore"):
+            each = determinant / (slope**2 * residual - 2 * slope * trace + of_square)
+            # Fai and Cornelius (1996): the F whose mean is that of the squared t of its directions.
+            mean = np.mean(each / (each - 2), axis=0)
+            pooled = np.where(each.min(axis=0) > 2, 2 * mean / (mean - 1), each.min(axis=0))
+        # At lambda = 0 the fit is ordinary least squares, and takes its dof.
+        fit.dof[where] = dof = np.where(
+            known & (ratio > 0), each[0] if rank == 1 else pooled, residual
+        )
+        fit.se[where] = model.to_beta[0, 0] * np.sqrt(unscaled * variance)
+        fit.beta[:, where] = model.to_beta @ effect.T
+        fit.statistic[where] = (
+            np.copysign(np.sqrt(wald), effect[:, 0]) if rank == 1 else wald / rank
+        )
+        fit.sigma[where] = np.sqrt(variance * (1 + ratio))
+        fit.own["icc"][where] = np.where(known, ratio / (1 + ratio), np.nan)
+        fit.find_p(where, np.where(dof > 0, dof, np.nan))
 
     def method(self) -> str:
         return (
             f"A linear mixed model with a random intercept for {self.column} was fitted at each "
             "location by REML, with Satterthwaite's degrees of freedom."
         )
-
-
-def _fit_piece(model: Model, clusters: np.ndarray, piece: Subsets, fit: Fit) -> None:
-    rows, rank, where = np.ascontiguousarray(model.basis.T), model.rank, piece.columns
-    found, effect, slopes = _fit(rows, rank, clusters, piece.values, piece.starts, piece.present)
-    wald, ratio, variance, unscaled, residual, trace, of_square = found.T
-    # The expected information of (lambda, log variance) is half of this 2 x 2 matrix.
-    determinant = of_square * residual - trace**2
-    known = determinant > 1e-9 * np.maximum(trace**2, (1 + ratio) ** -2)
-    slope = np.linalg.eigvalsh(slopes).T
-    with np.errstate(divide="ignore", invalid="ignore"):
-        each = determinant / (slope**2 * residual - 2 * slope * trace + of_square)
-        # Fai and Cornelius (1996): the F whose mean is that of the squared t of its directions.
-        mean = np.mean(each / (each - 2), axis=0)
-        pooled = np.where(each.min(axis=0) > 2, 2 * mean / (mean - 1), each.min(axis=0))
-    # At lambda = 0 the fit is ordinary least squares, and takes its dof.
-    fit.dof[where] = dof = np.where(known & (ratio > 0), each[0] if rank == 1 else pooled, residual)
-    fit.se[where] = model.to_beta[0, 0] * np.sqrt(unscaled * variance)
-    fit.beta[:, where] = model.to_beta @ effect.T
-    fit.statistic[where] = np.copysign(np.sqrt(wald), effect[:, 0]) if rank == 1 else wald / rank
-    fit.sigma[where] = np.sqrt(variance * (1 + ratio))
-    fit.own["icc"][where] = np.where(known, ratio / (1 + ratio), np.nan)
-    fit.find_p(where, np.where(dof > 0, dof, np.nan))
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
@@ -104,6 +106,10 @@ def _fit(
     starts: np.ndarray,
     present: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Fit each location by REML, for its summary, its effect and the slope of `_information`.
+
+    The summary's columns are named by `_WALD` and the constants beside it.
+    """
     found, effects = np.full((len(values), 7), np.nan), np.full((len(values), rank), np.nan)
     slopes = np.zeros((len(values), rank, rank))
     for run in range(len(present)):
@@ -148,7 +154,7 @@ def _fit(
 def _cross_products(
     basis: np.ndarray, errors: np.ndarray, clusters: np.ndarray, present: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """By cluster size: how many there are, and the products of the design and of the data.
+    """Return the cluster sizes, their counts, and by size the products of design and data.
 
     The first size is 0, and stands for the deviations from the clusters' means.
     """
@@ -179,7 +185,10 @@ def _cross_products(
 def _deviance(
     x: float, sums: np.ndarray, sizes: np.ndarray, counts: np.ndarray, dof: int, factor: np.ndarray
 ) -> float:
-    """-2 log restricted likelihood at lambda = exp(x) - 1. Leaves the Cholesky factor."""
+    """Return -2 log restricted likelihood at lambda = exp(x) - 1.
+
+    The Cholesky factor is left in `factor`.
+    """
     ratio, p, deviance = np.expm1(x), len(factor) - 1, 0.0
     for k in range(len(sizes)):
         weight = 1 / (1 + sizes[k] * ratio)
@@ -201,7 +210,10 @@ def _deviance(
 def _minimum(
     sums: np.ndarray, sizes: np.ndarray, counts: np.ndarray, dof: int, factor: np.ndarray
 ) -> float:
-    """A grid finds the basin, golden sections narrow it, and Newton's step gives the digits."""
+    """Return the log(1 + lambda) with the least deviance.
+
+    A grid finds the basin, golden sections narrow it, and Newton's step gives the digits.
+    """
     best, lowest = 0, np.inf
     for point in range(len(_GRID)):
         value = _deviance(_GRID[point], sums, sizes, counts, dof, factor)
@@ -235,7 +247,7 @@ def _information(
     factor: np.ndarray,
     slope: np.ndarray,
 ) -> tuple[float, float]:
-    """The traces of Z'PZ and of its square. `slope` takes d log(covariance) / d lambda."""
+    """Return the traces of Z'PZ and of its square. `slope` takes d log(covariance) / d lambda."""
     p, trace, of_square = design.shape[1], 0.0, 0.0
     inverse, change = np.empty((p, p)), np.zeros((p, p))
     invert_lower(factor, inverse)

@@ -1,4 +1,4 @@
-"""Locations in runs that have the same scans, and a design cut down to those scans."""
+"""Groups locations into runs that have the same scans, and cuts a design down to those scans."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -15,19 +15,25 @@ _DEPENDENT = 1e-7
 
 @dataclass(frozen=True)
 class Subsets:
+    """Some locations of a block, ordered in runs within which the same scans are present."""
+
     columns: np.ndarray  # where the locations lie in their block
     values: np.ndarray  # (locations, scans), float64, 0 where missing
     starts: np.ndarray  # of each run, and the end of the last
     present: np.ndarray  # (runs, scans)
 
     def unit_residuals(self, nuisance: np.ndarray) -> Self:
-        """Take out (scans, columns) `nuisance` as fitted to each location's own scans."""
+        """Take out (scans, columns) `nuisance`, and scale each location to length 1.
+
+        The nuisance is fitted to each location's own scans.
+        """
         rows = np.ascontiguousarray(nuisance.T)
         residuals = _residuals(rows, self.values, self.starts, self.present)
         lengths = np.linalg.norm(residuals, axis=1, keepdims=True)
         return replace(self, values=residuals / np.where(lengths > 0, lengths, 1))
 
     def split(self, width: int) -> Iterator[Self]:
+        """Yield the same locations in pieces of at most `width`."""
         for start in range(0, len(self.columns), width):
             stop = min(start + width, len(self.columns))
             first, last = np.searchsorted(self.starts, [start, stop - 1], "right") - 1
@@ -37,7 +43,7 @@ class Subsets:
 
 
 def subsets_of(block: np.ndarray, chosen: np.ndarray) -> Iterator[Subsets]:
-    """The `chosen` locations of a (scans, locations) block that vary, in pieces."""
+    """Yield the `chosen` locations of a (scans, locations) block that vary, in pieces."""
     columns = np.flatnonzero(chosen)
     if not len(columns):
         return
@@ -61,9 +67,10 @@ def subsets_of(block: np.ndarray, chosen: np.ndarray) -> Iterator[Subsets]:
 
 @numba.njit(nogil=True, cache=True, fastmath={"reassoc", "contract"})
 def orthonormal(rows: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Gram-Schmidt on the scans that are present: `rows` = triangle.T @ basis there.
+    """Return a basis and a triangle with `rows` = triangle.T @ basis on the scans present.
 
-    A row that depends on earlier ones becomes 0, and so does its place on the diagonal.
+    This is Gram-Schmidt. A row that depends on earlier ones becomes 0, and so does its place on
+    the diagonal.
     """
     p, n = rows.shape
     basis, triangle = np.empty((p, n)), np.zeros((p, p))
@@ -95,7 +102,7 @@ def orthonormal(rows: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, np.n
 
 @numba.njit(nogil=True, cache=True)
 def residual_dof(triangle: np.ndarray, present: np.ndarray, rank: int) -> int:
-    """0 if the last `rank` rows cannot be estimated."""
+    """Return the residual degrees of freedom, or 0 if the last `rank` rows cannot be estimated."""
     dof = present.sum()
     for k in range(len(triangle)):
         if triangle[k, k]:
@@ -133,7 +140,7 @@ def cholesky(matrix: np.ndarray, least: float) -> None:
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
 def invert_lower(lower: np.ndarray, inverse: np.ndarray) -> None:
-    """Of as much of `lower` as `inverse` is large."""
+    """Fill `inverse` with the inverse of the top left corner of `lower` that has its size."""
     for row in range(len(inverse)):
         for column in range(len(inverse)):
             value = 1.0 if row == column else 0.0

@@ -195,6 +195,7 @@ def _groups(
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
 def _welch(variances: np.ndarray, freedom: np.ndarray, parts: np.ndarray) -> tuple[float, float]:
+    """Return the standard error of one coefficient, and its Welch-Satterthwaite dof."""
     total, spread = 0.0, 0.0
     for g in range(len(variances)):
         share = variances[g] * parts[g, 0, 0]
@@ -211,6 +212,7 @@ def _johansen(
     parts: np.ndarray,
     room: np.ndarray,
 ) -> tuple[float, float]:
+    """Return the square root of G for several coefficients, and its denominator's dof."""
     rank, work, half, precision = len(effect), room[0], room[1], room[2]
     work[:] = 0
     for g in range(len(variances)):

@@ -1,15 +1,16 @@
-"""Keeps the means of blocks out of what is shuffled within them.
+"""Keeps the means of exchangeability blocks out of what is shuffled within them.
 
-Where the model gives blocks no means of their own, its covariates' slopes are fitted partly
-to those means. The error of such a slope leaves a trend within every block, which the
-observed statistic keeps and shuffles destroy, so that p is too small.
+Where the model gives exchangeability blocks no means of their own, its covariates' slopes are
+fitted partly to those means. The error of such a slope leaves a trend within each of them, which
+the observed statistic keeps and shuffles destroy, so that p is too small.
 """
 
 import numpy as np
 
 from brainlake.stats.models.least_squares import Model
 
-# Below this, block means with 90% of the variance widen a statistic's own by under a tenth.
+# Below this `leak`, means of exchangeability blocks that hold 90% of the variance widen a
+# statistic's own by under a tenth.
 HARMLESS_LEAK = 0.01
 
 
@@ -24,15 +25,21 @@ def _within(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
 
 
 def leak(model: Model, codes: np.ndarray) -> float:
-    """The variance that block means add to the shuffled part of the effect, as a share of the
-    errors' own, when the two vary equally."""
+    """Return the variance that exchangeability blocks' means add to the effect's shuffled part.
+
+    It is a share of the errors' own, when the two vary equally. `codes` numbers each scan's
+    exchangeability block from 0.
+    """
     effect = _within(model.effect, codes)
     through_slopes = _block_sums(model.nuisance @ (model.nuisance.T @ effect), codes)
     return float((through_slopes**2).sum() / max((effect**2).sum(), 1e-300))
 
 
 def slopes_within(model: Model, codes: np.ndarray) -> np.ndarray:
-    """(nuisance columns, scans): takes values to the slopes that they have within blocks."""
+    """Return the matrix that takes values to their slopes within exchangeability blocks.
+
+    It is (nuisance columns, scans).
+    """
     left, strengths, right = np.linalg.svd(_within(model.nuisance, codes), full_matrices=False)
     varies = strengths > 1e-8
     return (right[varies].T / strengths[varies]) @ left[:, varies].T

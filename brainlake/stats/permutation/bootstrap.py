@@ -1,4 +1,4 @@
-"""A null distribution from scans drawn with replacement, for errors of any shape.
+"""Builds a null distribution from scans drawn with replacement, for errors of any shape.
 
 A scan brings its row of the design, its residuals from the full model and its missing values.
 Those residuals are orthogonal to the design, so every effect is 0 in what is drawn from.
@@ -23,13 +23,16 @@ _BEYOND_ANY = 1e6
 
 
 def rests_on_enough_scans(model: Model) -> bool:
-    """If not, residuals are too small where they matter, and many samples lack the effect."""
+    """Say whether no single scan has too much leverage on the effect for a bootstrap.
+
+    If one has, residuals are too small where they matter, and many samples lack the effect.
+    """
     leverage = (model.effect**2).sum(axis=1)
     return bool(leverage.max() <= _MOST_LEVERAGE)
 
 
 class Resamples(Shuffles):
-    """Each place takes any scan that has its label."""
+    """Bootstrap samples, in which each place takes any scan that has its label."""
 
     @classmethod
     def within(cls, groups: np.ndarray, count: int, seed: int) -> Self:
@@ -49,6 +52,8 @@ class Resamples(Shuffles):
 
 
 class Bootstrap(Null):
+    """A test's statistics in each bootstrap sample, which are always compared as z."""
+
     @property
     def on_z(self) -> bool:
         return True

@@ -1,4 +1,4 @@
-"""Which scans a permutation test may swap: a tree of blocks (Winkler et al. 2015)."""
+"""Says which scans may swap, by a tree of exchangeability blocks (Winkler et al. 2015)."""
 
 import itertools
 import math
@@ -17,7 +17,10 @@ from brainlake.stats.design.matrix import group_codes
 
 @dataclass(frozen=True, eq=False)
 class _Block:
-    """A scan, or blocks in classes. The members of a class have one shape and may swap."""
+    """An exchangeability block: one scan, or smaller exchangeability blocks sorted into classes.
+
+    The members of a class have one shape and may swap.
+    """
 
     rows: tuple[int, ...]
     classes: tuple[tuple["_Block", ...], ...] = ()
@@ -35,7 +38,7 @@ class _Block:
         return tuple((len(alike), alike[0].shape) for alike in self.classes)
 
     def content(self, labels: np.ndarray) -> Any:
-        """Equal for two blocks if shuffling one can give the other's labels."""
+        """Return a key that two of these share if shuffling one can give the other's labels."""
         if not self.classes:
             return int(labels[self.rows[0]])
         return tuple(tuple(sorted(m.content(labels) for m in alike)) for alike in self.classes)
@@ -54,14 +57,14 @@ class _Block:
         return total
 
     def orders(self, labels: np.ndarray) -> np.ndarray:
-        """(arrangements, rows): every distinct one."""
+        """Return every distinct arrangement of the labels, as (arrangements, rows)."""
         if not self.classes:
             return np.array([self.rows], np.int32)
         return _product([_class_orders(alike, labels) for alike in self.classes])
 
 
 def _product(parts: list[np.ndarray]) -> np.ndarray:
-    """Every way to take one row of each part, side by side."""
+    """Return every way to take one row of each part, side by side."""
     number, taken = np.arange(math.prod(map(len, parts))), []
     for part in parts:
         number, row = np.divmod(number, len(part))
@@ -81,6 +84,7 @@ def _class_orders(alike: tuple[_Block, ...], labels: np.ndarray) -> np.ndarray:
 
 
 def _placements(sizes: list[int], free: Sequence[int]) -> Iterator[tuple[int, ...]]:
+    """Yield every way to share out the `free` places among groups of these sizes."""
     if len(sizes) == 1:
         yield tuple(free)
         return
@@ -91,6 +95,8 @@ def _placements(sizes: list[int], free: Sequence[int]) -> Iterator[tuple[int, ..
 
 @dataclass(frozen=True, eq=False)
 class Exchangeability:
+    """The permutations and sign flips that a study's exchangeability blocks allow."""
+
     tree: _Block | None  # None if any scan may take the place of any other
     # Scans with the same number have their signs flipped together.
     flip_units: np.ndarray
@@ -101,10 +107,11 @@ class Exchangeability:
 
     @classmethod
     def of(cls, table: pd.DataFrame, within: Sequence[str] = (), whole: Sequence[str] = ()) -> Self:
-        """Nest the blocks that columns of `table` name, the coarsest outermost.
+        """Nest the exchangeability blocks that columns of `table` name, the coarsest outermost.
 
-        Nothing leaves a `within` block. `whole` blocks of the same shape swap, and keep their
-        scans in the order of the table's index unless the innermost column is also `within`.
+        No scan leaves one that `within` names. Those that `whole` names swap if they have the same
+        shape, and keep their scans in the order of the table's index unless the innermost column
+        is also `within`.
         """
         if not within and not whole:
             return cls.free(len(table))
@@ -130,10 +137,11 @@ class Exchangeability:
         return cls(build(np.argsort(table.index.to_numpy(), kind="stable"), levels), units)
 
     def count(self, labels: np.ndarray, enough: int) -> int:
-        """How many orders of `labels` can be reached, or `enough` + 1 if there are more."""
+        """Count the orders of `labels` that can be reached, up to `enough` + 1."""
         return self._root().count(labels, enough)
 
     def all_orders(self, labels: np.ndarray) -> np.ndarray:
+        """Return (orders, scans): one permutation for each order of `labels` within reach."""
         root = self._root()
         return root.orders(labels)[:, np.argsort(root.rows)]
 
@@ -142,11 +150,11 @@ class Exchangeability:
         return self.tree or _Block.holding([_Block((row,)) for row in scans], True)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without what is cached, so that equal blocks pickle alike."""
+        """Leave out what is cached, so that equal exchangeability blocks pickle alike."""
         return {"tree": self.tree, "flip_units": self.flip_units}
 
     def draw(self, random: np.random.Generator, size: int) -> np.ndarray:
-        """(size, scans): permutations, each allowed one as likely as any other."""
+        """Draw (size, scans) permutations, each allowed one as likely as any other."""
         orders = np.tile(np.arange(len(self.flip_units), dtype=np.int32), (size, 1))
         if self.tree is None:
             return random.permuted(orders, axis=1, out=orders)
@@ -158,7 +166,7 @@ class Exchangeability:
         return orders
 
     def can_change(self, values: np.ndarray) -> bool:
-        """Whether some permutation moves a scan to the place of one with other `values`."""
+        """Say whether some permutation moves a scan to the place of one with other `values`."""
         return any((values[rows] != values[rows[:, :1]]).any() for rows in self.swaps)
 
     @cached_property

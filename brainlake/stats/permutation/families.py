@@ -1,4 +1,4 @@
-"""One family-wise p over several maps, whose scores may be in different units."""
+"""Computes one family-wise p over several maps, whose scores may be in different units."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -19,6 +19,7 @@ class FamilyMember:
 
 
 def pooled_maxima(members: Sequence[FamilyMember]) -> dict[Hashable, np.ndarray]:
+    """Return, for each unit, every shuffle's largest score over the maps in that unit."""
     pooled: dict[Hashable, np.ndarray] = {}
     for member in members:
         pooled[member.unit] = np.maximum(pooled.get(member.unit, -np.inf), member.maxima)
@@ -28,7 +29,11 @@ def pooled_maxima(members: Sequence[FamilyMember]) -> dict[Hashable, np.ndarray]
 def family_wise_p(
     members: Sequence[FamilyMember], exhaustive: bool, tail: bool
 ) -> list[np.ndarray]:
-    """Within a unit by the largest score, and across units by the smallest of those p."""
+    """Return each map's p, corrected over the whole family.
+
+    Maps in one unit are joined by the largest score, and units by the smallest of those p. `tail`
+    fits a Pareto tail for small p.
+    """
     nulls = pooled_maxima(members)
     own = [permutation_p(m.scores, nulls[m.unit], exhaustive) for m in members]
     fitted = [

@@ -1,4 +1,4 @@
-"""From the products of shuffled designs with unit residuals to statistics.
+"""Turns the products of shuffled designs with unit residuals into statistics.
 
 `products` is (design columns, shuffles, locations), the tested columns last.
 """
@@ -27,7 +27,7 @@ def orthonormalised(effects: np.ndarray, nuisance: np.ndarray) -> np.ndarray:
 def _shares(
     products: np.ndarray, shuffle: int, rank: int, explained: np.ndarray, left: np.ndarray
 ) -> None:
-    """What the effect explains, and what the nuisance leaves."""
+    """Fill in the share that the effect explains, and the share that the nuisance leaves."""
     n_rows, _, width = products.shape
     explained[:] = 0
     left[:] = 1
@@ -45,7 +45,11 @@ def _shares(
 def raise_maxima(
     products: np.ndarray, rank: int, direction: int, floor: float, largest: np.ndarray
 ) -> None:
-    """Of partial r squared, which rises with |t| and F. One-sided, it has the sign of evidence."""
+    """Raise each shuffle's `largest` to its greatest partial r squared over these locations.
+
+    That rises with the size of t and F. One-sided, it is negative for an effect against
+    `direction`.
+    """
     _, n_shuffles, width = products.shape
     explained, left = np.empty(width, products.dtype), np.empty(width, products.dtype)
     for shuffle in range(n_shuffles):
@@ -67,7 +71,10 @@ def raise_maxima(
 
 @numba.njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
 def complete_roots(products: np.ndarray, rank: int, scale: float, floor: float) -> np.ndarray:
-    """t, or the square root of F. `scale` is the residual dof over the rank."""
+    """Return t, or the square root of F, as (shuffles, locations) where no scan is missing.
+
+    `scale` is the residual dof over the rank.
+    """
     _, n_shuffles, width = products.shape
     explained, left = np.empty(width, products.dtype), np.empty(width, products.dtype)
     roots = np.empty((n_shuffles, width), products.dtype)
@@ -89,7 +96,10 @@ def incomplete_roots(
     present: np.ndarray,
     floor: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The same with its dof, where scans are missing: their rows leave the design's Gram matrix."""
+    """Return t, or the square root of F, and its dof, at locations where scans are missing.
+
+    The rows of those scans are taken out of the design's Gram matrix.
+    """
     n_rows, n_shuffles, width = products.shape
     _, p, n = bases.shape
     roots, dofs = np.full((n_shuffles, width), np.nan), np.zeros((n_shuffles, width))

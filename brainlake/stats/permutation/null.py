@@ -1,4 +1,4 @@
-"""A test's statistics under each shuffle, by Freedman-Lane or by Smith's scheme.
+"""Computes a test's statistics under each shuffle, by Freedman-Lane or by Smith's scheme.
 
 The orthonormal design is shuffled rather than the residuals, which lets a batch of shuffles be
 one matrix product, and leaves missing values with the scans that lack them.
@@ -37,15 +37,19 @@ class Residuals:
 
 @dataclass(frozen=True)
 class Designs:
-    """A run of shuffles."""
+    """The shuffled designs of a run of shuffles."""
 
     stack: np.ndarray  # (rows, shuffles, scans): those that are not orthogonal to the residuals
     bases: np.ndarray  # (shuffles, columns, scans), if the dof differ between locations
     groups: np.ndarray  # (shuffles, scans), if there are variance groups
-    drawn: np.ndarray = field(default_factory=lambda: np.empty(0))  # the same, for a bootstrap
+    drawn: np.ndarray = field(
+        default_factory=lambda: np.empty(0)
+    )  # a bootstrap's (shuffles, scans)
 
 
 class Null:
+    """Computes one hypothesis's statistics under the shuffles, a block at a time."""
+
     def __init__(
         self,
         hypothesis: Hypothesis,
@@ -53,7 +57,10 @@ class Null:
         smith: bool,
         slopes: np.ndarray | None = None,
     ) -> None:
-        """`slopes` are those of `block_means.slopes_within`."""
+        """Prepare for Smith's scheme if `smith`, and else for Freedman-Lane.
+
+        `slopes` are those of `block_means.slopes_within`.
+        """
         self.slopes = slopes
         self.hypothesis, self.shuffles, self.smith = hypothesis, shuffles, smith
         if smith and hypothesis.errors.variance_groups is not None:
@@ -121,7 +128,7 @@ class Null:
         return Designs(np.ascontiguousarray(moved[-self.n_rows :], self.dtype), bases, groups)
 
     def residuals(self, block: np.ndarray, tested: np.ndarray) -> Residuals:
-        """May overwrite the block."""
+        """Take the nuisance out of a block's `tested` locations. May overwrite the block."""
         plain = tested & (self.hypothesis.errors.variance_groups is None)
         if not self.hypothesis.uniform:
             plain &= np.isfinite(block).all(axis=0)
@@ -153,7 +160,10 @@ class Null:
     def _roots(
         self, residuals: Residuals, designs: Designs, largest: np.ndarray, wanted: bool
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """t or the square root of F, and the degrees of freedom."""
+        """Yield columns, their t or square root of F by shuffle, and the degrees of freedom.
+
+        If all locations have the same dof, this raises `largest`, and yields only if `wanted`.
+        """
         rank, dof, (n_rows, size, n) = self.model.rank, self.model.dof, designs.stack.shape
         stack, width = designs.stack.reshape(-1, n), self._width(size)
         room = np.empty(len(stack) * min(width, len(residuals.columns)), self.dtype)
@@ -182,16 +192,16 @@ class Null:
         return min(4096, max(256, _PRODUCT_VALUES // (n_shuffles * self.n_rows) // 64 * 64))
 
     def no_maxima(self, count: int) -> np.ndarray:
-        """The `largest` that `scan` starts from: signed partial r squared, or z."""
+        """Return the `largest` that `scan` starts from: signed partial r squared, or z."""
         return np.full(count, -np.inf if self.on_z else -1, self.dtype)
 
     def maxima(self, largest: np.ndarray) -> np.ndarray:
-        """As t or F, or as z if the degrees of freedom differ between locations."""
+        """Return `largest` as t or F, or as z if shuffles are compared by z."""
         largest = largest.astype(np.float64)
         return largest.clip(-40) if self.on_z else self.model.statistic_of(largest)
 
     def to_reach(self, statistic: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """What one of `maxima` must reach to count: rounding apart, it is a tie."""
+        """Return what one of `maxima` must reach to count: the observed value, less rounding."""
         if self.on_z:
             return self.z_to_reach(z)
         rank, evidence = self.model.rank, self.hypothesis.evidence(statistic)
@@ -207,4 +217,5 @@ class Null:
         return 3e-4 if self.on_z else 2e-5
 
     def z_to_reach(self, z: np.ndarray) -> np.ndarray:
+        """Return what a shuffle's z, turned into evidence, must reach to count."""
         return self.hypothesis.evidence(z) - self.z_rounding * (np.abs(z) + 0.5)

@@ -1,4 +1,4 @@
-"""The rearrangements of a permutation test, in batches that any task can make for itself."""
+"""Draws the shuffles of a permutation test, in batches that any task can make for itself."""
 
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -33,7 +33,7 @@ class Shuffles:
         seed: int,
         allowed: Exchangeability | None = None,
     ) -> Self:
-        """Every distinct shuffle if there are at most `budget`, else that many at random."""
+        """Take every distinct shuffle if there are at most `budget`, else that many at random."""
         allowed = allowed or Exchangeability.free(len(design))
         labels = np.unique(design, axis=0, return_inverse=True)[1].ravel()
         n_units = int(allowed.flip_units.max()) + 1
@@ -56,7 +56,7 @@ class Shuffles:
         return self.moved(self.draw(batch), rows)
 
     def moved(self, drawn: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """As `apply`, for some of what `draw` gave."""
+        """Shuffle rows as `apply` does, by signs or orders that have already been drawn."""
         if self.flips:
             return rows[:, None, :] * drawn.astype(rows.dtype)
         return np.take(rows, drawn, axis=1)
@@ -65,7 +65,7 @@ class Shuffles:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(batch,)))
 
     def draw(self, batch: int) -> np.ndarray:
-        """(shuffles, subjects): signs, or the row that each place takes."""
+        """Return a batch as (shuffles, subjects): signs, or the row that each place takes."""
         span, random = self.span(batch), self.random(batch)
         size = span.stop - span.start
         if not self.flips:
@@ -78,14 +78,14 @@ class Shuffles:
         return np.take(1 - 2 * flipped.astype(np.int8), units, axis=1)
 
     def drawn(self, span: slice) -> np.ndarray:
-        """As `draw`, for any run of shuffles."""
+        """Return what `draw` does, for any run of shuffles."""
         first, skipped = divmod(span.start, BATCH)
         parts = [self.draw(batch) for batch in range(first, -(-span.stop // BATCH))]
         whole = parts[0] if len(parts) == 1 else np.concatenate(parts)
         return whole[skipped : skipped + span.stop - span.start]
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without what is cached, so that equal shuffles pickle alike."""
+        """Leave out what is cached, so that equal shuffles pickle alike."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property

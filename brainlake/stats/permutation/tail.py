@@ -1,4 +1,4 @@
-"""Small p from few shuffles: a generalised Pareto tail (Winkler et al. 2016)."""
+"""Estimates small p from few shuffles, by a generalised Pareto tail (Winkler et al. 2016)."""
 
 import numpy as np
 
@@ -11,7 +11,10 @@ _REPLICATES = 199
 
 
 def tail_p(scores: np.ndarray, null: np.ndarray, counted: np.ndarray) -> np.ndarray:
-    """`counted` is the plain permutation p. It stays where it is 0.1 or more."""
+    """Return `counted`, the plain permutation p, with those under 0.1 read from a fitted tail.
+
+    If no tail fits `null`, warn and return it unchanged.
+    """
     chosen = counted < 0.1
     if not chosen.any():
         return counted
@@ -36,6 +39,7 @@ def tail_p(scores: np.ndarray, null: np.ndarray, counted: np.ndarray) -> np.ndar
 
 
 def _moments(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Estimate the Pareto shape and scale by the method of moments, along the last axis."""
     mean = excess.mean(axis=-1, keepdims=True)
     ratio = mean**2 / excess.var(axis=-1, ddof=1, keepdims=True)
     return np.where(ratio == 1, 1e-12, (ratio - 1) / 2), mean * (ratio + 1) / 2
@@ -57,7 +61,10 @@ def _anderson_darling(excess: np.ndarray) -> np.ndarray:
 
 
 def _fits(excess: np.ndarray) -> bool:
-    """Critical values depend on the shape and on its being estimated, so they are simulated."""
+    """Say whether a Pareto tail passes the Anderson-Darling test at 5%.
+
+    Critical values depend on the shape and on its being estimated, so they are simulated.
+    """
     sample = excess[:: -(-len(excess) // 5000)]
     survival = 1 - np.random.default_rng(0).random((_REPLICATES, len(sample)))
     replicates = np.sort(_quantile(survival, *_moments(sample)), axis=1)

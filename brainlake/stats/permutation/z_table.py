@@ -1,4 +1,4 @@
-"""z from t or F by interpolation, a hundred times as fast as the distribution functions."""
+"""Finds z from t or F by interpolation, a hundred times as fast as the distribution functions."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -15,11 +15,13 @@ _LEAST_DOF = 0.5
 
 @dataclass(frozen=True)
 class ZTable:
+    """z at fixed values of t or of the square root of F, with one row for each dof."""
+
     values: np.ndarray  # (rows, knots)
     signed: bool
 
     def look_up(self, roots: np.ndarray, dof: np.ndarray) -> np.ndarray:
-        """`roots` are (shuffles, locations) of t or of the square root of F."""
+        """Return z for (shuffles, locations) `roots`, which are t or the square root of F."""
         if len(self.values) == 1:
             return _in_one_row(self.values[0], roots, self.signed)
         return _between_rows(self.values, roots, np.broadcast_to(dof, roots.shape), self.signed)
@@ -27,7 +29,7 @@ class ZTable:
 
 @lru_cache(maxsize=16)
 def z_table(rank: int, dof: int | None) -> ZTable:
-    """For one number of degrees of freedom, or for any."""
+    """Build the table for one number of degrees of freedom, or for any if `dof` is None."""
     place = np.linspace(0, 1, 4096 if dof else 1024).clip(0 if rank == 1 else 1e-6, 1 - 1e-12)
     rows = [dof] if dof else _LEAST_DOF / np.linspace(0, 1, 192).clip(0.02) ** 4
     roots, dofs = np.meshgrid(_MIDDLE * place / (1 - place), np.array(rows, float))

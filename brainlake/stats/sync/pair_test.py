@@ -1,8 +1,8 @@
-"""Tests of pair distances that permute subjects. Pairs that share a scan are not independent.
+"""Tests pair distances by permuting subjects, since pairs that share a scan are not independent.
 
-Both statistics are a weighted sum of a location's distances, with weights that follow from
-the tested variable. So a batch of permutations is one matrix product. With covariates, only
-the part of the variable that they do not explain is permuted.
+Both statistics are a weighted sum of a location's distances, with weights that follow from the
+tested variable. So a batch of permutations is one matrix product. With covariates, only the part
+of the variable that they do not explain is permuted.
 """
 
 from abc import ABC, abstractmethod
@@ -29,6 +29,8 @@ _DEPENDENT = 1e-8
 
 @dataclass(frozen=True)
 class PairFit:
+    """The statistic at each location, and how the permutations compare with it."""
+
     statistic: np.ndarray  # NaN where a location's distances are missing or do not vary
     lowest_tie: np.ndarray  # the least that a permutation must reach to count
     reached: np.ndarray  # by how many permutations, at each location
@@ -36,6 +38,8 @@ class PairFit:
 
 
 class PairTest(ABC):
+    """A permutation test whose statistic is a weighted sum of a location's pair distances."""
+
     def __init__(
         self,
         pairs: np.ndarray,
@@ -43,7 +47,10 @@ class PairTest(ABC):
         covariates: Sequence[np.ndarray],
         shuffles: Shuffles,
     ) -> None:
-        """`tested` and each term of `covariates` are (subjects, columns). `pairs` index rows."""
+        """Prepare the test.
+
+        `tested` and each term of `covariates` are (subjects, columns). `pairs` index rows.
+        """
         self.pairs, self.shuffles = np.ascontiguousarray(pairs), shuffles
         constant = np.ones((len(tested), 1))
         self.nuisance = _orthonormal(np.hstack([constant, *map(_centred, covariates)]))
@@ -62,14 +69,14 @@ class PairTest(ABC):
 
     @abstractmethod
     def weights(self, residuals: np.ndarray) -> np.ndarray:
-        """(permutations, pairs), from (columns, permutations, subjects) permuted residuals."""
+        """Return (permutations, pairs) weights for (columns, permutations, subjects) residuals."""
 
     @abstractmethod
     def _standardise(self, centred: np.ndarray, mean: np.ndarray) -> np.ndarray:
         """Change distances in place. The statistic is then weights @ them + what is returned."""
 
     def fit(self, block: np.ndarray) -> PairFit:
-        """`block` is (pairs, locations) float32, and is overwritten."""
+        """Test every location of a (pairs, locations) float32 block, which is overwritten."""
         size = block.shape[1]
         statistic, lowest, offset = np.empty(size), np.empty(size), np.empty(size, np.float32)
         observed = self.weights(self.residual[:, None])[0]
@@ -98,10 +105,11 @@ class PairTest(ABC):
         return PairFit(statistic, lowest, reached, maxima)
 
     def as_r(self, statistic: np.ndarray) -> np.ndarray:
+        """Return the statistic on the scale of a correlation."""
         return statistic
 
     def maps(self, fit: PairFit) -> dict[str, np.ndarray]:
-        """r and its upper-tail p-values, from the fit of all locations."""
+        """Return r and its upper-tail p-values, from the fit of all locations."""
         count, exhaustive = self.shuffles.count, self.shuffles.exhaustive
         p = counted_p(fit.reached, count, exhaustive)
         p = np.where(np.isnan(fit.statistic), np.nan, p)
@@ -113,6 +121,7 @@ class PairTest(ABC):
         }
 
     def _stack(self, batch: int) -> np.ndarray:
+        """Return the weights of a batch of permutations. The first batches are cached."""
         stack = self._stacks.get(batch)
         if stack is None:
             moved = self.shuffles.apply(batch, self.residual)
@@ -205,14 +214,17 @@ def _lengths(columns: np.ndarray) -> np.ndarray:
 
 
 def _orthonormal(columns: np.ndarray) -> np.ndarray:
-    """A basis for the span of `columns`, whatever their units."""
+    """Return an orthonormal basis for the span of `columns`, whatever their units."""
     lengths = _lengths(columns)
     return linalg.orth(columns[:, lengths > 0] / lengths[lengths > 0], _DEPENDENT)
 
 
 @numba.njit(nogil=True, cache=True)
 def _over_pairs(values: np.ndarray, pairs: np.ndarray, differences: bool) -> np.ndarray:
-    """Each pair's squared differences, or else products, summed over the first axis."""
+    """Sum each pair's squared differences, or else products, over the first axis.
+
+    `values` is (columns, shuffles, subjects), and the result is (shuffles, pairs).
+    """
     out = np.zeros((values.shape[1], len(pairs)))
     for shuffle in range(len(out)):
         for column in range(len(values)):

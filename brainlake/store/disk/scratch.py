@@ -9,7 +9,7 @@ from pathlib import Path
 
 from brainlake.errors import StoreError
 from brainlake.store import layout
-from brainlake.store.access import is_writable as is_writable
+from brainlake.store.access import is_writable
 from brainlake.store.disk.commit import drafting
 
 
