@@ -10,7 +10,7 @@ from brainlake.dashboards.reports import report
 from brainlake.errors import counted, listed
 from brainlake.pipeline.brainsuite.analysis import Analysis
 from brainlake.pipeline.brainsuite.running import analysis_of, run_analysis
-from brainlake.pipeline.brainsuite.spec import KEYS, read_blocks
+from brainlake.pipeline.brainsuite.spec import KEYS, read_sections
 from brainlake.pipeline.ingestion.folders import add_folder
 from brainlake.pipeline.study import Study
 
@@ -25,8 +25,8 @@ def run_specification(
     resources: dict[str, Any],
 ) -> None:
     """Run and print each analysis of a specification. A relative out_dir lies in `base`."""
-    analyses = [analysis_of(block, base) for block in read_blocks(content, file)]
-    for name in KEYS.keys() - {analysis.block.name for analysis in analyses}:
+    analyses = [analysis_of(section, base) for section in read_sections(content, file)]
+    for name in KEYS.keys() - {analysis.section.name for analysis in analyses}:
         say(f"{name}: not run, as it names no table.")
     for analysis in analyses:
         if derivatives:
@@ -34,11 +34,11 @@ def run_specification(
         study = Study(store)
         draw = partial(_draw, study, analysis)
         outcome = run_analysis(study, analysis, draw, overwrite, resources)
-        say(f"{analysis.block.name}{': up to date' if outcome.reused else ''}")
+        say(f"{analysis.section.name}{': up to date' if outcome.reused else ''}")
         say_result(analysis.name, outcome.result)
         for difference in outcome.result.attrs["differences"]:
             say(f"  Unlike BrainSuite: {difference}")
-        say(f"  Not applicable here: {listed(analysis.block.not_applicable(), 30) or 'no key'}.")
+        say(f"  Not applicable here: {listed(analysis.section.not_applicable(), 30) or 'no key'}.")
         say(f"  Wrote {counted(len(outcome.files), 'file')} to {analysis.out_dir}.")
 
 

@@ -23,9 +23,9 @@ from brainlake.store.disk.commit import version_of
 from brainlake.store.disk.groups import read_group
 from brainlake.store.measures.reading import StoredMeasure, open_measure
 from brainlake.store.participants import read_participants
-from brainlake.store.provenance import Present
+from brainlake.store.provenance import CurrentStore
 from brainlake.store.qc.metrics import RULES, load_metrics, metrics_group
-from brainlake.store.qc.ratings import RATINGS, Rating, histories, standing
+from brainlake.store.qc.ratings import RATINGS, Rating, rating_histories, standing_ratings
 from brainlake.store.results import load_result, result_group
 from brainlake.store.selection.scans import scan_table
 
@@ -84,21 +84,27 @@ class CachedStore:
         read = partial(open_measure, self.root, name, locations=True)
         if not layout.is_name(name):
             return read()
-        return self.cached("measure", name, [measure_of(name)], read)
+        return self.cached("measure", name, [measure_group(name)], read)
 
     def scans(self, name: str) -> pd.DataFrame:
         """Return a measure's table of scans, with their covariates."""
-        measure, groups = self.measure(name), [measure_of(name), layout.PARTICIPANTS]
+        measure, groups = self.measure(name), [measure_group(name), layout.PARTICIPANTS]
         return self.cached("scans", name, groups, lambda: scan_table(measure, self.participants()))
 
     def metrics(self, name: str) -> xr.Dataset | None:
         """Return a measure's stored QC metrics, or None if there are none."""
-        measure, groups = self.measure(name), [measure_of(name), metrics_group(name)]
+        measure, groups = self.measure(name), [measure_group(name), metrics_group(name)]
         return self.cached("metrics", name, groups, lambda: load_metrics(measure))
 
     def assessment(self, name: str) -> Assessment:
         measure = self.measure(name)
-        groups = [measure_of(name), metrics_group(name), layout.PARTICIPANTS, RULES, METRICS.group]
+        groups = [
+            measure_group(name),
+            metrics_group(name),
+            layout.PARTICIPANTS,
+            RULES,
+            METRICS.group,
+        ]
         return self.cached(
             "assessment",
             name,
@@ -110,7 +116,7 @@ class CachedStore:
         """Return every rating that each scan of a measure was given, by its label."""
         measure = self.measure(name)
         return self.cached(
-            "histories", name, [measure_of(name), RATINGS], lambda: histories(measure)
+            "histories", name, [measure_group(name), RATINGS], lambda: rating_histories(measure)
         )
 
     def verdicts(self, name: str) -> dict[str, list[Rating]]:
@@ -118,9 +124,9 @@ class CachedStore:
 
         def read() -> dict[str, list[Rating]]:
             found = self.histories(name).items()
-            return {label: held for label, history in found if (held := standing(history))}
+            return {label: held for label, history in found if (held := standing_ratings(history))}
 
-        return self.cached("verdicts", name, [measure_of(name), RATINGS], read)
+        return self.cached("verdicts", name, [measure_group(name), RATINGS], read)
 
     def pictures(self) -> pd.DataFrame:
         return self.cached("pictures", "", [PICTURES.group], lambda: list_pictures(self.root))
@@ -152,9 +158,9 @@ class CachedStore:
 
     def why_stale(self, name: str) -> str | None:
         # A derived measure goes out of date with its sources, so any measure may matter.
-        groups = [layout.PARTICIPANTS, RATINGS, *map(measure_of, self.measures)]
+        groups = [layout.PARTICIPANTS, RATINGS, *map(measure_group, self.measures)]
         present = self.cached(
-            "present", "", groups, lambda: Present(self.root, self.participants())
+            "present", "", groups, lambda: CurrentStore(self.root, self.participants())
         )
         groups.append(result_group(self.root, name))
         return self.cached(
@@ -162,6 +168,6 @@ class CachedStore:
         )
 
 
-def measure_of(name: str) -> str:
+def measure_group(name: str) -> str:
     """Return the path of a measure's group in the store."""
     return f"{layout.MEASURES}/{name}"

@@ -82,7 +82,7 @@ def plot(
     check_options(view, _SCAN_OPTIONS if "subject" in view else ("by", "subject"))
     if "subject" in view:
         return scan_figure(store, name, view["subject"], view)
-    return quality_figure(store, name, view.get("by"))
+    return qc_figure(store, name, view.get("by"))
 
 
 def check_options(view: Mapping[str, Any], known: tuple[str, ...]) -> None:
@@ -154,7 +154,7 @@ def scan_figure(store: CachedStore, name: str, subject: str, view: Mapping[str, 
     return map_figure(whole, layer, title, side_remark(measure))
 
 
-def quality_figure(store: CachedStore, name: str, by: str | None = None) -> Figure:
+def qc_figure(store: CachedStore, name: str, by: str | None = None) -> Figure:
     """Plot a measure's main QC metrics by a column, which by default is the site."""
     found = store.assessment(name)
     if not len(found.metrics.columns):

@@ -167,7 +167,7 @@ def chosen_participants(
     return set(pairs.values())
 
 
-def only(found: Found, keys: Collection[str]) -> Found:
+def keep_participants(found: Found, keys: Collection[str]) -> Found:
     """Keep what belongs to the participants with these keys. The other scans become `others`."""
 
     def wanted(who: Entities | None) -> bool:

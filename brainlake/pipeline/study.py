@@ -14,7 +14,7 @@ from brainlake.pipeline.execution.runner import Runner
 from brainlake.store import layout
 from brainlake.store.measures.reading import open_measure
 from brainlake.store.participants import read_participants
-from brainlake.store.provenance import Present, why_stale
+from brainlake.store.provenance import CurrentStore, why_stale
 from brainlake.store.results import load_result, save_result
 from brainlake.store.selection.lazy import lazy_measure
 from brainlake.store.selection.scans import select_scans
@@ -67,7 +67,7 @@ class Study:
         """
         measure = open_measure(self.path, name, locations=True)
         participants = read_participants(self.path)
-        if reason := Present(self.path, participants).why_outdated(name):
+        if reason := CurrentStore(self.path, participants).why_outdated(name):
             warn(f"{reason}. Derive it again.")
         selection = select_scans(measure, participants, where, include_failed)
         return lazy_measure(measure, selection, where)

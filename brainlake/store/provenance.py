@@ -60,10 +60,10 @@ def describe_inputs(data: xr.DataArray, columns: Iterable[str]) -> dict[str, Any
 
 def why_stale(root: Path, participants: pd.DataFrame, attrs: Mapping[str, Any]) -> str | None:
     """Say what has changed since the result with these attributes was computed, or return None."""
-    return Present(root, participants).why_stale(attrs)
+    return CurrentStore(root, participants).why_stale(attrs)
 
 
-class Present:
+class CurrentStore:
     """The store as it is now, against which results and derived measures are checked.
 
     It reads each measure once, however many results rest on it.

@@ -13,14 +13,14 @@ from brainlake.store import layout
 from brainlake.store.disk.groups import open_group
 from brainlake.store.pairs import DISTANCE
 from brainlake.store.participants import read_participants
-from brainlake.store.provenance import Present
+from brainlake.store.provenance import CurrentStore
 
 
 def summarise(root: Path) -> dict[str, Any]:
     """Describe a store's participants, measures, results and pairs as plain data."""
     layout.check_store(root)
     participants = read_participants(root)
-    present, members = Present(root, participants), partial(layout.members, root)
+    present, members = CurrentStore(root, participants), partial(layout.members, root)
     return {
         "path": str(root),
         "format": layout.read_json(root / layout.METADATA)["attributes"]["brainlake_format"],
@@ -34,7 +34,7 @@ def summarise(root: Path) -> dict[str, Any]:
     }
 
 
-def _measure(present: Present, name: str) -> dict[str, Any]:
+def _measure(present: CurrentStore, name: str) -> dict[str, Any]:
     measure = present.measure(name)
     scans = measure.scans
     frames = scans["n_frames"] if measure.is_series else None
@@ -52,7 +52,7 @@ def _measure(present: Present, name: str) -> dict[str, Any]:
     }
 
 
-def _result(present: Present, name: str) -> dict[str, Any]:
+def _result(present: CurrentStore, name: str) -> dict[str, Any]:
     group = open_group(present.root, f"{layout.RESULTS}/{name}")
     attrs = group.attrs
     coordinates = set(map(unquote, attrs.get("coordinates", "").split()))

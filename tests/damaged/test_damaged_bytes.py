@@ -14,8 +14,8 @@ from nibabel import cifti2
 from numpy.testing import assert_array_equal
 from scipy.io import savemat
 
+from brainlake.formats.atlases import read_atlas
 from brainlake.formats.faults import explained
-from brainlake.formats.labels import read_atlas
 from brainlake.formats.registry import open_image, read_mesh
 from tests.support.damage import attempt, byte_edits, thorough
 from tests.support.files import AFFINE, brain_models, save_cifti, save_gifti

@@ -15,7 +15,7 @@ from brainlake.cli.study_file import read_steps
 from brainlake.formats.image import ReadOptions
 from brainlake.ingest.finders.pattern import find_by_patterns, is_pattern
 from brainlake.pipeline.brainsuite.running import analysis_of
-from brainlake.pipeline.brainsuite.spec import KEYS, read_blocks
+from brainlake.pipeline.brainsuite.spec import KEYS, read_sections
 from brainlake.store.selection.where import select_rows
 from tests.support.damage import CHARACTERS, attempt, text_edits, thorough
 from tests.support.trees import put
@@ -148,7 +148,9 @@ BLOCKS = {
 @given(name=choice(*KEYS), data=st.data())
 def test_brainsuite_specifications(folder, name, data):
     def analyses(content):
-        return [analysis_of(block, folder) for block in read_blocks(content, folder / "spec.json")]
+        return [
+            analysis_of(block, folder) for block in read_sections(content, folder / "spec.json")
+        ]
 
     paths = {"tsv_fname": "people.tsv", "out_dir": "out"}
     clean = {name: dict.fromkeys(KEYS[name], "") | BLOCKS[name] | paths}

@@ -17,7 +17,7 @@ from brainlake.dashboards.figures.style import figure_bytes
 from brainlake.dashboards.plotting import plot
 from brainlake.dashboards.results import description
 from brainlake.dashboards.results.adjusted import SubjectValues
-from brainlake.dashboards.results.clusters import findings
+from brainlake.dashboards.results.clusters import peak_table
 from brainlake.dashboards.results.maps import choose_map
 from brainlake.dashboards.views.anatomy import Anatomy
 from brainlake.dashboards.views.colours import Layer, Scale, paint
@@ -99,7 +99,7 @@ def test_only_what_passes_is_coloured_and_listed(small_study):
             1:
         ]
     ]
-    table = findings(shown, space_of(fit)).table()
+    table = peak_table(shown, space_of(fit)).table()
     assert sorted(table["locations"]) == sorted(sizes)
     assert_allclose(table["p at peak"], fit.p[table["position"].to_numpy()])
 

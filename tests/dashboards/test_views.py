@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import brainlake
 from brainlake.dashboards.cached_store import CachedStore
 from brainlake.dashboards.plotting import chosen_position
-from brainlake.dashboards.results.clusters import findings
+from brainlake.dashboards.results.clusters import peak_table
 from brainlake.dashboards.results.maps import choose_map
 from brainlake.dashboards.views.anatomy import Anatomy
 from brainlake.dashboards.views.colours import Layer, Scale, paint
@@ -99,7 +99,7 @@ def test_a_mesh_of_ones_own_is_the_one_drawn(store):
     across = np.nonzero(image[..., 0] > image[..., 2])[1] / view.width
     assert across.min() < 0.02 and across.max() > 0.98 and not (abs(across - 0.5) < 0.4).any()
     assert anatomy.find("100 150 100") == egg.vertices[:, 1].argmax()
-    (cluster,) = findings(shown, anatomy.space).table().itertuples()
+    (cluster,) = peak_table(shown, anatomy.space).table().itertuples()
     assert cluster.locations == front.sum() and cluster.y > 140
 
 
@@ -111,7 +111,7 @@ def test_the_peak_and_its_side_are_where_nilearn_finds_them(demo_store, tmp_path
     voxel = np.unravel_index(np.nanargmin(image.get_fdata()), image.shape)
     peak = coord_transform(*voxel, image.affine)
     assert_allclose(find_xyz_cut_coords(image, activation_threshold=12.9), peak, atol=3)
-    assert_allclose(findings(shown, space_of(fit)).table()[["x", "y", "z"]].iloc[0], peak)
+    assert_allclose(peak_table(shown, space_of(fit)).table()[["x", "y", "z"]].iloc[0], peak)
     view = library.anatomy(space_of(fit)).around(shown.layer, shown.peak)
     assert {f"{axis} = {mm:.0f}" for axis, mm in zip("xyz", peak, strict=True)} <= {
         caption.text for caption in view.captions
@@ -129,7 +129,7 @@ def test_a_number_as_text_is_a_regions_name_and_an_edge_has_a_direction():
     fit = brainlake.glm(cohort(np.random.default_rng(0).normal(size=(6, 12)), regions), "1")
     anatomy, shown = Anatomy(regions), choose_map(fit, {})
     assert [chosen_position(anatomy, shown, at) for at in ("2", 2, anatomy.name_of(7))] == [1, 2, 7]
-    assert findings(shown, regions).title.endswith("none of which passes")
+    assert peak_table(shown, regions).title.endswith("none of which passes")
     edges = Anatomy(EdgeSpace(regions))
     for text in ("11 to 1", "11 1"):
         assert edges.space.label(edges.find(text)) == "11 to 1"
@@ -140,8 +140,8 @@ def test_a_number_as_text_is_a_regions_name_and_an_edge_has_a_direction():
 def test_every_passing_edge_is_listed_and_no_voxel_of_an_unthresholded_map(small_study):
     space = EdgeSpace(RegionSpace.counting(50))
     fit = brainlake.glm(cohort(np.random.default_rng(0).normal(9, 1, (6, 2500)), space), "1")
-    found = findings(choose_map(fit, {}), space)
+    found = peak_table(choose_map(fit, {}), space)
     assert_allclose(found.table()["t"], np.sort(fit.t)[::-1])
     assert (found.count, len(found.table(30))) == (2500, 30)
     fit = brainlake.open(small_study).result("gm_age")
-    assert not findings(choose_map(fit, {"correction": "none"}), space_of(fit)).count
+    assert not peak_table(choose_map(fit, {"correction": "none"}), space_of(fit)).count

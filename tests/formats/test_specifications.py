@@ -7,9 +7,9 @@ from nibabel import cifti2, gifti
 from numpy.testing import assert_allclose, assert_array_equal
 
 from brainlake.errors import FormatError
+from brainlake.formats.atlases import read_atlas
 from brainlake.formats.image import ReadOptions
 from brainlake.formats.images.volume import NO_ORIENTATION
-from brainlake.formats.labels import read_atlas
 from brainlake.formats.registry import open_image
 from brainlake.formats.text.tables import read_table
 from tests.support.files import AFFINE, SHAPE, brain_models, save_cifti

@@ -6,6 +6,7 @@ import inspect
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import brainlake
@@ -13,6 +14,7 @@ from brainlake.dashboards.results.maps import VIEW
 from brainlake.errors import BrainlakeError, ModelError
 from brainlake.keywords import ELSEWHERE, with_keywords
 from brainlake.pipeline.execution.job_queues import JobOptions
+from tests.support.cohorts import cohort
 from tests.support.commands import leaf_commands
 
 PACKAGE = Path(brainlake.__file__).parent
@@ -163,3 +165,10 @@ def test_a_warning_keeps_its_text_and_points_at_the_users_line(study):
     with pytest.warns(brainlake.BrainlakeWarning, match="^--where: site is never") as caught:
         study.measure("fa", where="site != 'north pole'")
     assert caught[0].filename == __file__
+
+
+def test_an_error_of_a_lazy_measure_names_the_keyword_when_it_is_computed():
+    series = cohort(np.random.default_rng(0).normal(size=(2, 5, 12)))
+    lazy = brainlake.derive.connectivity(series, kind="partial", shrinkage=0)
+    with pytest.raises(brainlake.BrainlakeError, match="Leave shrinkage out"):
+        lazy.compute()

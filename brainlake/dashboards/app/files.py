@@ -19,7 +19,7 @@ from brainlake.dashboards.figures.style import MEDIA_TYPES, figure_bytes
 from brainlake.dashboards.markup import address
 from brainlake.dashboards.plotting import result_figure, scan_figure
 from brainlake.dashboards.qc.scan import thumbnail
-from brainlake.dashboards.results.clusters import findings
+from brainlake.dashboards.results.clusters import peak_table
 from brainlake.dashboards.results.maps import choose_map
 from brainlake.errors import BrainlakeError, unknown_name
 from brainlake.formats.text.tables import write_table
@@ -85,7 +85,7 @@ def _table(name: str, table: pd.DataFrame) -> File:
 
 def _findings(store: CachedStore, query: Query) -> File:
     result = store.result(query["result"])
-    table = findings(choose_map(result, query), space_of(result)).table()
+    table = peak_table(choose_map(result, query), space_of(result)).table()
     return _table(f"{query['result']}_table.tsv", table.drop(columns="position"))
 
 

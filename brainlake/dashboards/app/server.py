@@ -30,7 +30,7 @@ from brainlake.dashboards.app.pages.subject import SubjectPage
 from brainlake.dashboards.app.shell import NAVIGATION, PageShell
 from brainlake.dashboards.cached_store import CachedStore
 from brainlake.dashboards.markup import static_text
-from brainlake.dashboards.results.clusters import findings
+from brainlake.dashboards.results.clusters import peak_table
 from brainlake.dashboards.results.maps import choose_map, mapped_dim
 from brainlake.errors import BrainlakeError, warn
 from brainlake.store.access import is_writable
@@ -158,4 +158,4 @@ def _warm_up(store: CachedStore) -> None:
         for name in store.results[:1]:
             # Finding clusters loads a compiled kernel.
             if mapped_dim(result := store.result(name)):
-                findings(choose_map(result, {}), space_of(result))
+                peak_table(choose_map(result, {}), space_of(result))

@@ -7,7 +7,7 @@ from markupsafe import Markup
 
 from brainlake.dashboards.cached_store import CachedStore
 from brainlake.dashboards.markup import card, data_address, figure_image, joined, notice, tag
-from brainlake.dashboards.plotting import quality_figure
+from brainlake.dashboards.plotting import qc_figure
 from brainlake.dashboards.qc import listing, study_sections, subject_sections
 from brainlake.dashboards.qc.scan import pipeline_pictures, thumbnail, views_of
 from brainlake.errors import BrainlakeError, counted, listed
@@ -62,12 +62,13 @@ def _measure_card(store: CachedStore, name: str) -> Markup:
         )
         for row in rows[:_WORST_PICTURED]
     )
-    unscored = f"No metrics yet for {counted(found.unscored, 'scan')}: run `brainlake qc`."
+    without_metrics = (
+        f"No metrics yet for {counted(found.without_metrics, 'scan')}: run `brainlake qc`."
+    )
     return card(
         name,
-        found.unscored > 0 and notice(unscored, "warn"),
-        not found.metrics.empty
-        and tag("div.wide", figure_image(quality_figure(store, name), name)),
+        found.without_metrics > 0 and notice(without_metrics, "warn"),
+        not found.metrics.empty and tag("div.wide", figure_image(qc_figure(store, name), name)),
         tag("h3", "Flagged, doubted and worst scans"),
         listing.scan_list(
             found, verdicts, np.array(rows), listing.table_metrics(found, [], 3), site

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from brainlake.dashboards.cached_store import CachedStore, measure_of
+from brainlake.dashboards.cached_store import CachedStore, measure_group
 from brainlake.dashboards.figures.qc import Carpet
 from brainlake.dashboards.views.colours import Layer, Scale, paint, png_bytes
 from brainlake.errors import BrainlakeError, unknown_name
@@ -56,7 +56,7 @@ def side_remark(measure: StoredMeasure) -> str:
 
 def scan_groups(name: str) -> list[str]:
     """Return the groups of the store that the pictures of a measure's scans depend on."""
-    return [measure_of(name), metrics_group(name), CONFOUNDS.group]
+    return [measure_group(name), metrics_group(name), CONFOUNDS.group]
 
 
 def scan_pictures(store: CachedStore, name: str, row: int) -> ScanPictures:

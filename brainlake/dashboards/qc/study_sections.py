@@ -102,7 +102,10 @@ def tiles(store: CachedStore, completeness: Completeness) -> Markup:
         "rated": len(held),
         "failed": sum(ratings[0].verdict == "fail" for ratings in held),
     }
-    if all(measure.unscored == len(measure.scans) for measure in found) and not counts["flagged"]:
+    if (
+        all(measure.without_metrics == len(measure.scans) for measure in found)
+        and not counts["flagged"]
+    ):
         del counts["flagged"]  # Nothing has been checked, which is not the same as none.
     return tag(
         "div.tiles",
@@ -217,7 +220,9 @@ def measures_card(store: CachedStore, link: bool = False) -> Markup:
             {
                 "measure": tag("a", name, href=address("qc", measure=name)) if link else name,
                 "scans": len(found.scans),
-                "flagged": flagged if flagged or found.unscored < len(found.scans) else np.nan,
+                "flagged": flagged
+                if flagged or found.without_metrics < len(found.scans)
+                else np.nan,
                 "rated": len(held),
                 "failed": sum(ratings[0].verdict == "fail" for ratings in held.values()),
                 "locations": joined(

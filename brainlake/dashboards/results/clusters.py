@@ -27,7 +27,7 @@ class PeakTable:
     table: Callable[..., pd.DataFrame]
 
 
-def findings(shown: ResultMap, space: Space) -> PeakTable:
+def peak_table(shown: ResultMap, space: Space) -> PeakTable:
     """List a thresholded map's clusters, or else its locations from the strongest down."""
     if shown.is_thresholded and (space.dim != "edge" or shown.correction in _OF_CLUSTERS):
         # Regions, and vertices without a mesh, have no neighbours.

@@ -10,7 +10,7 @@ from brainlake.dashboards.cached_store import CachedStore
 from brainlake.dashboards.markup import card, figure_image, joined, tag
 from brainlake.dashboards.plotting import chosen_position, result_figure
 from brainlake.dashboards.results import sections
-from brainlake.dashboards.results.clusters import findings
+from brainlake.dashboards.results.clusters import peak_table
 from brainlake.dashboards.results.description import headline
 from brainlake.dashboards.results.maps import choose_map, mapped_dim
 from brainlake.errors import BrainlakeError
@@ -36,7 +36,7 @@ def result_report(store: CachedStore, name: str, view: Mapping[str, Any]) -> Mar
         caption = tag("p", shown.summary, " ", shown.meaning, " ", anatomy.remark)
         heading = headline(result.attrs, shown.test)
         parts.append(card(heading or name, markup.picture(around, shown.layer, name), caption))
-        if (found := findings(shown, anatomy.space)).count:
+        if (found := peak_table(shown, anatomy.space)).count:
             rows = found.table(_MOST_REGIONS if shown.dim == "region" else _MOST_ROWS).drop(
                 columns="position"
             )

@@ -7,7 +7,7 @@ from fnmatch import fnmatchcase
 
 from brainlake.errors import BrainlakeError, unknown_name
 from brainlake.ingest.folders.gathering import NOT_CHOSEN, Contents, all_entities
-from brainlake.ingest.scans import chosen_participants, only
+from brainlake.ingest.scans import chosen_participants, keep_participants
 from brainlake.store.identifiers import Entities, participant_key
 
 
@@ -50,7 +50,7 @@ def narrow(contents: Contents, choices: Choices, must_exist: bool = True) -> lis
     for entry, (measure, found) in list(contents.measures.items()):
         contents.leave((path for scan in found.scans for path in scan.files), NOT_CHOSEN)
         found = replace(found, scans=[s for s in found.scans if is_task(s.entities.task)])
-        found = only(found, keys) if choices.participants else found
+        found = keep_participants(found, keys) if choices.participants else found
         unwanted = {name for name, who in found.whose.items() if not wanted(who)}
         found.odd = {name: why for name, why in found.odd.items() if name not in unwanted}
         contents.measures[entry] = measure, found

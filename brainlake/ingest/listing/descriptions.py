@@ -72,7 +72,7 @@ def named(*parts: str | None) -> str:
     return re.sub(r"[^A-Za-z0-9_.+-]+", "-", text).lstrip("_.+-")
 
 
-def smoothed(millimetres: str) -> str:
+def smoothing_label(millimetres: str) -> str:
     """Return the part of a name that gives the smoothing: the same for 2 and 2.0, and "" for 0."""
     return f"smooth{float(millimetres):g}mm" if millimetres and float(millimetres) else ""
 

@@ -93,8 +93,10 @@ def plan_load(
     check_measure_name(root, name)
     version = version_of(root, f"{layout.MEASURES}/{name}")
     base = None if options.overwrite else find_measure(root, name)
-    scans = as_first_seen(root, [scan for scan in found.scans if scan.name not in found.odd], base)
-    changes = compare(base, scans, options.tr, runner)
+    scans = spell_as_stored(
+        root, [scan for scan in found.scans if scan.name not in found.odd], base
+    )
+    changes = find_changes(base, scans, options.tr, runner)
     checked = list(zip(changes.to_load, read_headers(changes.to_load, runner), strict=True))
     odd = found.odd | {scan.name: reason for scan, reason in checked if isinstance(reason, str)}
     readable = [(scan, header) for scan, header in checked if isinstance(header, Header)]
@@ -152,7 +154,7 @@ def narrow_to_signal(plan: LoadPlan, runner: TaskRunner) -> LoadPlan:
     return replace(plan, space=space, to_survey=[])
 
 
-def as_first_seen(
+def spell_as_stored(
     root: Path, scans: Sequence[Scan], base: StoredMeasure | None = None
 ) -> list[Scan]:
     """Spell each participant as the store's other scans or its table already do."""
@@ -176,7 +178,7 @@ def as_first_seen(
     return [respell(scan) for scan in scans]
 
 
-def compare(
+def find_changes(
     base: StoredMeasure | None, scans: Sequence[Scan], tr: float | None, runner: TaskRunner
 ) -> Changes:
     """Sort scans into those to load and those that are stored already.

@@ -22,7 +22,7 @@ from brainlake.ingest.listing.descriptions import (
     leave_out,
     named,
     scan_of,
-    smoothed,
+    smoothing_label,
 )
 from brainlake.ingest.listing.tree import Tree, owner_of
 from brainlake.ingest.producers import brainsuite_dashboard
@@ -68,7 +68,7 @@ def describe(tree: Tree) -> Descriptions:
         return logs.get(_home(path)) or usual
 
     def measure(what: str, units: str, path: Path, mm: str) -> Measure:
-        return Measure(named(what, atlas_of(path), smoothed(mm)), units, atlas_of(path))
+        return Measure(named(what, atlas_of(path), smoothing_label(mm)), units, atlas_of(path))
 
     for path, fields in tree.find("", _THICKNESS):
         left, right = (

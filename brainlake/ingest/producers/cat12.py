@@ -20,7 +20,7 @@ from brainlake.ingest.listing.descriptions import (
     leave_out,
     named,
     scan_of,
-    smoothed,
+    smoothing_label,
 )
 from brainlake.ingest.listing.tree import Tree, owner_of
 from brainlake.ingest.scans import Scan
@@ -45,13 +45,13 @@ def detect(tree: Tree) -> str | None:
 
 def describe(tree: Tree) -> Descriptions:
     for path, f in tree.find("", _TISSUE):
-        variant = smoothed(f["mm"]) or ("smooth" if f["smooth"] else "")
+        variant = smoothing_label(f["mm"]) or ("smooth" if f["smooth"] else "")
         name = named(_TISSUES[f["tissue"]], "volume", "MNI152", variant)
         yield scan_of(Measure(name, space="MNI152"), _who(path, f["id"]), path)
     for path, f in tree.find("", _SURFACE):
         space = "cat32k" if f["low"] else "fsaverage"
         units = "mm" if f["what"] == "thickness" else ""
-        measure = Measure(named(f["what"], space, smoothed(f["mm"])), units, space)
+        measure = Measure(named(f["what"], space, smoothing_label(f["mm"])), units, space)
         yield scan_of(measure, _who(path, f["id"]), path)
     for path, f in tree.find("", _REGIONS):
         for atlas, value in tree.peek(path, _contents) or ():

@@ -23,7 +23,7 @@ from brainlake.ingest.listing.descriptions import (
     leave_out,
     named,
     scan_of,
-    smoothed,
+    smoothing_label,
 )
 from brainlake.ingest.listing.tree import Tree, owner_of
 from brainlake.ingest.participants.summaries import summary_name
@@ -84,7 +84,7 @@ def _of_subject(tree: Tree, path: Path) -> Descriptions:
         what, space = match["what"].removesuffix(".mgh"), match["space"]
         mesh = _pair(home.parent / space / "surf" / "lh.white")
         has_mesh = all(map(tree.has, mesh))
-        title = named(what, space, smoothed(match["mm"]), stream)
+        title = named(what, space, smoothing_label(match["mm"]), stream)
         measure = Measure(title, _UNITS.get(what, ""), space, mesh=mesh if has_mesh else ())
         yield both_hemispheres(tree, measure, who, *_pair(path))
     if name in ("aseg.stats", "lh.aparc.stats", "rh.aparc.stats") and not stream:

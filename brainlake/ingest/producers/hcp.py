@@ -16,7 +16,7 @@ from brainlake.ingest.listing.descriptions import (
     leave_out,
     named,
     scan_of,
-    smoothed,
+    smoothing_label,
 )
 from brainlake.ingest.listing.tree import Tree, owner_of
 from brainlake.store.identifiers import Entities, entities_of
@@ -84,7 +84,7 @@ def _of_run(tree: Tree, who: Entities, path: Path) -> Descriptions:
     run = re.escape(path.parent.name)
     if match := re.fullmatch(_SERIES, path.name):
         variant = (match["variant"] or "").lstrip("_")
-        name = named("bold", who.task, "fsLR", smoothed(match["mm"]), variant)
+        name = named("bold", who.task, "fsLR", smoothing_label(match["mm"]), variant)
         yield scan_of(Measure(name, space="fsLR", is_series=True), who, path)
     elif match := re.fullmatch(rf"{run}(_(?P<variant>hp\d+_clean))?\.nii\.gz", path.name):
         name = named("bold", who.task, "MNI152NLin6Asym", match["variant"])
@@ -92,7 +92,9 @@ def _of_run(tree: Tree, who: Entities, path: Path) -> Descriptions:
         yield scan_of(Measure(name, space="MNI152NLin6Asym", is_series=True), who, path, mask=mask)
     elif match := re.fullmatch(_PARCEL_SERIES, path.name):
         atlas = match["atlas"].removeprefix(f"{path.parents[3].name}.").removesuffix(".32k_fs_LR")
-        measure = Measure(named("bold", who.task, atlas, smoothed(match["mm"])), is_series=True)
+        measure = Measure(
+            named("bold", who.task, atlas, smoothing_label(match["mm"])), is_series=True
+        )
         yield scan_of(measure, who, path, layout="region-by-time")
     elif path.name == "Movement_Regressors.txt":
         yield confounds_file(path, who)

@@ -19,6 +19,7 @@ import numpy as np
 import xarray as xr
 
 from brainlake.errors import BrainlakeError
+from brainlake.keywords import naming_keywords
 from brainlake.pipeline.analysis.blocks import BlockSource
 from brainlake.pipeline.analysis.cautions import Cautions, cautions_of
 from brainlake.spaces.base import Space
@@ -84,6 +85,7 @@ class Derivation:
         """The size of the longest scan that it computes."""
         return 4 * self.space.size * (1 if self.n_frames is None else max(self.n_frames))
 
+    @naming_keywords
     def dask_chunk(self, block_id: tuple[int, ...] = ()) -> np.ndarray:
         """Compute one scan as a chunk of the lazy array, padded with NaN to the longest."""
         try:

@@ -36,7 +36,7 @@ class Scans:
 
     @classmethod
     def of(cls, data: xr.DataArray, series: bool = False, distinct: bool = True) -> Self:
-        """Start from all scans of a measure. Unless `distinct`, one may be there twice."""
+        """Start from all scans of a measure. With `distinct`, refuse a scan that is there twice."""
         data = as_measure(data, series=series)
         labels = pd.Index([str(label) for label in data["subject"].values])
         if labels.empty:
@@ -52,8 +52,7 @@ class Scans:
 
     def copy(self) -> Self:
         """Return scans that can be narrowed without changing these."""
-        accounts = dict(self.dropped), list(self.columns), list(self.notes)
-        return replace(self, dropped=accounts[0], columns=accounts[1], notes=accounts[2])
+        return replace(self, dropped=dict(self.dropped), notes=list(self.notes))
 
     @property
     def measure(self) -> Any:
@@ -169,9 +168,9 @@ class Scans:
         self._n_issued = len(self.notes)
 
     def record(self, kind: str, *others: "Scans", **own: Any) -> dict[str, Any]:
-        """Issue the notes, and return the attributes of a result around its kind's `own`.
+        """Issue the notes, and return a result's attributes: `own`, and those that all kinds have.
 
-        They let `info`, the app and the check for stale results work on any kind of result.
+        The latter let `info`, the app and the check for stale results work on any kind of result.
         `others` are the scans of further measures that it was computed from.
         """
         self.issue_notes()
@@ -190,7 +189,7 @@ class Scans:
 
 
 def people_in(table: pd.DataFrame) -> pd.Series:
-    """Return each scan's participant. Without that column, every scan is someone else's."""
+    """Return each scan's participant. Without that column, each scan counts as one person."""
     return table["participant"] if "participant" in table else table.index.to_series()
 
 

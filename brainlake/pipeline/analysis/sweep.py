@@ -44,7 +44,8 @@ class Rounds:
     """The shuffles or folds of a sweep, and how they may be shared out among tasks."""
 
     count: int = 1
-    # Tasks take whole multiples of this many rounds; or at most this many, with `whole_maps`.
+    # How many rounds a kernel works on at once. A task takes several such steps on one block,
+    # or with `whole_maps` at most one step on all blocks.
     step: int = 1
     # Whether a round needs all locations at once, so that its task streams every block.
     whole_maps: bool = False
@@ -70,7 +71,7 @@ class Part:
     rounds: slice
 
     def read(self, measure: int = 0) -> np.ndarray:
-        """Read the (scans, locations inside) values of the only block, for the kernel to keep."""
+        """Read the (scans, locations inside) values of the only block. They may be overwritten."""
         (columns,) = self.blocks
         values, inside = self.sources[measure].read(columns), self.inside[columns]
         return values if inside.all() else compacted(values, inside)

@@ -27,7 +27,7 @@ class Analysis(ABC):
     correction, alpha = "p_fdr", 0.05
 
     def __init__(self, section: Section, base: Path) -> None:
-        self.block, self.table = section, Demographics.of(section)
+        self.section, self.table = section, Demographics.of(section)
         self.out_dir = base / as_path(section.text("out_dir", required=True))
         # Notes on where BrainSuite would have computed something else.
         self.differences: list[str] = []

@@ -24,7 +24,7 @@ from brainlake.store.results import check_result_name, load_result, result_group
 
 
 @dataclass(frozen=True)
-class Outcome:
+class SectionRun:
     """The result of one section, whether it was already up to date, and the files written."""
 
     result: xr.Dataset
@@ -42,7 +42,7 @@ def run_analysis(
     draw: Callable[[Path], object],
     overwrite: bool,
     resources: dict[str, Any],
-) -> Outcome:
+) -> SectionRun:
     """Compute and save a section's result unless it is up to date, and write its files.
 
     `draw` writes the saved result's report, or its figure, to a path.
@@ -75,12 +75,12 @@ def run_analysis(
 
     written_before = ours and (analysis.out_dir / analysis.report_name).exists()
     files = write_together(analysis.out_dir, write, overwrite or written_before)
-    return Outcome(result, reused, files)
+    return SectionRun(result, reused, files)
 
 
 def _record(analysis: Analysis) -> dict[str, Any]:
     """Return the keys that decide the result, and the state of the files that they name."""
-    section = analysis.block
+    section = analysis.section
     keys = {key: section.values[key] for key in sorted(section.used - {"out_dir", "tsv_fname"})}
     named = {"tsv_fname", "maskfile", "atlas_fname"} & section.used
     files = filter(None, map(section.input_file, sorted(named)))

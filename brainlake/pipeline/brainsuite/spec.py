@@ -102,7 +102,7 @@ class Section:
         return [key for key in KEYS[self.name] if key in self.values and key not in self.used]
 
 
-def read_blocks(content: dict[str, Any], file: Path) -> list[Section]:
+def read_sections(content: dict[str, Any], file: Path) -> list[Section]:
     """Return the sections that name a table. A section that names none is not run."""
     found = content["BrainSuite"]
     if not isinstance(found, dict) or not all(isinstance(v, dict) for v in found.values()):

@@ -12,7 +12,7 @@ from brainlake.formats.images.volume import write_nifti
 from brainlake.formats.registry import read_mesh
 from brainlake.formats.text.tables import write_table
 from brainlake.formats.writers import write_as_dfs
-from brainlake.ingest.listing.descriptions import named, smoothed
+from brainlake.ingest.listing.descriptions import named, smoothing_label
 from brainlake.ingest.producers.brainsuite import ATLASES
 from brainlake.pipeline.brainsuite.analysis import Analysis
 from brainlake.pipeline.brainsuite.cohort import quoted
@@ -66,7 +66,7 @@ class Structural(Analysis):
             return
         what = {"sba": "thickness", "tbm": "jacobian"}.get(self.kind, "")
         what = what or section.choice("dbameas", _DIFFUSION_MEASURES).lower()
-        smoothing = smoothed(str(section.number("smooth")))
+        smoothing = smoothing_label(str(section.number("smooth")))
         self.measures = [named(what, atlas, smoothing) for atlas in ATLASES]
         self.mask, self.atlas_file = section.input_file("maskfile"), section.input_file("atlas")
         self.differences.append(

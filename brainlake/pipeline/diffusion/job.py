@@ -15,7 +15,7 @@ from brainlake.ingest.finders.diffusion_scans import (
     with_companions,
 )
 from brainlake.ingest.report import IngestReport, odd_files_error
-from brainlake.ingest.scans import chosen_participants, only
+from brainlake.ingest.scans import chosen_participants, keep_participants
 from brainlake.pipeline.diffusion.settings import (
     MNI152,
     DiffusionSettings,
@@ -95,7 +95,9 @@ def add_diffusion(
     everyone = [scan.entities for scan in found.scans]
     wanted = [participant_label] if isinstance(participant_label, str) else participant_label
     if wanted:
-        found = only(found, chosen_participants(wanted, [*everyone, *found.whose.values()]))
+        found = keep_participants(
+            found, chosen_participants(wanted, [*everyone, *found.whose.values()])
+        )
     scans, odd = [], dict(found.odd)
     for scan in found.scans:
         try:

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import ndimage
 
 from brainlake.errors import BrainlakeError, FormatError, GeometryError
+from brainlake.formats.atlases import read_atlas
 from brainlake.formats.faults import naming
 from brainlake.formats.image import Image
-from brainlake.formats.labels import read_atlas
 from brainlake.formats.paths import as_path
 from brainlake.formats.registry import open_image
 from brainlake.formats.side_files.label_names import read_label_names

@@ -12,7 +12,7 @@ import numpy as np
 from brainlake.errors import BrainlakeError, StoreError, listed
 from brainlake.formats.registry import files_of, open_image
 from brainlake.ingest.finders.diffusion_scans import DiffusionScan
-from brainlake.ingest.loading.plans import as_first_seen, compare
+from brainlake.ingest.loading.plans import find_changes, spell_as_stored
 from brainlake.ingest.report import IngestReport, odd_files_error
 from brainlake.ingest.scans import Scan
 from brainlake.pipeline.analysis.saving import outcome_or_reason, read_kept
@@ -84,7 +84,7 @@ class DiffusionJob:
         odd = odd | {scan.entities.label: why for scan, why in pairs if isinstance(why, str)}
         scans = [scan for scan, size in pairs if not isinstance(size, str)]
         self._refuse(odd, bool(scans))
-        seen = as_first_seen(self.root, [_inputs(scan, "fa", "", True) for scan in scans])
+        seen = spell_as_stored(self.root, [_inputs(scan, "fa", "", True) for scan in scans])
         scans = [replace(s, entities=like.entities) for s, like in zip(scans, seen, strict=True)]
 
         measures, reports = zip(*self._compare(scans), strict=True)
@@ -124,7 +124,7 @@ class DiffusionJob:
             check_measure_name(self.root, measure.name)
             base, placed = self._base(measure), kind in MAPS or bool(tracking and tracking.atlas)
             inputs = [_inputs(scan, kind, recipe, placed) for scan in scans]
-            changes = compare(base, inputs, None, self.runner)
+            changes = find_changes(base, inputs, None, self.runner)
             due = {scan.entities.key for scan in changes.to_load}
             measure.due = {n: scan for n, scan in enumerate(inputs) if scan.entities.key in due}
             measure.amend = changes.amend

@@ -34,7 +34,7 @@ def metrics_of(data: xr.DataArray, runner: Runner) -> xr.DataArray:
     """
     measure = _stored(data)
     found = assess_stored(measure)
-    if found.unscored:
+    if found.without_metrics:
         found = assess(measure, found.scans, compute_metrics(measure, runner))
     metrics = found.metrics.set_axis(found.scans["subject"]).loc[data["subject"].values]
     gaps = (~np.isfinite(metrics)).sum()

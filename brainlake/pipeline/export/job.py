@@ -18,6 +18,7 @@ from brainlake.formats.text.tables import write_table
 from brainlake.formats.writers import TABULAR, check_fits_dfs, write_as_dfs, write_values
 from brainlake.ingest.loading.plans import with_meshes
 from brainlake.pipeline.analysis.blocks import BlockSource, block_source
+from brainlake.pipeline.analysis.variables import is_p
 from brainlake.pipeline.execution.runner import Runner
 from brainlake.pipeline.export.output_folder import file_names, write_together
 from brainlake.pipeline.export.tvb import tvb_writer
@@ -159,7 +160,7 @@ def _write_located(result: xr.Dataset, folder: Path, name: str, style: _Style) -
         return
     parts = file_names(["_".join([variable, *map(_in_words, rest)]) for variable, *rest in maps])
     for part, ((variable, *_), values) in zip(parts, maps.items(), strict=True):
-        if variable == "p" or variable.startswith("p_"):
+        if is_p(variable):
             # In float32 a very small p would become 0.
             values = np.maximum(values, np.finfo(np.float32).tiny)
         style.write(folder, f"{name}_{part}", space, values)

@@ -96,7 +96,7 @@ def _shuffling(model: GroupModel, shuffling: Shuffling) -> list[str]:
         said.append(
             "Scans were permuted across variance groups, which holds in large samples only."
         )
-    if shuffling.only_valid_p:
+    if shuffling.only_shuffles_valid:
         said.append("Uncorrected p and the false discovery rate also came from the shuffles.")
     if options.tail_approximation and not shuffles.exhaustive:
         said.append(
@@ -186,7 +186,7 @@ def _on_shuffles(model: GroupModel, shuffling: Shuffling) -> list[str]:
             "group is small, family-wise p is too small. Where scans are independent, leave out "
             "--blocks and --shuffle."
         )
-    if shuffling.only_valid_p:
+    if shuffling.only_shuffles_valid:
         notes.append(
             "The scans of a block are not independent, so p and p_fdr come from the shuffles. "
             "t and z are scores only."

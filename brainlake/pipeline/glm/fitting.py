@@ -67,7 +67,7 @@ class Fitter:
     need: MemoryNeed
 
     def fit(self, inside: np.ndarray, nulls: list[Null]) -> list[TestMaps]:
-        """Fit every test at the locations `inside`, and shuffle it by its one of `nulls`."""
+        """Fit every test at the locations `inside`, and shuffle each if `nulls` are given."""
         if not inside.any():
             raise GeometryError("The mask holds no location, so none can be tested.")
         options, hypotheses = self.model.options, self.model.hypotheses

@@ -96,7 +96,8 @@ def glm(
         ``"auto"``, which permutes, but flips signs for a mean, for variance groups, and for
         participants with three scans or more. Skewed variance groups get the bootstrap.
     blocks, whole_blocks
-        Columns within whose levels scans are shuffled, and whose levels move as wholes.
+        Exchangeability blocks: columns within whose levels scans are shuffled, and columns
+        whose levels move as wholes.
     permutation_p, tail_approximation
         Add the uncorrected ``p_perm``; take small family-wise p from a fitted tail.
     tfce, tfce_exponents

@@ -34,7 +34,7 @@ def _add_uncorrected(shuffling: Shuffling, found: list[TestMaps], variables: lis
                 test.maps["reached"], shuffling.shuffles.count, shuffling.shuffles.exhaustive
             )
             maps["p_perm"] = np.where(test.tested, p, np.nan)
-        if shuffling.only_valid_p:
+        if shuffling.only_shuffles_valid:
             maps["p"] = maps["p_perm"]
     family = np.stack([maps["p"] for maps in variables]) if len(found) > 1 else maps["p"][None]
     for maps, adjusted in zip(variables, benjamini_hochberg(family), strict=True):

@@ -37,7 +37,7 @@ def count_locations(
 
 
 def estimates(model: GroupModel, shuffling: Shuffling, test: Test, found: TestMaps) -> Maps:
-    """Return a test's estimates, statistics and effect sizes: every variable but the p-values."""
+    """Return a test's estimates, statistics and effect sizes."""
     options, fit, rank = model.options, found.maps, test.hypothesis.model.rank
     statistic = fit["statistic"]
     maps = {"beta": fit["beta"][0]} if rank == 1 else {}
@@ -60,7 +60,7 @@ def estimates(model: GroupModel, shuffling: Shuffling, test: Test, found: TestMa
             sizes |= effect_sizes.partial_eta_squared(statistic, rank, dof)
         elif test.hypothesis.model.centred:
             sizes |= effect_sizes.partial_r(statistic, dof)
-    if shuffling.only_valid_p or options.spearman:
+    if shuffling.only_shuffles_valid or options.spearman:
         sizes = {name: sizes[name] for name in ("d", "r", "eta2") if name in sizes}
     return maps | sizes
 

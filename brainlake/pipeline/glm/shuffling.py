@@ -37,7 +37,7 @@ class Shuffling:
     within: list[str] = field(default_factory=list)
     whole: list[str] = field(default_factory=list)
     # Whether scans depend on each other in a way that only the shuffles allow for.
-    only_valid_p: bool = False
+    only_shuffles_valid: bool = False
     skewed: bool = False  # whether sign flips were due, and the errors are too skewed for them
 
     @property
@@ -52,7 +52,7 @@ class Shuffling:
     @property
     def counts_each_location(self) -> bool:
         """Whether an uncorrected p is counted from the shuffles."""
-        return self.options.permutation_p or self.only_valid_p
+        return self.options.permutation_p or self.only_shuffles_valid
 
 
 def choose_shuffling(
@@ -96,7 +96,8 @@ def choose_shuffling(
         nulls = [_null(test, shuffles, table, fixed, options.scheme == "smith") for test in tests]
     clustered = [c for c in (*within, *whole) if table[c].duplicated().any()]
     dependent = not all(design.absorbs(group_codes(table, c)) for c in clustered)
-    # A block's own mean makes up for one correlation, and three scans may have several.
+    # A mean for each participant allows for the correlation of two scans, but three or more may
+    # be correlated in several ways.
     dependent |= shuffle == "flip" and any(table[c].value_counts().max() > 2 for c in whole)
     return Shuffling(options, nulls, within, whole, dependent, skew.somewhere)
 

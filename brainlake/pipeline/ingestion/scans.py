@@ -25,7 +25,14 @@ from brainlake.ingest.loading.loader import check_measure, load_measure
 from brainlake.ingest.loading.plans import LoadOptions
 from brainlake.ingest.participants.summaries import store_summaries
 from brainlake.ingest.report import IngestReport, odd_files_error
-from brainlake.ingest.scans import Found, RegionNames, Texts, as_texts, chosen_participants, only
+from brainlake.ingest.scans import (
+    Found,
+    RegionNames,
+    Texts,
+    as_texts,
+    chosen_participants,
+    keep_participants,
+)
 from brainlake.pipeline.execution.runner import Runner
 from brainlake.store.attachments.confounds import CONFOUNDS
 from brainlake.store.layout import as_root
@@ -77,29 +84,35 @@ def add_scans(
     reading = ReadOptions(layout, chosen_map, variable=variable, mesh_sizes=sizes)
     keys = id_column, session_column
     if any(is_pattern(text) for text in texts):
-        refuse("patterns", id_column=id_column, session_column=session_column, columns=columns)
-        refuse("patterns", na_values=na_values, path_column=path_column, ids=ids, encoding=encoding)
+        refuse_options(
+            "patterns", id_column=id_column, session_column=session_column, columns=columns
+        )
+        refuse_options(
+            "patterns", na_values=na_values, path_column=path_column, ids=ids, encoding=encoding
+        )
         found = find_by_patterns(texts, reading)
     elif ids:
-        refuse("a stack", map=map, layout=layout, variable=variable, columns=columns)
-        refuse("a stack", session_column=session_column, path_column=path_column)
+        refuse_options("a stack", map=map, layout=layout, variable=variable, columns=columns)
+        refuse_options("a stack", session_column=session_column, path_column=path_column)
         found = _find_in_stack(as_paths(texts), as_path(ids), id_column, encoding)
     else:
         _check_tables(texts)
         tables = [read_table(path, encoding) for path in as_paths(texts)]
         if path_column or (not columns and any(manifests.find_path_column(t) for t in tables)):
-            refuse("a table of paths", columns=columns)
+            refuse_options("a table of paths", columns=columns)
             missing = as_texts(na_values)
             found = manifests.find_in_manifests(tables, reading, path_column, *keys, missing)
         else:
-            refuse("region tables", map=map, layout=layout, variable=variable, sphere=sphere)
+            refuse_options(
+                "region tables", map=map, layout=layout, variable=variable, sphere=sphere
+            )
             found = scans_in_tables(tables, *keys, as_texts(columns), as_texts(na_values))
     if labels:
         names = RegionNames(read_label_names(as_path(labels)))
         found.scans = [names.applied_to(scan) for scan in found.scans]
     if participant_label:
         present = [*(scan.entities for scan in found.scans), *found.whose.values()]
-        found = only(found, chosen_participants(as_texts(participant_label), present))
+        found = keep_participants(found, chosen_participants(as_texts(participant_label), present))
         found.others = [] if sphere else found.others
     found = resample_to_standard(found, sphere, to_sphere, area_surface)
 
@@ -119,7 +132,7 @@ def check_shared_options(tr: float | None, overwrite: bool, participant_label: T
         raise BrainlakeError(f"--tr must be a positive number of seconds, not {tr}.")
 
 
-def refuse(kind: str, **options: object) -> None:
+def refuse_options(kind: str, **options: object) -> None:
     """Refuse any of these options that was given, as not applying to this `kind` of input."""
     if given := [f"--{name.replace('_', '-')}" for name, value in options.items() if value]:
         raise BrainlakeError(f"{listed(given)} does not apply to {kind}.")

@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from brainlake.errors import BrainlakeError, GeometryError, unknown_name
-from brainlake.formats.labels import read_atlas
+from brainlake.formats.atlases import read_atlas
 from brainlake.formats.paths import PathLike, Paths, as_path, as_paths
 from brainlake.spaces.atlases import BUILT_IN, Atlas, built_in_atlas
 from brainlake.spaces.base import Space

@@ -37,7 +37,7 @@ class Assessment:
     score: np.ndarray  # the largest of a scan's oddities; NaN if it has not been scored
     reasons: list[list[str]]
     flagged_cells: set[tuple[int, str]]
-    unscored: int  # scans added or replaced since the metrics were computed
+    without_metrics: int  # scans added or replaced since the metrics were computed
 
     @cached_property
     def medians(self) -> pd.Series:

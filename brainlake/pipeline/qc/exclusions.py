@@ -12,7 +12,7 @@ from brainlake.pipeline.qc.rating import find_participants
 from brainlake.store import layout
 from brainlake.store.identifiers import Entities
 from brainlake.store.measures.reading import open_measure
-from brainlake.store.qc.ratings import Rating, add_ratings, read_ratings, standing, verdicts
+from brainlake.store.qc.ratings import Rating, add_ratings, read_ratings, standing_ratings, verdicts
 
 COLUMNS = ("participant_id", "Exclude", "Note")
 FILE_NAME = "BrainSuiteQCExcludeList.tsv"
@@ -82,7 +82,7 @@ def import_exclusions(root: Path, path: Path, rater: str) -> Imported:
         exclude, note = rows[name]
         if decided.setdefault(target.subject, exclude) != exclude:
             raise FormatError(f"{path.name} both keeps and excludes {target.subject}.")
-        own = [r for r in standing(earlier.get(target.subject, ())) if r.rater == rater]
+        own = [r for r in standing_ratings(earlier.get(target.subject, ())) if r.rater == rater]
         if exclude or note or (own and own[0].verdict == "fail"):
             verdict = "fail" if exclude else "pass"
             ratings[target.subject] = replace(target, verdict=verdict, rater=rater, note=note)

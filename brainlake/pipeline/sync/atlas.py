@@ -22,7 +22,7 @@ from brainlake.stats.sync.pair_list import all_pairs_count, choose_pairs
 from brainlake.stats.sync.series import completed
 from brainlake.stats.whole_numbers import whole_number
 from brainlake.store.disk.scratch import scratch_folder
-from brainlake.store.jobs.checkpoints import remembered
+from brainlake.store.jobs.checkpoints import compute_or_resume
 from brainlake.store.jobs.tasks import thread_pool
 from brainlake.store.spaces import store_of
 
@@ -152,7 +152,7 @@ def _align(
 
     def step(number: int, before: Alignment | None) -> Alignment:
         run = partial(runner.map, job, [before], f"Aligning the group, sweep {number}")
-        return remembered(("atlas", key, number), run)[0]
+        return compute_or_resume(("atlas", key, number), run)[0]
 
     state = step(0, None)
     costs = [state.cost]

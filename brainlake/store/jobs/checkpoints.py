@@ -103,7 +103,7 @@ def active_checkpoints() -> Checkpoints | None:
     return _ACTIVE.get()
 
 
-def remembered(inputs: object, compute: Callable[[], T]) -> T:
+def compute_or_resume(inputs: object, compute: Callable[[], T]) -> T:
     """Return `compute()`, or its saved value if a run that was cut off had the same `inputs`."""
     checkpoints = active_checkpoints()
     key = content_key(inputs) if checkpoints else None

@@ -113,7 +113,7 @@ def _one_line(text: str) -> str:
     return " ".join(text.replace("\0", " ").encode(errors="replace").decode().split())
 
 
-def histories(measure: StoredMeasure) -> dict[str, list[Rating]]:
+def rating_histories(measure: StoredMeasure) -> dict[str, list[Rating]]:
     """Return for each rated scan the ratings of it or of what it was derived from, oldest first."""
     log = read_ratings(measure.root)
     if not log:
@@ -134,7 +134,7 @@ def histories(measure: StoredMeasure) -> dict[str, list[Rating]]:
     return dict(found)
 
 
-def standing(history: Iterable[Rating]) -> list[Rating]:
+def standing_ratings(history: Iterable[Rating]) -> list[Rating]:
     """Return each rater's last rating since the scan was last cleared, worst first."""
     by_rater: dict[str, Rating] = {}
     for rating in history:
@@ -148,7 +148,9 @@ def standing(history: Iterable[Rating]) -> list[Rating]:
 
 def verdicts(measure: StoredMeasure) -> dict[str, list[Rating]]:
     """Return the standing ratings of each scan that has any. The first is the one that holds."""
-    found = ((label, standing(history)) for label, history in histories(measure).items())
+    found = (
+        (label, standing_ratings(history)) for label, history in rating_histories(measure).items()
+    )
     return {label: ratings for label, ratings in found if ratings}
 
 

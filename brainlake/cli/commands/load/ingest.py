@@ -101,14 +101,16 @@ def run(args: options.Args) -> None:
 def _run_on_files(args: options.Args) -> None:
     from brainlake.cli.text.ingest import say_report
     from brainlake.formats.paths import as_path
-    from brainlake.pipeline.ingestion.scans import add_scans, refuse
+    from brainlake.pipeline.ingestion.scans import add_scans, refuse_options
 
     if not args.name:
         source = args.sources[0]
         exists = "{" in source or "*" in source or as_path(source).exists()
         absent = "" if exists else f"There is no folder {source}. "
         raise BrainlakeError(f"{absent}Patterns and tables need --name, to call the measure by.")
-    refuse("patterns and tables, only to folders", **options.chosen(args, *_FOR_FOLDERS, "watch"))
+    refuse_options(
+        "patterns and tables, only to folders", **options.chosen(args, *_FOR_FOLDERS, "watch")
+    )
     with options.resources(args) as resources:
         say_report(options.call(add_scans, args, **resources), args.dry_run)
 
@@ -116,13 +118,13 @@ def _run_on_files(args: options.Args) -> None:
 def _run_on_folder(args: options.Args) -> None:
     from brainlake.cli.text.ingest import say_folder_report, say_while_watching
     from brainlake.pipeline.ingestion.folders import add_folder, watch_folder
-    from brainlake.pipeline.ingestion.scans import refuse
+    from brainlake.pipeline.ingestion.scans import refuse_options
 
-    refuse("a folder", **options.chosen(args, *_FOR_FILES))
+    refuse_options("a folder", **options.chosen(args, *_FOR_FILES))
     with options.resources(args) as resources:
         chosen = options.chosen(args, *_FOR_BOTH, *_FOR_FOLDERS) | resources
         if args.watch is not None:
-            refuse("--watch", overwrite=args.overwrite, dry_run=args.dry_run)
+            refuse_options("--watch", overwrite=args.overwrite, dry_run=args.dry_run)
             say_while_watching(watch_folder(args.store, args.sources[0], args.watch, **chosen))
             return
         report = add_folder(args.store, args.sources[0], **chosen)

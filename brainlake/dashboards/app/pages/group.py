@@ -84,10 +84,13 @@ class GroupPage(Page):
             else self._table(name, found, shown, plotted, grouping)
         )
         command = tag("code", f"brainlake qc {self.store.root.name} {name}")
-        unscored = [f"No metrics yet for {counted(found.unscored, 'scan')}. Run ", command]
+        without_metrics = [
+            f"No metrics yet for {counted(found.without_metrics, 'scan')}. Run ",
+            command,
+        ]
         return {
             "controls": self._controls(name, columns, by),
-            "warnings": found.unscored > 0 and notice(unscored, "warn"),
+            "warnings": found.without_metrics > 0 and notice(without_metrics, "warn"),
             "pickers": bool(plotted) and tag("div.pickers", pickers),
             "filters": self._filters(name, len(rows), page, size),
             "list": body if len(rows) else tag("p.muted", "No scan fits this search."),

@@ -11,7 +11,7 @@ from brainlake.dashboards.app import controls
 from brainlake.dashboards.app.controls import download, select, slot
 from brainlake.dashboards.app.page import Message, NothingToShow, Page
 from brainlake.dashboards.app.plots import Marks, PointPlot
-from brainlake.dashboards.cached_store import measure_of
+from brainlake.dashboards.cached_store import measure_group
 from brainlake.dashboards.figures.models import group_colours
 from brainlake.dashboards.figures.style import INK
 from brainlake.dashboards.kinds import kind_of
@@ -19,7 +19,7 @@ from brainlake.dashboards.markup import card, cell_text, joined, tag
 from brainlake.dashboards.plotting import chosen_position
 from brainlake.dashboards.results import sections
 from brainlake.dashboards.results.adjusted import SubjectValues
-from brainlake.dashboards.results.clusters import findings
+from brainlake.dashboards.results.clusters import peak_table
 from brainlake.dashboards.results.description import headline
 from brainlake.dashboards.results.maps import NONE, VIEW, ResultMap, choose_map, mapped_dim
 from brainlake.dashboards.views.anatomy import Anatomy
@@ -142,7 +142,7 @@ class ResultsPage(Page):
         return pieces
 
     def _findings(self, position: int, key: Hashable) -> Markup:
-        found = self.remember("findings", key, lambda: findings(self._map, self._anatomy.space))
+        found = self.remember("findings", key, lambda: peak_table(self._map, self._anatomy.space))
         if not found.count:
             return Markup()
         table = self.remember("rows", key, lambda: found.table(_MOST_ROWS))
@@ -160,7 +160,7 @@ class ResultsPage(Page):
     def _show_subjects(self, result: xr.Dataset, position: int) -> Any:
         """Plot the scans' values at a position, and return the caption or why there is no plot."""
         attrs, store, test = result.attrs, self.store, self._map.test
-        inputs = store.version([measure_of(str(attrs.get("measure"))), layout.PARTICIPANTS])
+        inputs = store.version([measure_group(str(attrs.get("measure"))), layout.PARTICIPANTS])
         key = attrs["commit"], test, inputs
         try:
             values = self.remember(
