@@ -1,11 +1,11 @@
 """What the commands that derive a measure share: their common options, and saving."""
 
-import argparse
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import brainlake
 from brainlake.cli import options
 
 if TYPE_CHECKING:
@@ -15,37 +15,29 @@ if TYPE_CHECKING:
 
 
 def add_method(
-    methods: options.Commands, name: str, run: Callable[[options.Args], None], summary: str
-) -> argparse.ArgumentParser:
-    """Add a command that derives a measure by the method `name`, with the common options."""
-    parser = options.add_command(methods, name, run, summary)
-    parser.set_defaults(derivation=name)
-    options.add_measure(parser, "the measure to derive it from")
-    options.add_name(parser, "measure")
-    options.add_where(parser)
-    parser.add_argument(
-        "--skip-bad", action="store_true", help="go on without scans that cannot be computed"
-    )
-    options.add_resources(parser)
-    return parser
+    methods: options.Commands, name: str, summary: str, run: options.Run | None = None
+) -> options.Flags:
+    """Add a command that derives a measure by the method `name`, with the common options.
+
+    Without `run`, it stores what the function `brainlake.derive.<name>` makes of its options.
+    """
+    flags = options.add_command(methods, name, run or _run_method, summary)
+    flags.parser.set_defaults(derivation=name)
+    options.add_measure(flags, "the measure to derive it from")
+    options.add_name(flags, "measure")
+    options.add_where(flags)
+    flags.switch("--skip-bad", "go on without scans that cannot be computed")
+    options.add_resources(flags)
+    return flags
 
 
-def add_flag(parser: argparse.ArgumentParser, flag: str, help: str) -> None:
-    parser.add_argument(flag, action="store_true", help=help)
+def add_zscore(flags: options.Flags) -> None:
+    flags.switch("--zscore", "standardise each map over its locations")
 
 
-def add_zscore(parser: argparse.ArgumentParser) -> None:
-    add_flag(parser, "--zscore", "standardise each map over its locations")
-
-
-def add_across(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--across",
-        choices=("session", "task"),
-        action="extend",
-        nargs="+",
-        default=[],
-        help="also merge scans that differ in this",
+def add_across(flags: options.Flags) -> None:
+    flags.many(
+        "--across", None, "also merge scans that differ in this", choices=("session", "task")
     )
 
 
@@ -69,7 +61,7 @@ class DeriveCommand:
         """Store a measure, by default under --name, and say what was done."""
         from brainlake.cli.text.ingest import say_report
 
-        how = options.chosen(self.args, "overwrite", "skip_bad") | self.resources
+        how = options.given(self.args, "overwrite", "skip_bad") | self.resources
         if report := self.study.save(name or self.args.name, derived, **how):
             say_report(report)
 
@@ -78,16 +70,15 @@ class DeriveCommand:
 def job(args: options.Args) -> Iterator[DeriveCommand]:
     """Open the command's input, check --name, and hold its workers while it runs."""
     from brainlake.pipeline.analysis.saving import check_derived_name
-    from brainlake.pipeline.study import Study
 
-    study = Study(args.store)
+    study = brainlake.Study(args.store)
     data = study.measure(args.measure, where=args.where)
     check_derived_name(study.path, args.name, args.measure, args.derivation, args.overwrite)
     with options.resources(args) as resources:
         yield DeriveCommand(args, study, data, resources)
 
 
-def run_method(args: options.Args, method: Callable[..., "xr.DataArray"], *names: str) -> None:
-    """Store what `method` derives from the command's input, given the options `names`."""
+def _run_method(args: options.Args) -> None:
+    method = getattr(brainlake.derive, args.derivation)
     with job(args) as command:
-        command.save(method(command.data, **options.chosen(args, *names)))
+        command.save(options.call(method, args, data=command.data))

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+import brainlake
+from brainlake.cli.flags import Flags
 from brainlake.cli.interrupts import allow_for_tidying
 from brainlake.errors import BrainlakeError
 
@@ -47,26 +49,24 @@ _CLOSING_SECONDS = 60.0
 _NOT_THE_JOB = ("run", "memory", "workers", "cluster", "overwrite")
 
 
-def add_resources(parser: argparse.ArgumentParser) -> None:
+def add_resources(flags: Flags) -> None:
     """Add --memory, --workers, --cluster and the flags of job queues."""
-    group = parser.add_argument_group("resources")
-    group.add_argument(
+    group = flags.group("resources")
+    group.text(
         "--memory",
-        metavar="SIZE",
-        help="the memory budget, such as 2GB; per job on a queue (default: up to 4GB)",
+        "SIZE",
+        "the memory budget, such as 2GB; per job on a queue (default: up to 4GB)",
     )
-    group.add_argument(
-        "--workers", metavar="N", type=int, help="tasks at once (default: all cores)"
+    group.integer("--workers", "N", "tasks at once (default: all cores)")
+    group.text(
+        "--cluster",
+        "CLUSTER",
+        "local, a Dask scheduler's address, or slurm, pbs, sge, lsf or htcondor",
     )
-    group.add_argument(
-        "--cluster", help="local, a Dask scheduler's address, or slurm, pbs, sge, lsf or htcondor"
-    )
-    jobs = parser.add_argument_group("job queues (defaults come from Dask's configuration)")
+    jobs = flags.group("job queues (defaults come from Dask's configuration)")
     for flag, keywords in _JOB_FLAGS.items():
-        jobs.add_argument(flag, dest=_PREFIX + _field(flag), **keywords)
-    jobs.add_argument(
-        "--show-job-script", action="store_true", help="print the job script, and submit nothing"
-    )
+        jobs.add(flag, dest=_PREFIX + _field(flag), **keywords)
+    jobs.switch("--show-job-script", "print the job script, and submit nothing")
 
 
 def _field(flag: str) -> str:
@@ -90,7 +90,6 @@ def job_options(args: argparse.Namespace) -> dict[str, Any]:
 @contextmanager
 def resources(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
     """Connect to the cluster, keep checkpoints, and yield the keywords of computing functions."""
-    from brainlake.pipeline.execution.dask_clusters import dask_cluster
     from brainlake.pipeline.execution.job_queues import JobOptions, job_script
     from brainlake.store import layout
     from brainlake.store.jobs.checkpoints import checkpointing
@@ -102,7 +101,9 @@ def resources(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
     with ExitStack() as stack:
         if args.cluster:
             allow_for_tidying(_CLOSING_SECONDS)
-            stack.enter_context(dask_cluster(args.cluster, workers=args.workers, **for_jobs))
+            stack.enter_context(
+                brainlake.dask_cluster(args.cluster, workers=args.workers, **for_jobs)
+            )
         root = layout.as_root(args.store)
         if not layout.is_remote(root):
             asked = {k: v for k, v in vars(args).items() if not k.startswith(_PREFIX)}

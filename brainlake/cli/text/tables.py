@@ -1,9 +1,9 @@
 """Prints a command's table, or writes it to the file given as --out."""
 
-import argparse
 from typing import TYPE_CHECKING
 
 from brainlake.cli import options
+from brainlake.cli.console import say, say_table
 from brainlake.errors import BrainlakeError, counted
 
 if TYPE_CHECKING:
@@ -14,9 +14,9 @@ if TYPE_CHECKING:
 _FORMATS = {"size": ",.1f", "share": ".1%", "peak": ".3f", **dict.fromkeys("xyz", ".1f")}
 
 
-def add_out(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--out", metavar="FILE.tsv", help="write the table instead of printing it")
-    options.add_overwrite(parser, "replace that file")
+def add_out(flags: options.Flags) -> None:
+    flags.text("--out", "FILE.tsv", "write the table instead of printing it")
+    options.add_overwrite(flags, "replace that file")
 
 
 def table_path(given: str, overwrite: bool) -> "Path":
@@ -34,7 +34,6 @@ def table_path(given: str, overwrite: bool) -> "Path":
 
 def say_or_write(table: "pd.DataFrame", args: options.Args) -> None:
     """Write a table to --out if that was given, and else print it with rounded numbers."""
-    from brainlake.cli.console import say, say_table
     from brainlake.formats.text.tables import write_table
 
     if args.out:

@@ -3,36 +3,27 @@ from brainlake.cli import analysis, options
 
 def register(commands: options.Commands) -> None:
     summary = "Predict a column from a measure, with nested cross-validation."
-    parser = analysis.add_evaluation(commands, "predict", run, summary)
-    parser.add_argument("target", metavar="COLUMN", help="the numbers to predict, such as age")
-    parser.add_argument(
+    flags = analysis.add_evaluation(commands, "predict", summary)
+    flags.text("target", "COLUMN", "the numbers to predict, such as age")
+    flags.choice(
         "--model",
-        choices=("ridge", "svr", "cpm"),
+        ("ridge", "svr", "cpm"),
+        "ridge, linear SVR or connectome-based predictive modelling (default: ridge)",
         default="ridge",
-        help="ridge, linear SVR or connectome-based predictive modelling (default: ridge)",
     )
-    parser.add_argument(
+    flags.text(
         "--folds",
-        metavar="N|COL",
+        "N|COL",
+        "how many random folds, or a column such as site to leave out in turn (default: 10)",
         type=lambda text: int(text) if text.removeprefix("-").isdecimal() else text,
         default=10,
-        help="how many random folds, or a column such as site to leave out in turn (default: 10)",
     )
-    parser.add_argument(
+    flags.number(
         "--grid",
-        metavar="X",
-        type=float,
+        "X",
+        "values of ridge's alpha, SVR's C or CPM's p threshold to choose from; one fixes it",
         nargs="+",
-        help="values of ridge's alpha, SVR's C or CPM's p threshold to choose from; one fixes it",
     )
-    parser.add_argument(
-        "--harmonize", metavar="COL", help="remove this column's site effects inside each fold"
-    )
-    parser.add_argument("--protect", metavar="FORMULA", help="effects that --harmonize keeps")
-    options.add_seed(parser)
-
-
-def run(args: options.Args) -> None:
-    from brainlake.pipeline.evaluation.predict import predict
-
-    analysis.analyse(args, predict)
+    flags.text("--harmonize", "COL", "remove this column's site effects inside each fold")
+    flags.text("--protect", "FORMULA", "effects that --harmonize keeps")
+    options.add_seed(flags)

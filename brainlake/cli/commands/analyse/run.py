@@ -2,24 +2,21 @@ from contextlib import chdir
 
 from brainlake.cli import options
 from brainlake.errors import BrainlakeError
+from brainlake.store.layout import as_root
 
 
 def register(commands: options.Commands) -> None:
     summary = "Run a study file or a BrainSuite model specification, redoing only what is stale."
-    parser = options.add_command(commands, "run", run, summary)
-    parser.add_argument(
-        "spec", metavar="SPEC.json", help="a study file, or a BrainSuite model specification"
-    )
-    parser.add_argument(
+    flags = options.add_command(commands, "run", run, summary)
+    flags.text("spec", "SPEC.json", "a study file, or a BrainSuite model specification")
+    flags.text(
         "--derivatives",
-        metavar="DIR",
-        help="BrainSuite's output folder, to ingest what a specification needs from it",
+        "DIR",
+        "BrainSuite's output folder, to ingest what a specification needs from it",
     )
-    parser.add_argument(
-        "--out", metavar="DIR", default=".", help="where a specification's relative out_dir lies"
-    )
-    options.add_overwrite(parser, "compute everything again, and replace what has the same names")
-    options.add_resources(parser)
+    flags.text("--out", "DIR", "where a specification's relative out_dir lies", default=".")
+    options.add_overwrite(flags, "compute everything again, and replace what has the same names")
+    options.add_resources(flags)
 
 
 def run(args: options.Args) -> int:
@@ -29,7 +26,6 @@ def run(args: options.Args) -> int:
     from brainlake.formats.faults import check_present, naming
     from brainlake.formats.paths import as_path
     from brainlake.formats.side_files.sidecars import read_sidecar
-    from brainlake.store.layout import as_root
 
     check_comes_first(args.store, [args.spec])
     file = as_path(args.spec)

@@ -4,19 +4,20 @@ import shlex
 from pathlib import Path
 
 from brainlake.cli import options
+from brainlake.cli.console import say
 
 
 def register(commands: options.Commands) -> None:
     summary = "Simulate a small study, ingest it, test it and serve the app."
-    parser = options.add_command(commands, "demo", run, summary, store=False)
-    parser.add_argument(
+    flags = options.add_command(commands, "demo", run, summary, store=False)
+    flags.text(
         "folder",
-        metavar="DIR",
+        "DIR",
+        "a new folder for the files and the store (default: %(default)s)",
         nargs="?",
         default="brainlake-demo",
-        help="a new folder for the files and the store (default: %(default)s)",
     )
-    parser.add_argument("--no-serve", action="store_true", help="stop before starting the app")
+    flags.switch("--no-serve", "stop before starting the app")
 
 
 def steps(files: Path, store: str) -> list[list[str]]:
@@ -47,7 +48,6 @@ def steps(files: Path, store: str) -> list[list[str]]:
 
 
 def run(args: options.Args) -> int:
-    from brainlake.cli.console import say
     from brainlake.cli.main import main
     from brainlake.formats.paths import as_path
     from brainlake.pipeline.ingestion.simulated_study import write_simulated_study

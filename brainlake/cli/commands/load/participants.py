@@ -1,6 +1,8 @@
 """`brainlake participants` adds covariates from tables."""
 
+import brainlake
 from brainlake.cli import options
+from brainlake.cli.console import say, say_skipped
 from brainlake.errors import counted, listed
 
 _MOST_IDS = 200
@@ -8,22 +10,18 @@ _MOST_IDS = 200
 
 def register(commands: options.Commands) -> None:
     summary = "Add covariates from tables, joined to the scans by ID."
-    parser = options.add_command(commands, "participants", run, summary)
-    parser.add_argument(
-        "tables", metavar="TABLE", nargs="+", help="CSV, TSV, a spreadsheet, or BIDS sessions files"
-    )
-    options.add_table_options(parser)
-    options.add_encoding(parser)
-    options.add_overwrite(parser, "discard the stored table first, rather than update it")
+    flags = options.add_command(commands, "participants", run, summary)
+    flags.text("tables", "TABLE", "CSV, TSV, a spreadsheet, or BIDS sessions files", nargs="+")
+    options.add_table_options(flags)
+    options.add_encoding(flags)
+    options.add_overwrite(flags, "discard the stored table first, rather than update it")
 
 
 def run(args: options.Args) -> None:
-    from brainlake.cli.console import say, say_skipped
     from brainlake.cli.store_argument import creating
-    from brainlake.ingest.participants.tables import add_participants
 
     with creating(args.store, args.tables):
-        report = options.call(add_participants, args)
+        report = options.call(brainlake.add_participants, args)
     say(f"{counted(report.participants, 'participant')}; columns: {listed(report.columns, 20)}.")
     if report.scans:
         joined = report.scans - len(report.scans_without_row)

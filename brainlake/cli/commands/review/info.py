@@ -3,17 +3,17 @@
 import json
 
 from brainlake.cli import options
+from brainlake.cli.console import note, say, say_table
 from brainlake.errors import counted
+from brainlake.store.layout import as_root
 
 
 def register(commands: options.Commands) -> None:
-    parser = options.add_command(commands, "info", run, "Show what a store holds.")
-    parser.add_argument("--json", action="store_true", help="print it for programs")
+    flags = options.add_command(commands, "info", run, "Show what a store holds.")
+    flags.switch("--json", "print it for programs")
 
 
 def run(args: options.Args) -> None:
-    from brainlake.cli.console import note, say, say_table
-    from brainlake.store.layout import as_root
     from brainlake.store.summary import describe_participants, summarise, summary_tables
 
     summary = summarise(as_root(args.store))

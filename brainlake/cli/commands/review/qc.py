@@ -4,7 +4,9 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import brainlake
 from brainlake.cli import options
+from brainlake.cli.console import say, say_table
 from brainlake.cli.text.tables import say_or_write, table_path
 from brainlake.errors import BrainlakeError, counted, listed
 
@@ -17,53 +19,44 @@ _WORST_SHOWN, _FLAGGED_SHOWN = 3, 20
 
 def register(commands: options.Commands) -> None:
     summary = "Compute QC metrics and flag odd scans, or rate scans."
-    parser = options.add_command(commands, "qc", run, summary)
-    parser.add_argument(
-        "measures",
-        metavar="MEASURE",
-        nargs="*",
-        help="the measures to check or rate (default: all)",
-    )
-    parser.add_argument(
+    flags = options.add_command(commands, "qc", run, summary)
+    flags.text("measures", "MEASURE", "the measures to check or rate (default: all)", nargs="*")
+    flags.repeated(
         "--rule",
-        metavar="EXPR",
-        action="append",
-        help="flag scans for which this holds: 'mean_fd > 0.3'. The rules given replace the "
+        "EXPR",
+        "flag scans for which this holds: 'mean_fd > 0.3'. The rules given replace the "
         "study's own and are kept; --rule '' removes them",
     )
-    parser.add_argument(
+    flags.add(
         "--default-rules",
         action=argparse.BooleanOptionalAction,
         help="PhiPipe's rules, and those for unusual scans (at first on; the choice is kept)",
     )
-    parser.add_argument("--fail-flagged", action="store_true", help="rate flagged scans as failed")
-    parser.add_argument("--out", metavar="FILE.tsv", help="write every scan's metrics as TSV")
-    group = parser.add_argument_group(
+    flags.switch("--fail-flagged", "rate flagged scans as failed")
+    flags.text("--out", "FILE.tsv", "write every scan's metrics as TSV")
+    group = flags.group(
         "ratings", "These compute nothing. Without MEASURE, a rating holds for all measures."
     )
     for flag in _VERDICTS:
         what = "set aside earlier ratings of" if flag == "clear" else f"rate as {flag}:"
-        group.add_argument(
-            f"--{flag}", metavar="ID", nargs="+", action="extend", help=f"{what} these subjects"
-        )
-    group.add_argument("--note", default="", help="the reason for the rating")
-    group.add_argument(
-        "--rater", metavar="NAME", help="who gives the rating (default: your user name)"
-    )
-    group.add_argument("--import", metavar="FILE", dest="source", help="read an exclusion list")
-    group.add_argument("--export", metavar="FILE.tsv", help="write the exclusion list")
-    options.add_overwrite(parser, "replace the files of --out and --export")
-    options.add_resources(parser)
+        group.many(f"--{flag}", "ID", f"{what} these subjects", default=None)
+    group.text("--note", "NOTE", "the reason for the rating", default="")
+    group.text("--rater", "NAME", "who gives the rating (default: your user name)")
+    group.text("--import", "FILE", "read an exclusion list", dest="source")
+    group.text("--export", "FILE.tsv", "write the exclusion list")
+    options.add_overwrite(flags, "replace the files of --out and --export")
+    options.add_resources(flags)
 
 
 def run(args: options.Args) -> None:
-    from brainlake.cli.console import say
     from brainlake.formats.paths import as_path
     from brainlake.pipeline.qc.exclusions import export_exclusions, import_exclusions
-    from brainlake.pipeline.study import Study
     from brainlake.store.qc.ratings import default_rater
 
-    root, rater = Study(args.store).path, default_rater() if args.rater is None else args.rater
+    root, rater = (
+        brainlake.Study(args.store).path,
+        default_rater() if args.rater is None else args.rater,
+    )
     export = args.export and table_path(args.export, args.overwrite)
     if args.out:
         table_path(args.out, args.overwrite)
@@ -84,7 +77,6 @@ def run(args: options.Args) -> None:
 
 def _rate(root: Path, given: dict[str, list[str]], args: options.Args, rater: str) -> None:
     """Store the ratings given as --fail, --pass, --unsure and --clear: all of them, or none."""
-    from brainlake.cli.console import say
     from brainlake.pipeline.qc.rating import ratings_by_name
     from brainlake.store.qc.ratings import add_ratings
 
@@ -103,13 +95,11 @@ def _rate(root: Path, given: dict[str, list[str]], args: options.Args, rater: st
 
 
 def _compute_metrics(root: Path, args: options.Args) -> None:
-    from brainlake.cli.console import say
-    from brainlake.pipeline.qc.assessment import qc
     from brainlake.pipeline.qc.rating import fail_flagged
     from brainlake.stats.qc import UNUSUAL
 
     with options.resources(args) as resources:
-        table = options.call(qc, args, store=root, **resources)
+        table = options.call(brainlake.qc, args, store=root, **resources)
     for measure, scans in table.groupby("measure", sort=False):
         _say_measure(str(measure), scans)
     say(
@@ -125,8 +115,6 @@ def _compute_metrics(root: Path, args: options.Args) -> None:
 
 
 def _say_measure(measure: str, scans: "pd.DataFrame") -> None:
-    from brainlake.cli.console import say, say_table
-
     flagged, failed = int((scans["flags"] != "").sum()), int((scans["verdict"] == "fail").sum())
     counts = f"{counted(len(scans), 'scan')}, {flagged:,} flagged, {failed:,} rated as failed"
     say(f"{measure}: {counts}. Worst first:")

@@ -1,39 +1,25 @@
 """`brainlake serve` starts the web app."""
 
+import brainlake
 from brainlake.cli import options
+from brainlake.cli.console import say
 
 
 def register(commands: options.Commands) -> None:
-    parser = options.add_command(commands, "serve", run, "Browse QC and results in a web app.")
-    parser.add_argument(
-        "--port",
-        metavar="N",
-        type=int,
-        help="the port to listen on (default: 5006, or any free one if that is taken)",
+    flags = options.add_command(commands, "serve", run, "Browse QC and results in a web app.")
+    flags.integer(
+        "--port", "N", "the port to listen on (default: 5006, or any free one if that is taken)"
     )
-    parser.add_argument("--read-only", action="store_true", help="allow no ratings or imports")
-    parser.add_argument(
-        "--host", default="127.0.0.1", help="the address to listen on (default: %(default)s)"
-    )
-    parser.add_argument(
-        "--prefix",
-        metavar="PATH",
-        default="",
-        help="the path that a proxy passes on: /node/n1/5006",
-    )
-    parser.add_argument(
-        "--allow-origin",
-        metavar="HOST[:PORT]",
-        help="the name under which browsers reach a proxy",
-        **options.REPEATED,
+    flags.switch("--read-only", "allow no ratings or imports")
+    flags.defaulted("--host", "HOST", "127.0.0.1", "the address to listen on")
+    flags.text("--prefix", "PATH", "the path that a proxy passes on: /node/n1/5006", default="")
+    flags.repeated(
+        "--allow-origin", "HOST[:PORT]", "the name under which browsers reach a proxy", default=[]
     )
 
 
 def run(args: options.Args) -> None:
-    from brainlake.cli.console import say
-    from brainlake.pipeline.study import Study
-
-    root = Study(args.store).path
+    root = brainlake.Study(args.store).path
     from brainlake.dashboards.app.server import serve
 
     def announce(url: str, read_only: bool) -> None:

@@ -1,6 +1,8 @@
 """`brainlake verify` reads a whole store and reports any damage."""
 
+import brainlake
 from brainlake.cli import options
+from brainlake.cli.console import say
 from brainlake.errors import DamagedStoreError, counted
 
 
@@ -10,12 +12,10 @@ def register(commands: options.Commands) -> None:
 
 
 def run(args: options.Args) -> None:
-    from brainlake.cli.console import say
     from brainlake.pipeline.execution.runner import Runner
-    from brainlake.pipeline.study import Study
     from brainlake.store.verify import verify_store
 
-    study = Study(args.store)
+    study = brainlake.Study(args.store)
     with options.resources(args) as resources:
         problems = verify_store(study.path, Runner(**resources))
     for problem in problems:

@@ -3,25 +3,12 @@ from brainlake.cli import derive, options
 
 def register(methods: options.Commands) -> None:
     summary = "Map regional homogeneity (Kendall's W), in volumes and on surfaces."
-    parser = derive.add_method(methods, "reho", run, summary)
-    parser.add_argument(
+    flags = derive.add_method(methods, "reho", summary)
+    flags.choice(
         "--neighbours",
-        type=int,
-        choices=(7, 19, 27),
+        (7, 19, 27),
+        "the neighbours of a voxel, itself included (default: 27)",
         default=27,
-        help="the neighbours of a voxel, itself included (default: 27)",
     )
-    parser.add_argument(
-        "--rings",
-        metavar="N",
-        type=int,
-        default=1,
-        help="rings of neighbours around a vertex (default: 1)",
-    )
-    derive.add_zscore(parser)
-
-
-def run(args: options.Args) -> None:
-    from brainlake.pipeline.derive.activity import reho
-
-    derive.run_method(args, reho, "neighbours", "rings", "zscore")
+    flags.defaulted("--rings", "N", 1, "rings of neighbours around a vertex")
+    derive.add_zscore(flags)
