@@ -20,7 +20,7 @@ from brainlake.store.attachments.metrics import METRICS
 from brainlake.store.attachments.pictures import PICTURES, list_pictures
 from brainlake.store.attachments.stages import STAGES, read_stages
 from brainlake.store.disk.commit import version_of
-from brainlake.store.disk.groups import read_group
+from brainlake.store.disk.groups import open_group
 from brainlake.store.measures.reading import StoredMeasure, open_measure
 from brainlake.store.participants import read_participants
 from brainlake.store.provenance import CurrentStore
@@ -150,11 +150,9 @@ class CachedStore:
 
     def result_attrs(self, name: str) -> dict[str, Any]:
         group = result_group(self.root, name)
-
-        def read() -> dict[str, Any]:
-            return conventional_attrs(read_group(self.root, group, lambda found: found.attrs))
-
-        return self.cached("attrs", name, [group], read)
+        return self.cached(
+            "attrs", name, [group], lambda: conventional_attrs(open_group(self.root, group).attrs)
+        )
 
     def why_stale(self, name: str) -> str | None:
         # A derived measure goes out of date with its sources, so any measure may matter.

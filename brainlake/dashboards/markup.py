@@ -74,6 +74,11 @@ def badge(text: str, level: str = "") -> Markup:
     return tag(f"span.badge.{level}", text)
 
 
+def legend(colours: Mapping[str, str]) -> list[Any]:
+    """Return a swatch of each colour, followed by its name. One without a name is left out."""
+    return [[tag("i.swatch", style=f"background:{c}"), name] for name, c in colours.items() if name]
+
+
 def breakable(name: str) -> Markup:
     """Return a name as HTML that, if it is long, may wrap after its underscores."""
     return Markup("_<wbr>" if len(name) > 16 else "_").join(name.split("_"))

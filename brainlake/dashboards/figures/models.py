@@ -13,7 +13,7 @@ from brainlake.stats.design.matrix import Design
 
 def design_figure(design: Design, test: str) -> Figure:
     """Draw a design matrix with each column scaled from 0 to 1, and mark the tested ones."""
-    figure, axes = new_figure(4.6, 3.0)
+    figure, axes = new_figure()
     matrix, tested = design.matrix, design.terms.get(test, [])
     span = np.ptp(matrix, axis=0)
     scaled = np.where(span > 0, (matrix - matrix.min(axis=0)) / np.where(span > 0, span, 1), 1)
@@ -31,7 +31,7 @@ def design_figure(design: Design, test: str) -> Figure:
 
 def null_figure(null: np.ndarray, threshold: float | None, statistic: str) -> Figure:
     """Draw a histogram of each shuffle's largest statistic, with the 5% threshold."""
-    figure, axes = new_figure(4.6, 3.0)
+    figure, axes = new_figure()
     axes.hist(null[np.isfinite(null)], bins=int(np.clip(len(null) ** 0.5, 5, 50)), color="#9db8d2")
     if threshold is not None:
         axes.axvline(threshold, color=FAIL, linewidth=1.2)

@@ -13,12 +13,13 @@ from contextlib import suppress
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, TypeVar
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from brainlake.errors import GeometryError, counted, grouped_by_reason, listed
 from brainlake.pipeline.analysis.variables import CORRECTIONS
-from brainlake.spaces.coordinates import SPACES, location_dim
+from brainlake.spaces.coordinates import SPACES, from_coords, location_dim
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -129,6 +130,12 @@ class Kind:
         others = [f"{count:,} {why}" for why, count in counts.items() if count and why != "tested"]
         rest = f"; not {verb}: {listed(others)}" if others else ""
         yield f"{self.locations_used()} {verb}{rest}."
+
+    def describe_peak(self, label: str, name: str, size: Callable[[Any], Any] = np.asarray) -> str:
+        """Give the value and the place of the location where the map `name` has most `size`."""
+        values = self.result[name].values
+        peak = int(np.nanargmax(size(values)))
+        return f"{label} {values[peak]:.4f}: {from_coords(self.result).label(peak)}."
 
     def count_significant(self) -> list[str]:
         """Count the locations that each correction leaves, as in "12 by FDR"."""

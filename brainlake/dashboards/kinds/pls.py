@@ -41,8 +41,7 @@ class PartialLeastSquares(Evaluation):
         yield f"Component 1: {listed(f'{name} {value:+.2f}' for name, value in saliences.items())}."
         if "bootstrap_ratio" in self.result and first["bootstrap_ratio"].notnull().any():
             ratios = first["bootstrap_ratio"].values
-            top = np.argsort(-np.abs(ratios))[: min(3, np.isfinite(ratios).sum())]
-            named = listed(f"{space.label(int(n))} {ratios[n]:+.1f}" for n in top)
+            named = listed(f"{space.label(n)} {ratios[n]:+.1f}" for n in _largest(ratios, 3))
             yield f"Its largest bootstrap ratios: {named}."
 
     def summary(self) -> pd.DataFrame:
@@ -95,6 +94,11 @@ class PartialLeastSquares(Evaluation):
         return found
 
 
+def _largest(values: np.ndarray, most: int) -> list[int]:
+    """Return the positions of the finite values that are furthest from 0, in falling order."""
+    return np.argsort(-np.abs(values))[: min(most, np.isfinite(values).sum())].tolist()
+
+
 def _row(one: xr.Dataset) -> dict[str, str]:
     row = {
         "component": str(int(one["component"])),
@@ -124,9 +128,9 @@ def _bars(names: list[str], values: np.ndarray, label: str, cut: float = 0) -> "
 def _strongest(one: xr.Dataset) -> "Figure":
     resampled, space = "bootstrap_ratio" in one, from_coords(one)
     values = one["bootstrap_ratio" if resampled else "salience"].values
-    top = np.argsort(-np.abs(values))[: min(_MOST_BARS, np.isfinite(values).sum())]
+    top = _largest(values, _MOST_BARS)
     label, cut = ("Bootstrap ratio", _STABLE_RATIO) if resampled else ("Salience", 0)
-    return _bars([space.label(int(position)) for position in top], values[top], label, cut)
+    return _bars([space.label(position) for position in top], values[top], label, cut)
 
 
 def _scores(one: xr.Dataset) -> "Figure":

@@ -11,7 +11,6 @@ from brainlake.dashboards.kinds import Figures
 from brainlake.dashboards.results.evaluation import Evaluation, interval, number, share_cells
 from brainlake.errors import counted, listed
 from brainlake.pipeline.evaluation.reliability import GOOD, MODERATE
-from brainlake.spaces.coordinates import from_coords
 from brainlake.stats.evaluation.icc import FORMS
 
 _MOST_RANKED = 400
@@ -27,10 +26,10 @@ class Reliability(Evaluation):
         return f"{attrs['test']} of {attrs['measure']} in {people}, over {attrs['repeats']} {over}"
 
     def findings(self) -> Iterator[str]:
-        attrs, summary, icc = self.attrs, self.attrs["summary"], self.result["icc"].values
-        peak, mean, clipped = int(np.nanargmax(icc)), summary["mean"], summary["mean_clipped"]
+        attrs, summary = self.attrs, self.attrs["summary"]
+        mean, clipped = summary["mean"], summary["mean_clipped"]
         yield f"Mean ICC {mean:.6f}, or {clipped:.6f} with negatives as 0."
-        yield f"Highest ICC {icc[peak]:.4f}: {from_coords(self.result).label(peak)}."
+        yield self.describe_peak("Highest ICC", "icc")
         yield f"dbICC of whole maps {number(attrs['dbicc']['value'])}{interval(attrs['dbicc'])}."
         if attrs["effect"] is not None:
             n = summary["n_needed"]

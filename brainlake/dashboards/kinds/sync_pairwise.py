@@ -8,7 +8,6 @@ import pandas as pd
 from brainlake.dashboards.figures.style import new_figure, plain
 from brainlake.dashboards.kinds import Figures, Kind, Tables
 from brainlake.errors import counted, listed
-from brainlake.spaces.coordinates import from_coords
 
 _MOST_LABELS = 30
 
@@ -34,8 +33,7 @@ class SyncPairwise(Kind):
         if not tested:
             yield f"Mean distance (2 - 2r): {float(result['mean_distance'].mean()):.4f}."
             return
-        peak = int(np.nanargmax(result["r"].values))
-        yield f"Highest r {result['r'].values[peak]:.4f}: {from_coords(result).label(peak)}."
+        yield self.describe_peak("Highest r", "r")
         yield f"Significant at 0.05: {listed(self.count_significant())}."
         yield self.describe_max_t()
         yield f"Mean over all locations: r {attrs['overall_r']:.4f}, p {attrs['overall_p']:.4g}."

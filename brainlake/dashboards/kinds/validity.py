@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-import numpy as np
 import pandas as pd
 
 from brainlake.dashboards.figures.evaluation import histogram
@@ -10,7 +9,6 @@ from brainlake.dashboards.kinds import Figures
 from brainlake.dashboards.results.evaluation import Evaluation, number, percent, share_cells
 from brainlake.errors import listed
 from brainlake.pipeline.evaluation.validity import D_LEVELS, R_LEVELS
-from brainlake.spaces.coordinates import from_coords
 
 # The rows of the summary, by the variable that each averages.
 _AVERAGED = {"r": "Pearson r²", "r_partial": "Partial r²", "rho": "Spearman r²", "d": "Cohen's |d|"}
@@ -24,9 +22,8 @@ class Validity(Evaluation):
         return f"{self.attrs['measure']} against {self.attrs['test']} in {self.scans_used()}"
 
     def findings(self) -> Iterator[str]:
-        attrs, summary, r = self.attrs, self.attrs["summary"], self.result["r"].values
-        peak = int(np.nanargmax(np.abs(r)))
-        yield f"Strongest r {r[peak]:.4f}: {from_coords(self.result).label(peak)}."
+        attrs, summary = self.attrs, self.attrs["summary"]
+        yield self.describe_peak("Strongest r", "r", abs)
         yield f"Chance alone gives a mean r² of {number(summary['r']['chance'], 2)}."
         if attrs["covariates"] is not None:
             yield f"The partial r holds {attrs['covariates']} fixed."

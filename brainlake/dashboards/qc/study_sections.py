@@ -8,7 +8,16 @@ from markupsafe import Markup
 
 from brainlake.dashboards.cached_store import CachedStore
 from brainlake.dashboards.figures.qc import MOST_LEVELS
-from brainlake.dashboards.markup import address, card, cell_text, joined, png_address, table, tag
+from brainlake.dashboards.markup import (
+    address,
+    card,
+    cell_text,
+    joined,
+    legend,
+    png_address,
+    table,
+    tag,
+)
 from brainlake.dashboards.results.adjusted import level_names
 from brainlake.store.attachments.stages import CODES, STAGE_NAMES
 from brainlake.store.identifiers import match_keys, participant_key
@@ -80,33 +89,34 @@ class Completeness:
                 tag("img", src=source, alt=measure, data_picture=measure),
                 count,
             ]
-        legend = (
-            [tag("i.swatch", style=f"background:rgb{rgb}"), name] for name, rgb in STATES.items()
-        )
+        key = legend({name: f"rgb{rgb}" for name, rgb in STATES.items()})
         return card(
             "Participants by measure",
             tag("div.completeness", rows),
-            aside=tag("span.muted", legend),
+            aside=tag("span.muted", key),
         )
+
+
+def _scan_counts(store: CachedStore, name: str) -> dict[str, float]:
+    """Count a measure's scans. "flagged" is NaN if none was checked, which is not the same as 0."""
+    found, held = store.assessment(name), store.verdicts(name)
+    flagged = float(sum(map(bool, found.reasons)))
+    return {
+        "scans": len(found.scans),
+        "flagged": flagged if flagged or found.without_metrics < len(found.scans) else np.nan,
+        "rated": len(held),
+        "failed": sum(ratings[0].verdict == "fail" for ratings in held.values()),
+    }
 
 
 def tiles(store: CachedStore, completeness: Completeness) -> Markup:
     """Return the study's counts of participants, measures, scans, flags and ratings as tiles."""
-    found = [store.assessment(name) for name in store.measures]
-    held = [ratings for name in store.measures for ratings in store.verdicts(name).values()]
-    counts = {
-        "participants": len(completeness.participants),
-        "measures": len(found),
-        "scans": sum(len(measure.scans) for measure in found),
-        "flagged": sum(bool(flags) for measure in found for flags in measure.reasons),
-        "rated": len(held),
-        "failed": sum(ratings[0].verdict == "fail" for ratings in held),
-    }
-    if (
-        all(measure.without_metrics == len(measure.scans) for measure in found)
-        and not counts["flagged"]
-    ):
-        del counts["flagged"]  # Nothing has been checked, which is not the same as none.
+    rows = [_scan_counts(store, name) for name in store.measures]
+    counts = {"participants": len(completeness.participants), "measures": len(rows)}
+    for name in ("scans", "flagged", "rated", "failed"):
+        known = [int(row[name]) for row in rows if not np.isnan(row[name])]
+        if known or name != "flagged":
+            counts[name] = sum(known)
     return tag(
         "div.tiles",
         (tag("div.card", tag("b", f"{n:,}"), tag("span.muted", k)) for k, n in counts.items()),
@@ -214,17 +224,11 @@ def measures_card(store: CachedStore, link: bool = False) -> Markup:
     """Return a card that counts each measure's scans. With `link`, names lead to the QC page."""
     rows = []
     for name in store.measures:
-        measure, found, held = store.measure(name), store.assessment(name), store.verdicts(name)
-        flagged = float(sum(map(bool, found.reasons)))
+        measure = store.measure(name)
         rows.append(
             {
                 "measure": tag("a", name, href=address("qc", measure=name)) if link else name,
-                "scans": len(found.scans),
-                "flagged": flagged
-                if flagged or found.without_metrics < len(found.scans)
-                else np.nan,
-                "rated": len(held),
-                "failed": sum(ratings[0].verdict == "fail" for ratings in held.values()),
+                **_scan_counts(store, name),
                 "locations": joined(
                     measure.is_series and "time series of ", measure.attrs["locations"]
                 ),

@@ -28,7 +28,7 @@ class Slicer:
     def locations_at(self, points: np.ndarray) -> np.ndarray:
         """Return the location that holds each (..., 3) point in millimetres, or ABSENT."""
         grid = self.part.grid
-        ijk = np.floor(_apply(np.linalg.inv(grid.affine), points) + 0.5).astype(np.int64)
+        ijk = np.floor(grid.fractional_ijk(points) + 0.5).astype(np.int64)
         inside = ((ijk >= 0) & (ijk < grid.shape)).all(axis=-1)
         voxel = ijk @ np.cumprod([1, *grid.shape[:2]])
         found = np.searchsorted(self._voxels, voxel).clip(max=len(self._voxels) - 1)
@@ -119,13 +119,9 @@ def _with_sides(cut: View) -> View:
     return cut.captioned(Caption(0.15 * cut.width, line, "L"), Caption(0.85 * cut.width, line, "R"))
 
 
-def _apply(affine: np.ndarray, points: np.ndarray) -> np.ndarray:
-    return np.einsum("...j,ij->...i", points, affine[:3, :3]) + affine[:3, 3]
-
-
 def _template(tissue: str, points: np.ndarray) -> np.ndarray:
     values, grid = mni152(tissue)
-    ijk = np.moveaxis(_apply(np.linalg.inv(grid.affine), points), -1, 0)
+    ijk = np.moveaxis(grid.fractional_ijk(points), -1, 0)
     return ndimage.map_coordinates(values, ijk, order=1)
 
 

@@ -95,8 +95,7 @@ def _folding(n_vertices: int, side: str) -> np.ndarray:
         height = -templates.fsaverage5_map("sulc", side)
     else:
         space, values = _fs_lr_sulci()
-        part, height = space.surfaces()[side], np.zeros(n_vertices)
-        height[part.mesh_index] = values[part.positions]
+        height = space.surfaces()[side].on_mesh(values, 0, float)
     return 218 + 22 * np.tanh(3 * height / height.std())
 
 

@@ -17,7 +17,7 @@ from brainlake.pipeline.brainsuite.spec import Section
 from brainlake.pipeline.brainsuite.structural import Structural
 from brainlake.pipeline.export.output_folder import write_together
 from brainlake.pipeline.study import Study
-from brainlake.store.disk.groups import read_group
+from brainlake.store.disk.groups import open_group
 from brainlake.store.participants import read_participants
 from brainlake.store.provenance import why_stale
 from brainlake.store.results import check_result_name, load_result, result_group
@@ -50,7 +50,7 @@ def run_analysis(
     record = _record(analysis)
     attrs = {}
     if analysis.name in study.results:
-        attrs = read_group(study.path, result_group(study.path, analysis.name), lambda g: g.attrs)
+        attrs = open_group(study.path, result_group(study.path, analysis.name)).attrs
     # What an earlier run of this very section made is ours to replace.
     ours = attrs.get("specification", {}).get("keys") == record["keys"]
     if not (ours or overwrite):

@@ -16,7 +16,7 @@ from brainlake.dashboards.app.page import Message, Page
 from brainlake.dashboards.app.plots import Marks, PointPlot
 from brainlake.dashboards.figures.qc import Grouping
 from brainlake.dashboards.figures.style import ACCENT, FAIL, MUTED, WARN
-from brainlake.dashboards.markup import address, breakable, joined, notice, tag
+from brainlake.dashboards.markup import address, breakable, joined, legend, notice, tag
 from brainlake.dashboards.qc import listing
 from brainlake.dashboards.qc.scan import pipeline_pictures, views_of
 from brainlake.errors import BrainlakeError, counted, unknown_name
@@ -30,10 +30,7 @@ _UNGROUPED, _PIPELINE = "-", "pipeline:"
 _LEGEND = tag(
     "p.muted",
     "Click a point to open its subject; drag a box to list those inside.",
-    (
-        [tag("i.swatch", style=f"background:{c}"), word]
-        for word, c in (("flagged", WARN), ("failed", FAIL))
-    ),
+    legend({"flagged": WARN, "failed": FAIL}),
 )
 
 

@@ -192,12 +192,11 @@ class ResultsPage(Page):
         marks = self.remember("marks", (key, position), new_marks)
         self.remember("plot", key, new_plot).show(marks)
         self.plot.visible = True
-        legend = ([tag("i.swatch", style=f"background:{c}"), g] for g, c in colours.items() if g)
         link = download("SVG", "figure", "", **self.settings, show="subjects", format="svg")
         return [
             f"{len(points.table):,} scans. {points.remark} A click opens a subject. ",
             link,
-            legend,
+            markup.legend(colours),
         ]
 
     def tip(self, picture: str, x: float, y: float) -> str:

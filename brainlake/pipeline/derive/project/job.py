@@ -16,7 +16,7 @@ from brainlake.formats.registry import read_mesh
 from brainlake.ingest.finders.companions import Sphere, find_companion
 from brainlake.pipeline.analysis.blocks import as_measure
 from brainlake.pipeline.analysis.derivation import scan_entities, scan_space
-from brainlake.pipeline.derive.per_scan import Shared, digest, per_scan, usable_locations
+from brainlake.pipeline.derive.per_scan import Shared, per_scan, usable_locations
 from brainlake.pipeline.derive.project.cortex import (
     SIDES,
     OwnSurfaces,
@@ -24,7 +24,7 @@ from brainlake.pipeline.derive.project.cortex import (
     noisy_voxels,
     template_ribbons,
 )
-from brainlake.pipeline.derive.project.resample import resample, stamps
+from brainlake.pipeline.derive.project.resample import find_targets, resample, stamps
 from brainlake.pipeline.derive.project.structures import Subcortex
 from brainlake.spaces.mesh import Mesh
 from brainlake.spaces.structures import GrayordinateSpace, StructuredSpace, VertexSpace
@@ -99,9 +99,7 @@ def project(
     if area_surface:
         raise BrainlakeError("--area-surface is for surface data. --white and --pial give areas.")
 
-    targets = {side: Sphere.find(to_sphere or "fs_LR", None, side) for side in SIDES}
-    spheres = {side: target.read() for side, target in targets.items()}
-    sizes = {side: len(found.vertices) for side, found in spheres.items()}
+    targets, sizes, shapes = find_targets(to_sphere or "fs_LR", SIDES, meshes)
     deep = _subcortex(subcortex, sizes)
     if segmentation and not deep:
         raise BrainlakeError("--segmentation is for the subcortex, which this result would lack.")
@@ -116,7 +114,6 @@ def project(
         space, target, targets, templates, deep, anatomies, keep_noisy, zero_is_missing
     )
     patterns = {"white": white, "pial": pial, "sphere": sphere, "segmentation": segmentation}
-    shapes = digest(*(found.vertices for found in (*spheres.values(), *meshes.values())))
     record = {"to_sphere": to_sphere or "fs_LR", "target": shapes, "keep_noisy": keep_noisy}
     return per_scan(
         data,

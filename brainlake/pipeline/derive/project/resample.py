@@ -36,9 +36,8 @@ def resample(
     """Resample surface data to the mesh of `to_sphere`, lazily. The options are `project`'s."""
     space = scan_space(data)
     parts = space.surfaces()
-    targets = {side: Sphere.find(to_sphere, None, side) for side in sorted(parts)}
-    spheres = {side: target.read() for side, target in targets.items()}
-    moved = VertexSpace.whole({side: len(mesh.vertices) for side, mesh in spheres.items()})
+    targets, target_sizes, shapes = find_targets(to_sphere, sorted(parts), meshes)
+    moved = VertexSpace.whole(target_sizes)
     if sphere is None:
         sizes = {part.n_vertices for part in parts.values()}
         sphere = next((name for name, size in TEMPLATES.items() if sizes == {size}), None)
@@ -55,8 +54,12 @@ def resample(
     common = None
     if isinstance(first, dict) and all(own == first for own in routes):
         common = Shared(partial(route_weights, first, space))
-    record = {"sphere": sphere, "to_sphere": to_sphere, "area_surface": area_surface}
-    record["target"] = digest(*(mesh.vertices for mesh in (*spheres.values(), *meshes.values())))
+    record = {
+        "sphere": sphere,
+        "to_sphere": to_sphere,
+        "area_surface": area_surface,
+        "target": shapes,
+    }
     files = [[] if isinstance(r, str) else [f for s in r.values() for f in s.files] for r in routes]
     return per_scan(
         data,
@@ -69,6 +72,16 @@ def resample(
         copies=1.5 + 2 * moved.size / space.size,
         work_bytes=_BYTES_PER_VERTEX * max(moved.size, space.size) // len(parts),
     )
+
+
+def find_targets(
+    to_sphere: str, sides: Sequence[str], meshes: dict[str, Mesh]
+) -> tuple[dict[str, Sphere], dict[str, int], str]:
+    """Return each side's target sphere and its size, and a digest of them and of `meshes`."""
+    targets = {side: Sphere.find(to_sphere, None, side) for side in sides}
+    spheres = {side: target.read() for side, target in targets.items()}
+    sizes = {side: len(mesh.vertices) for side, mesh in spheres.items()}
+    return targets, sizes, digest(*(m.vertices for m in (*spheres.values(), *meshes.values())))
 
 
 def stamps(files: Sequence[Path]) -> list[tuple[str, int, int]]:
