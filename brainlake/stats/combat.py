@@ -1,10 +1,11 @@
 """ComBat: each site's shift and scale at every location, shrunk towards the site's average."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy import special
 
 _TOLERANCE, _MOST_STEPS = 1e-4, 1000
 # Below this share of a location's variance, what is left is float64 rounding.
@@ -114,6 +115,72 @@ class SiteModel:
         for site, rows in enumerate(self.members):
             raw = effects.shifts[site, fitted], effects.variances[site, fitted]
             effects.shifts[site, fitted], effects.variances[site, fitted] = _shrunk(*raw, len(rows))
+
+
+def held_out_effects(
+    sites: np.ndarray, covariates: np.ndarray, training: np.ndarray, blocks: Iterable[np.ndarray]
+) -> SiteEffects:
+    """Fit ComBat for cross-validation, as one shift and scale for all scans of a site.
+
+    The training scans' covariates keep their effects out of those estimates, and no others are
+    read. The result has no slopes: ComBat's usual step of taking a scan's covariate effects out,
+    scaling, and putting them back would write the covariates into its values.
+    """
+    centred = np.where(training[:, None], covariates - covariates[training].mean(axis=0), 0)
+    model = SiteModel.of(sites, centred, training)
+    effects = SiteEffects.joined([model.fit(block) for block in blocks])
+    if centred.shape[1] and (fitted := effects.sigma > 0).any():
+        slopes = effects.slopes[:, fitted] / effects.sigma[fitted]
+        means = np.array([centred[rows].mean(axis=0) for rows in model.members])
+        within = (centred - means[sites])[training]
+        explained = np.einsum("iv,iv->v", within.T @ within @ slopes, slopes) / len(within)
+        chance = _chance_part(model, slopes, effects.variances[:, fitted].mean(axis=1))
+        effects.shifts[:, fitted] += means @ chance
+        for site, rows in enumerate(model.members):
+            if not training[rows].all():
+                # A new site's mean and spread still hold the covariates' effects.
+                shifts = effects.shifts[site, fitted]
+                effects.shifts[site, fitted] -= _like(shifts, slopes - chance, centred[training])
+                effects.variances[site, fitted] /= 1 + explained
+    model.shrink(effects)
+    return replace(effects, slopes=effects.slopes[:0])
+
+
+def _like(shifts: np.ndarray, slopes: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Return the part of a new site's shifts that looks like an effect of the covariates.
+
+    The site's mean covariates are estimated by regressing its shifts on the slopes, across
+    locations, with the spread of the `known` covariates as their prior.
+    """
+    pattern, prior = slopes - slopes.mean(axis=1, keepdims=True), known.T @ known / len(known)
+    ridge = max(shifts.var(), _TOLERANCE) * np.eye(len(prior))
+    return np.linalg.solve(prior @ pattern @ pattern.T + ridge, prior @ pattern @ shifts) @ slopes
+
+
+def _chance_part(model: SiteModel, slopes: np.ndarray, site_variances: np.ndarray) -> np.ndarray:
+    """Estimate how much of the (covariates, locations) slopes, in sigmas, is sampling error.
+
+    Left in the shifts, that error would mark each site with its mean covariates, along the very
+    pattern that a model learns from the same training scans. Slopes that are beyond doubt count
+    as real, and the rest are shrunk together, as by James and Stein.
+    """
+    sites = model.sites[model.training]
+    errors = model.solver[1:] * np.sqrt(site_variances[sites])
+    scale = np.linalg.norm(errors, axis=1, keepdims=True)
+    scale[scale == 0] = 1
+    axes, sizes, _ = np.linalg.svd(errors / scale, full_matrices=False)
+    axes, sizes = axes[:, sizes > 1e-8], sizes[sizes > 1e-8]
+    rank, spare = len(sizes), len(sites) - len(np.unique(sites))
+    dof = spare - rank
+    if not rank or dof < 3:
+        return slopes
+    # Under chance these are uncorrelated, and each is distributed as Student's t.
+    sizes = sizes * np.sqrt(spare / dof)
+    t = (axes / sizes).T @ (slopes / scale)
+    doubtful = special.fdtrc(rank, dof, (t**2).mean(axis=0)) > 0.05 / t.shape[1]
+    t *= doubtful
+    power, directions = np.linalg.eigh(t @ t.T / max(doubtful.sum(), 1) * (dof - 2) / dof)
+    return scale * (axes * sizes) @ (directions / np.maximum(power, 1)) @ directions.T @ t
 
 
 def _shrunk(shifts: np.ndarray, variances: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:

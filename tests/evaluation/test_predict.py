@@ -83,18 +83,19 @@ def test_nested_cross_validation_agrees_with_scikit_learn(model, size, grid):
     assert result.attrs["summary"]["r"] > 0.5
 
 
-def test_harmonising_is_neurocombat_fitted_on_the_training_scans():
+@pytest.mark.parametrize("protect", [None, "sex"])
+def test_harmonising_removes_the_site_effects_that_neurocombat_finds_in_training(protect):
     data = ageing()
-    result = predict(data, "age", folds=3, grid=10, harmonize="site", protect="sex")
+    # So clear an effect that none of it is put down to chance.
+    data = data + 4 * data.std("subject") * data.sex
+    result = predict(data, "age", folds=3, grid=10, harmonize="site", protect=protect)
     test = result.held_out_in.values == "1"
     covariates = pd.DataFrame({"site": data.site.values, "sex": data.sex.values})
-    trained = neuroCombat(data.values[~test].T, covariates[~test], "site", ["sex"])
-    fit, site = trained["estimates"], np.arange(60) % 3
-    slope = fit["mod.mean"][:, data.sex.values[~test].argmax()]
-    expected = fit["stand.mean"][:, 0] + np.outer(data.sex, slope)
-    shifted = data.values - expected - np.sqrt(fit["var.pooled"].T) * fit["gamma.star"][site]
-    features = shifted / np.sqrt(fit["delta.star"][site]) + expected
-    ridge = make_pipeline(StandardScaler(), Ridge(10)).fit(trained["data"].T, data.age[~test])
+    trained = neuroCombat(data.values[~test].T, covariates[~test], "site", protect and [protect])
+    fit, site, mean = trained["estimates"], np.arange(60) % 3, data.values[~test].mean(axis=0)
+    shifted = data.values - mean - np.sqrt(fit["var.pooled"].T) * fit["gamma.star"][site]
+    features = shifted / np.sqrt(fit["delta.star"][site]) + mean
+    ridge = make_pipeline(StandardScaler(), Ridge(10)).fit(features[~test], data.age[~test])
     assert_allclose(result.predicted[test], ridge.predict(features[test]))
 
 
@@ -163,7 +164,7 @@ def test_a_measure_harmonised_beforehand_is_warned_about():
 def test_mistakes_are_explained():
     data, twice = ageing(), retest_cohort(retest_table(12, 2, 3), age=np.arange(12))
     for wrong, options, message in [
-        (data, {"target": "site"}, "site must hold numbers"),
+        (data, {"target": "site"}, "site must hold numbers or two classes, but has 3"),
         (data, {"model": "svm"}, "Did you mean 'svr'"),
         (data, {"folds": 61}, "from 2 to the 60 participants"),
         (data, {"grid": [1, -1]}, "each above 0"),

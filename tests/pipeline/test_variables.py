@@ -39,6 +39,7 @@ def results(tmp_path_factory):
         (brainlake.validity, (data, "age"), {"split": 40, **compared}),
         (brainlake.validity, (data, "age"), {"covariates": "site", **compared}),
         (brainlake.predict, (data, "age"), {"model": "cpm", "folds": 3, "grid": 0.05}),
+        (brainlake.predict, (data, "site"), {"folds": 3, "permutations": 20}),
         (brainlake.pls, (data, "site"), {"permutations": 20, "bootstraps": 100}),
         (brainlake.agreement, ({"a": data[0], "b": data[1]},), {}),
     ]

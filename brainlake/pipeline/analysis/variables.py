@@ -114,11 +114,15 @@ BY_KIND = {
     "predict": {
         "weight": Variable("The model's weight, averaged over folds"),
         "selected": Variable("The share of folds in which CPM selected the location"),
-        "observed": Variable("The target", ("subject",)),
+        "observed": Variable("The target. Two classes of text are 0 and 1", ("subject",)),
         "predicted": Variable("Its prediction while the scan was held out", ("subject",)),
         "held_out_in": Variable("The scan's fold", ("subject",)),
         "chosen": Variable("The value of `--grid` that was used", ("fold",)),
         "mae": Variable("The mean absolute error", ("fold",)),
+        "observed_class": Variable("The scan's class, if the target has two", ("subject",)),
+        "predicted_class": Variable("The class that it was given while held out", ("subject",)),
+        "decision": Variable("Above 0 for the second class. The AUC is of this", ("subject",)),
+        "null_score": Variable("Each shuffle's value of `tested_score`", ("shuffle",)),
     },
     "pls": {
         "salience": Variable("The pattern, of length 1", ("component", LOCATION)),
@@ -203,6 +207,10 @@ ATTRIBUTES_BY_KIND = {
         "dbicc": Attribute("The distance-based ICC: `value`, `ci_low` and `ci_high`"),
     },
     "validity": {"groups": Attribute("The sizes of the two groups")},
+    "predict": {
+        "classes": Attribute("The two values of the target, if it has only two"),
+        "tested_score": Attribute("The key of the score in `summary` that its `p` is for"),
+    },
 }
 
 

@@ -1,36 +1,47 @@
-"""Predicts a column from a measure, with nested cross-validation. One task is one outer fold."""
+"""Predicts a column from a measure by nested cross-validation, and says how well that went."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from importlib.metadata import version
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from brainlake.errors import ModelError, counted, listed, unknown_name
-from brainlake.pipeline.analysis.blocks import MemoryNeed
 from brainlake.pipeline.analysis.cautions import prediction_cautions
 from brainlake.pipeline.analysis.masks import Mask, resolve_mask
-from brainlake.pipeline.analysis.scans import Scans
-from brainlake.pipeline.analysis.sweep import Outputs, Part, Rounds, sweep, sweep_complete
+from brainlake.pipeline.analysis.scans import Scans, as_text
+from brainlake.pipeline.analysis.sweep import Outputs, sweep_complete
 from brainlake.pipeline.analysis.variables import TUNED, as_result
 from brainlake.pipeline.derive.harmonize import site_design
+from brainlake.pipeline.evaluation.cross_validation import CrossValidation, SiteDesign
+from brainlake.pipeline.evaluation.dependence import (
+    find_sites,
+    note_families,
+    target_shuffles,
+    units_of,
+)
 from brainlake.pipeline.evaluation.folds import nested_folds
-from brainlake.pipeline.execution.memory import INTERPRETER_BYTES
 from brainlake.pipeline.execution.runner import Runner
-from brainlake.stats.combat import SiteEffects, SiteModel
-from brainlake.stats.evaluation.prediction import Fold, default_grid, fit_fold, uses_gram
-from brainlake.stats.whole_numbers import check_seed
+from brainlake.stats.corrections import counted_p
+from brainlake.stats.evaluation.prediction import Fold, default_grid
+from brainlake.stats.evaluation.prediction_scores import (
+    auc,
+    balanced_accuracy,
+    correlation,
+    sites_differ,
+    training_means,
+)
+from brainlake.stats.permutation.shuffles import Shuffles
+from brainlake.stats.whole_numbers import MAX_RESAMPLES, check_seed, whole_number
 
 MAX_GRID = 100
 _FEWEST = 10
-# Of the Gram or feature matrix: itself, a fold's part of it, and the solver's copies.
-_MATRIX_COPIES = 4
-_BLOCK_COPIES = 10
-# A measure that needs less than this is read as one block.
-_ONE_BLOCK_BYTES = 2**24
-# Each scan's site from 0, and its protected covariates.
-SiteDesign = tuple[np.ndarray, np.ndarray]
+# Scores closer than this are equal but for rounding.
+_TIE = 1e-9
+# The site gets a note if less than this share of the squared score is left within sites.
+_LEFT_WITHIN_SITES = 2 / 3
 
 
 def predict(
@@ -39,15 +50,18 @@ def predict(
     *,
     model: str = "ridge",
     folds: int | str = 10,
+    groups: str | None = None,
     grid: float | Sequence[float] | None = None,
+    site: str | None = None,
     harmonize: str | None = None,
     protect: str | None = None,
+    permutations: int = 0,
     mask: Mask = None,
     seed: int = 0,
     memory: str | int | None = None,
     workers: int | None = None,
 ) -> xr.Dataset:
-    """Predict a numeric column for scans that the model has not seen.
+    """Predict a column of numbers, or of two classes, for scans that the model has not seen.
 
     Parameters
     ----------
@@ -57,53 +71,66 @@ def predict(
         ``"ridge"``, ``"svr"`` (linear) or ``"cpm"`` (connectome-based predictive modelling).
     folds
         How many random folds, or a column whose values are left out in turn, such as ``"site"``.
+    groups
+        A column, such as the family, whose scans share a fold and are shuffled as one.
     grid
         The values of alpha, C or the p threshold that inner folds choose from. One fixes it.
+    site
+        The column of sites, for the scores of the site alone and within sites, and for shuffles.
+        By default it is ``harmonize``, or else a column with a name such as site or scanner.
     harmonize, protect
         The column of sites for a ComBat that is fitted in each training set, and a formula of
         the effects that it keeps. The target cannot be among them.
+    permutations
+        How many shuffles of the target to repeat the whole cross-validation on, for a p-value.
 
     Returns
     -------
     Dataset
         ``observed``, ``predicted`` and ``held_out_in`` per scan, ``weight`` per location, and
-        ``chosen`` and ``mae`` per fold. The attribute ``summary`` holds the scores.
+        ``chosen`` and ``mae`` per fold. Two classes add ``observed_class``, ``predicted_class``
+        and ``decision``, and shuffles add ``null_score``. The attribute ``summary`` holds the
+        scores and ``p``.
     """
     if model not in TUNED:
         raise ModelError(unknown_name("model", str(model), TUNED))
     check_seed(seed)
+    permutations = whole_number("permutations", permutations, 0, MAX_RESAMPLES)
     values = None if grid is None else _checked_grid(model, grid)
     runner, scans = Runner(memory, workers), Scans.of(data)
-    scans.require(target, *([folds] if isinstance(folds, str) else []))
-    sites = _site_design(scans, target, harmonize, protect)
+    scans.require(target, *(name for name in (folds, groups, site) if isinstance(name, str)))
+    combat = _site_design(scans, target, harmonize, protect)
     scans.check_enough(_FEWEST)
-    observed = scans.numbers(target)
-    names, outer = nested_folds(
-        scans, observed, folds, seed, tuned=values is None or len(values) > 1
-    )
-    _note_leaks(scans, target, sites, outer)
+    observed, classes = _read_target(scans, target)
+    site, sites = find_sites(scans, target, harmonize if site is None else site)
+    units, inner = units_of(scans, groups), values is None or len(values) > 1 or bool(classes)
+    names, outer = nested_folds(scans, observed, folds, units, groups, seed, inner)
+    fold_of = np.empty(len(observed), object)
+    for name, fold in zip(names, outer, strict=True):
+        fold_of[fold.test] = name
+    _note_leaks(scans, target, combat, outer)
+    if groups is None:
+        note_families(scans, fold_of, shuffled=permutations > 0)
+    shuffles = None
+    if permutations:
+        shuffles = target_shuffles(scans, observed, units, sites, permutations, seed)
+    scans.issue_notes()
 
     inside, mask_record = resolve_mask(mask, scans.data)
     source = scans.source(runner)
     survey = sweep_complete(None, source, inside, runner, "Checking locations")
-    n_features = int(survey.usable.sum())
-    values = default_grid(model, n_features) if values is None else values
-    gram = uses_gram(model, len(observed), n_features)
-    need = _memory_need(len(observed), n_features, model, gram, sites, runner)
-    if np.prod(source.shape) * source.dtype.itemsize * _BLOCK_COPIES < _ONE_BLOCK_BYTES:
-        source = replace(source, alignment=source.shape[1])
-    kernel, rounds = _FoldKernel(outer, sites, model, values, gram), Rounds(len(outer), 1, True)
-    found = sweep(kernel, [source], survey.usable, runner, "Cross-validating", need, rounds, True)
-
-    predicted, baseline = found.sums["predicted"], np.empty(len(observed))
-    fold_of = np.empty(len(observed), object)
-    for name, fold in zip(names, outer, strict=True):
-        baseline[fold.test], fold_of[fold.test] = fold.target.mean(), name
+    values = default_grid(model, int(survey.usable.sum())) if values is None else values
+    validation = CrossValidation(source, survey.usable, outer, combat, model, values)
+    found = validation.run(observed[:, None], runner, "Cross-validating")
     if empty := found.sums["empty"]:
         scans.notes.append(
             f"No location was selected in {counted(int(empty), 'fold')} of {len(outer):,}, so the "
             "training mean was predicted there."
         )
+    scoring, predicted = _Scoring(outer, sites, bool(classes)), found.sums["predicted"][:, 0]
+    summary = scoring.summary(observed[:, None], found)
+    if sites is not None and sites_differ(observed, sites):
+        _note_site(scans, target, str(site), summary)
     arrays = {
         **{
             name: np.where(survey.usable, n / len(outer), np.nan)
@@ -115,25 +142,61 @@ def predict(
         "chosen": found.maxima["chosen"],
         "mae": np.array([np.abs(predicted - observed)[fold.test].mean() for fold in outer]),
     }
+    if classes:
+        labels = np.array(classes, object if isinstance(classes[0], str) else None)
+        arrays["decision"] = found.sums["decision"][:, 0]
+        arrays["observed_class"] = labels[(observed == observed.max()).astype(int)]
+        arrays["predicted_class"] = labels[(arrays["decision"] > 0).astype(int)]
+    if shuffles:
+        arrays["null_score"] = _null_scores(validation, scoring, observed, shuffles, runner)
+        # A score that is undefined, as for predictions that do not vary, counts as 0.
+        reached = np.nan_to_num(arrays["null_score"]) >= np.nan_to_num(summary[scoring.name]) - _TIE
+        summary["p"] = float(counted_p(reached.sum(), shuffles.count, shuffles.exhaustive))
     result = as_result("predict", arrays, scans.data, subject=scans.labels, fold=names)
+    raised = f"the predicted {target}"
+    if classes and isinstance(classes[1], str):
+        raised = f"the odds that {target} is {classes[1]}"
     result.attrs = scans.record(
         "predict",
         test=target,
-        meaning=f"Positive weight: higher values raise the predicted {target}.",
+        meaning=f"Positive weight: higher values raise {raised}.",
         target=target,
+        classes=classes,
         model=model,
         folds=folds,
+        groups=groups,
         grid=values.tolist(),
+        site=site,
         harmonize=harmonize,
         protect=protect,
         participants=scans.participants.nunique(),
         mask=mask_record,
         locations=survey.count_locations(),
-        summary=_scores(observed, predicted, baseline),
+        summary=summary,
+        permutations=permutations,
+        n_shuffles=shuffles.count if shuffles else 0,
+        exhaustive=bool(shuffles and shuffles.exhaustive),
+        tested_score=scoring.name if shuffles else None,
         seed=seed,
     )
     result.attrs["versions"]["scikit-learn"] = version("scikit-learn")
     return result
+
+
+def _read_target(scans: Scans, target: str) -> tuple[np.ndarray, list[str] | list[float] | None]:
+    """Return the target as numbers, and its classes if it has two. Text becomes 0 and 1."""
+    column = scans.table[target]
+    is_number = pd.to_numeric(column, errors="coerce").notna()
+    levels = sorted(set(text := as_text(column)))
+    if len(levels) == 2 and not is_number.all():
+        return (text == levels[1]).to_numpy(np.float64), levels
+    if not is_number.any():
+        raise ModelError(
+            f"{target} must hold numbers or two classes, but has {counted(len(levels), 'value')}: "
+            f"{listed(levels, 5)}. Choose the scans of two classes with --where."
+        )
+    values = np.unique(observed := scans.numbers(target))
+    return observed, values.tolist() if len(values) == 2 else None
 
 
 def _checked_grid(model: str, grid: float | Sequence[float]) -> np.ndarray:
@@ -171,80 +234,98 @@ def _note_leaks(scans: Scans, target: str, sites: SiteDesign | None, outer: list
     ):
         scans.notes.append(
             "A site with under two training scans is harmonised from its own scans, without "
-            f"their {target}. That also removes any real difference in its mean {target}."
+            f"their {target} or covariates. That can also remove a real difference in its mean "
+            f"{target}."
         )
 
 
-def _memory_need(
-    n: int, n_features: int, model: str, gram: bool, sites: SiteDesign | None, runner: Runner
-) -> MemoryNeed:
-    """Estimate what one fold of `n` scans holds, and refuse one that the budget cannot."""
-    matrix = 0 if model == "cpm" else 8 * _MATRIX_COPIES * n * (n if gram else n_features)
-    if matrix > runner.spare_bytes():
-        raise ModelError(
-            f"A {model} fold of {n:,} scans needs --memory "
-            f"{np.ceil((matrix + INTERPRETER_BYTES) / 1e8) / 10:g}GB or more. Allow that, or use "
-            "--model cpm, which needs next to none."
+def _note_site(scans: Scans, target: str, site: str, summary: dict[str, float]) -> None:
+    """Add a note if the model scores above chance, but much less so within sites."""
+    key, name = ("auc", "AUC") if "auc" in summary else ("r", "r")
+    overall, alone, within = (summary[f"{part}{key}"] for part in ("", "site_", "within_site_"))
+    gain, left = np.nan_to_num(
+        [2 * score - 1 if key == "auc" else score for score in (overall, within)]
+    )
+    if gain > 2 / np.sqrt(len(scans.rows)) and left < gain * np.sqrt(_LEFT_WITHIN_SITES):
+        rest = f"within sites it is {within:.2f}"
+        if np.isnan(within):
+            rest = "nothing is left to predict within sites"
+        scans.notes.append(
+            f"{site} accounts for much of this prediction, since sites differ in {target}: the "
+            f"model's {name} is {overall:.2f}, the site alone gives {alone:.2f}, and {rest}. "
+            "Report the score within sites too, which is the one that --permutations tests."
         )
-    effects = 32 * n_features * (sites[0].max() + sites[1].shape[1] + 2) if sites else 0
-    return MemoryNeed(_BLOCK_COPIES, int(matrix + effects + 32 * n_features))
 
 
 @dataclass(frozen=True)
-class _FoldKernel:
-    """Trains a model on one outer fold, whose features it streams, and predicts its test scans."""
+class _Scoring:
+    """Scores what a cross-validation found for (scans, targets) arrays of observed values."""
 
     folds: list[Fold]
-    sites: SiteDesign | None
-    model: str
-    grid: np.ndarray
-    gram: bool
+    sites: np.ndarray | None
+    two_classes: bool
 
-    def __call__(self, part: Part) -> Outputs:
-        (fold,) = self.folds[part.rounds]
-        fit = fit_fold(self.model, self._features(part, fold), fold, self.grid, self.gram)
-        predicted = np.zeros(len(fold.train) + len(fold.test))
-        predicted[fold.test] = fit.predicted
-        counts = {"weight": fit.weight}
-        if self.model == "cpm":
-            counts["selected"] = (fit.weight != 0).astype(np.float64)
-        sums = {"predicted": predicted, "empty": np.array(int(not fit.weight.any()))}
-        return Outputs({}, sums, counts, {"chosen": np.array([fit.chosen], np.float64)})
+    @property
+    def name(self) -> str:
+        """The key in the summary of the score that shuffles test."""
+        score = "auc" if self.two_classes else "r"
+        return score if self.sites is None else f"within_site_{score}"
 
-    def _features(self, part: Part, fold: Fold) -> Callable[[], Iterator[np.ndarray]]:
-        """Return what streams the features, harmonised as the fold's training scans say."""
-
-        def raw() -> Iterator[np.ndarray]:
-            for columns, block in part.stream():
-                yield np.compress(part.inside[columns], block, axis=1).astype(
-                    np.float64, copy=False
-                )
-
+    def tested(self, observed: np.ndarray, found: Outputs) -> np.ndarray:
+        """Return the score that shuffles test, for each target."""
+        if self.two_classes:
+            return auc(observed == observed.max(), found.sums["decision"], self.sites)
         if self.sites is None:
-            return raw
-        sites, covariates = self.sites
-        combat = SiteModel.of(sites, covariates, np.isin(np.arange(len(sites)), fold.train))
-        effects = SiteEffects.joined([combat.fit(block) for block in raw()])
-        combat.shrink(effects)
+            return correlation(observed, found.sums["predicted"])
+        return self._r_within_sites(observed, found)
 
-        def harmonised() -> Iterator[np.ndarray]:
-            start = 0
-            for block in raw():
-                columns = slice(start, start := start + block.shape[1])
-                for site in np.unique(sites):
-                    rows = sites == site
-                    block[rows] = effects.remove(block[rows], site, covariates[rows], columns)
-                yield block
+    def _r_within_sites(self, observed: np.ndarray, found: Outputs) -> np.ndarray:
+        # A training mean is low where the held-out targets are high, which would bias r down.
+        deviation = found.sums["predicted"] - training_means(observed, self.folds)
+        return correlation(observed, deviation, self.sites)
 
-        return harmonised
+    def summary(self, observed: np.ndarray, found: Outputs) -> dict[str, float]:
+        """Return all scores of a single target."""
+        baseline = training_means(observed, self.folds)
+        scores = self._overall(observed, found.sums["predicted"], found.sums["decision"])
+        scores["baseline_mae"] = np.abs(baseline - observed).mean()
+        if self.sites is not None:
+            guessed = training_means(observed, self.folds, self.sites)
+            alone = self._overall(observed, guessed, (guessed - baseline).round(12))
+            scores |= {f"site_{name}": score for name, score in alone.items()}
+            scores["within_site_r"] = self._r_within_sites(observed, found)
+            scores[self.name] = self.tested(observed, found)
+        return {name: float(score.item()) for name, score in scores.items()}
+
+    def _overall(
+        self, observed: np.ndarray, predicted: np.ndarray, decision: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        errors = predicted - observed
+        scores = {
+            "r": correlation(observed, predicted),
+            "r2": 1 - np.mean(errors**2) / observed.var(),
+            "mae": np.abs(errors).mean(),
+            "rmse": np.sqrt(np.mean(errors**2)),
+        }
+        if self.two_classes:
+            higher = observed == observed.max()
+            scores["balanced_accuracy"] = balanced_accuracy(higher, decision)
+            scores["auc"] = auc(higher, decision)
+        return scores
 
 
-def _scores(observed: np.ndarray, predicted: np.ndarray, baseline: np.ndarray) -> dict[str, float]:
-    errors = predicted - observed
-    return {
-        "r": float(np.corrcoef(observed, predicted)[0, 1]) if np.ptp(predicted) else np.nan,
-        "r2": float(1 - np.mean(errors**2) / observed.var()),
-        "mae": float(np.abs(errors).mean()),
-        "rmse": float(np.sqrt(np.mean(errors**2))),
-        "baseline_mae": float(np.abs(baseline - observed).mean()),
-    }
+def _null_scores(
+    validation: CrossValidation,
+    scoring: _Scoring,
+    observed: np.ndarray,
+    shuffles: Shuffles,
+    runner: Runner,
+) -> np.ndarray:
+    """Repeat the cross-validation, its tuning included, for each shuffle of the target."""
+    scores, step = np.empty(shuffles.count), validation.targets_at_once(runner)
+    for start in range(0, shuffles.count, step):
+        span = slice(start, min(start + step, shuffles.count))
+        targets = observed[shuffles.drawn(span).T]
+        label = f"Shuffles {start + 1:,} to {span.stop:,} of {shuffles.count:,}"
+        scores[span] = scoring.tested(targets, validation.run(targets, runner, label))
+    return scores
