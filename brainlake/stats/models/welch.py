@@ -86,7 +86,7 @@ def _fit_subsets(model: Model, groups: np.ndarray, piece: Subsets, fit: Fit) -> 
     """Fill in `fit` at the piece's locations."""
     details = np.full((len(piece.columns), model.rank + 2), np.nan)
     bases = np.ascontiguousarray(model.basis.T)[None]
-    (root,), (dof,) = _roots(
+    (root,), (dof,) = subset_roots(
         bases, groups[None], model.rank, piece.values, piece.starts, piece.present, details
     )
     where = piece.columns
@@ -100,11 +100,13 @@ def shuffled_roots(
     bases: np.ndarray, groups: np.ndarray, rank: int, piece: Subsets
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return v or the square root of G, and its dof, for (shuffles, columns, scans) designs."""
-    return _roots(bases, groups, rank, piece.values, piece.starts, piece.present, np.empty((0, 0)))
+    return subset_roots(
+        bases, groups, rank, piece.values, piece.starts, piece.present, np.empty((0, 0))
+    )
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
-def _roots(
+def subset_roots(
     bases: np.ndarray,
     groups: np.ndarray,
     rank: int,

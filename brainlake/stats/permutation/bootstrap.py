@@ -5,16 +5,14 @@ Those residuals are orthogonal to the design, so every effect is 0 in what is dr
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
 from brainlake.stats.models.least_squares import Model
-from brainlake.stats.models.subsets import subsets_of
-from brainlake.stats.models.welch import shuffled_roots
 from brainlake.stats.permutation.exchangeability import Exchangeability
-from brainlake.stats.permutation.null import Designs, Null, Residuals
+from brainlake.stats.permutation.grouped import GroupedNull
+from brainlake.stats.permutation.null import Designs, Residuals
 from brainlake.stats.permutation.shuffles import Shuffles
 
 # Each scan of a level of m has a leverage just under 1 / m, so this lets levels of 3 through.
@@ -51,37 +49,16 @@ class Resamples(Shuffles):
         return np.argsort(self.labels, kind="stable")[starts[self.labels] + picks]
 
 
-class Bootstrap(Null):
-    """A test's statistics in each bootstrap sample, which are always compared as z."""
+class Bootstrap(GroupedNull):
+    """A test's statistics in each bootstrap sample, which weights each scan by its count."""
 
-    @property
-    def on_z(self) -> bool:
-        return True
-
-    def designs(self, span: slice) -> Designs:
-        drawn = self.shuffles.drawn(span)
-        bases = np.ascontiguousarray(self.model.basis[drawn].transpose(0, 2, 1))
-        return Designs(np.empty(0), bases, self.shuffles.labels[drawn], drawn)
-
-    def residuals(self, block: np.ndarray, tested: np.ndarray) -> Residuals:
-        pieces = [piece.unit_residuals(self.model.basis) for piece in subsets_of(block, tested)]
-        return Residuals(np.empty(0, int), np.empty(0), pieces)
+    resampled = True
 
     def _roots(
         self, residuals: Residuals, designs: Designs, largest: np.ndarray, wanted: bool
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        size = len(designs.drawn)
-        for whole in residuals.pieces:
-            for piece in whole.split(self._width(size)):
-                roots, dof = np.empty((2, size, len(piece.columns)))
-                for n, rows in enumerate(designs.drawn):
-                    values, present = piece.values.take(rows, 1), piece.present.take(rows, 1)
-                    sample, one = replace(piece, values=values, present=present), slice(n, n + 1)
-                    roots[one], dof[one] = shuffled_roots(
-                        designs.bases[one], designs.groups[one], self.model.rank, sample
-                    )
-                # A sample that lacks a level says nothing, and must not count as one that the
-                # data beat.
-                lost = np.isnan(roots) | np.isnan(dof)
-                roots[lost], dof[lost] = _BEYOND_ANY * self.hypothesis.signs[0], self.model.dof
-                yield piece.columns, roots, dof
+        for columns, roots, dof in super()._roots(residuals, designs, largest, wanted):
+            # A sample that lacks a level says nothing, so the data must not count as beating it.
+            lost = np.isnan(roots) | np.isnan(dof)
+            roots[lost], dof[lost] = _BEYOND_ANY * self.hypothesis.signs[0], self.model.dof
+            yield columns, roots, dof
