@@ -29,7 +29,7 @@ def study(sizes, seed=0):
 
 
 def null_of(kind, design, rank, groups, count, blocks=None):
-    n, p = design.shape
+    p = design.shape[1]
     errors = VarianceGroups("g", groups) if groups.any() else OneVariance()
     hypothesis = Hypothesis(Model.testing(design, range(p - rank, p)), 2, 0, errors)
     if kind == "bootstrap":
@@ -91,6 +91,11 @@ def assert_same_z(found, expected):
     assert_allclose(found.clip(-2.5), expected.clip(-2.5), rtol=3e-4, atol=5e-4)
 
 
+@pytest.fixture(autouse=True)
+def products_however_small(monkeypatch):
+    monkeypatch.setattr(grouped, "_SET_UP_COST", 0)
+
+
 @pytest.fixture
 def refits(monkeypatch):
     """How many statistics each call left to the slow fit from the scans."""
@@ -108,7 +113,11 @@ def refits(monkeypatch):
 @pytest.mark.parametrize(
     ("kind", "by"),
     [
-        *((kind, by) for kind in ("flip", "within", "free", "bootstrap") for by in ("site", "group")),
+        *(
+            (kind, by)
+            for kind in ("flip", "within", "free", "bootstrap")
+            for by in ("site", "group")
+        ),
         ("bootstrap", "nothing"),
     ],
 )
@@ -146,7 +155,7 @@ def test_samples_that_lack_a_site_lose_its_column():
 
 
 @pytest.mark.parametrize("rank", [1, 2])
-def test_groups_far_quieter_than_another_keep_their_digits(rank):
+def test_groups_far_quieter_than_another_keep_their_digits(rank, refits):
     groups = np.arange(80) % 4
     design = np.column_stack([groups == 0, groups > 0, groups == 2, groups == 3]).astype(float)
     # A covariate makes the orthonormal design mix the groups.
@@ -154,6 +163,7 @@ def test_groups_far_quieter_than_another_keep_their_digits(rank):
     values = np.random.default_rng(1).normal(size=(80, 3)) * np.where(groups, 1e-6, 1)[:, None]
     null = null_of("bootstrap", design, rank, groups, 20)
     assert_same_z(shuffled_z(null, values), refitted_z(null, design, values, groups))
+    assert refits
 
 
 @pytest.mark.parametrize("grouping", [0, 1])
@@ -176,6 +186,8 @@ def test_cutting_the_work_and_pickling_change_nothing(kind, monkeypatch):
     for name, value in (("_STEP", 41), ("_WIDEST_TILE", 64), ("_PRODUCT_VALUES", 1)):
         monkeypatch.setattr(grouped, name, value)
     assert_allclose(shuffled_z(pickle.loads(pickle.dumps(null)), values), whole, atol=1e-5)
+    monkeypatch.setattr(grouped, "_SET_UP_COST", np.inf)
+    assert_allclose(shuffled_z(null, values), whole, atol=1e-5)
 
 
 def test_a_small_study_finds_the_observed_statistic_among_all_its_flips():

@@ -22,6 +22,10 @@ _DESIGN_BYTES = 2**25
 _TILE_VALUES = 2**21
 _WIDEST_TILE = 1024
 _PRODUCT_VALUES = 2**22
+_CACHED_VALUES = 2**16
+# In multiplications, of the fit from the scans that takes as long.
+_SET_UP_COST = 2500
+_FEWEST_TO_CUT = 100
 _NONE = np.empty(0)
 
 
@@ -87,8 +91,11 @@ class GroupedNull(Null):
 
     def _cut(self) -> Cells:
         """Return cells that no shuffle takes a scan out of, unless it mixes the groups."""
+        if self.mixes or len(self.groups) < _FEWEST_TO_CUT:
+            return cells_of(self.model.basis, self.groups, self.groups)
         if not self.permuted:
             return cells_of(self.model.basis, self.groups, alike_rows(self.model.basis))
+        # Scans that can take each other's places get one label.
         reach = np.arange(len(self.groups))
         for rows in reversed(self.shuffles.allowed.swaps):
             reach[rows] = reach[rows].min(axis=1, keepdims=True)
@@ -121,27 +128,33 @@ class GroupedNull(Null):
 
     def residuals(self, block: np.ndarray, tested: np.ndarray) -> Residuals:
         fitted = self.model.basis if self.resampled else self.model.nuisance
-        pieces = [piece.unit_residuals(fitted) for piece in self._pieces(block, tested)]
-        ordered = [
-            piece.values.astype(self.dtype).T.take(self.cells.order, axis=0) for piece in pieces
-        ]
-        return CellResiduals(np.empty(0, int), _NONE, pieces, ordered=ordered)
-
-    def _pieces(self, block: np.ndarray, tested: np.ndarray) -> Iterator[Subsets]:
-        """Yield the locations that vary, in runs as long as can be, since each has a set-up."""
         least, most = block.min(axis=0), block.max(axis=0)
         complete = tested & np.isfinite(least) & np.isfinite(most) & (least < most)
-        columns, everyone = np.flatnonzero(complete), np.ones((1, len(block)), bool)
-        for start in range(0, len(columns), self.width):
-            chosen = columns[start : start + self.width]
-            values = np.ascontiguousarray(block.take(chosen, axis=1).T, np.float64)
-            yield Subsets(chosen, values, np.array([0, len(chosen)]), everyone)
+        columns = np.flatnonzero(complete)
+        found = [
+            self._complete(block, columns[start : start + self.width], fitted)
+            for start in range(0, len(columns), self.width)
+        ]
         for whole in subsets_of(block, tested & ~complete):
-            begins = np.append(True, (whole.present[1:] != whole.present[:-1]).any(axis=1))
-            starts = whole.starts[np.append(begins, True)]
-            yield from replace(whole, starts=starts, present=whole.present[begins]).split(
-                self.width
-            )
+            for piece in _in_long_runs(whole.unit_residuals(fitted)).split(self.width):
+                found.append((piece, piece.values.astype(self.dtype).T.take(self.cells.order, 0)))
+        pieces, ordered = [piece for piece, _ in found], [copy for _, copy in found]
+        return CellResiduals(np.empty(0, int), _NONE, pieces, ordered=ordered)
+
+    def _complete(
+        self, block: np.ndarray, columns: np.ndarray, fitted: np.ndarray
+    ) -> tuple[Subsets, np.ndarray]:
+        """Return the unit residuals of locations that have every scan, and their ordered copy."""
+        n, width = len(block), max(16, _CACHED_VALUES // len(block))
+        values, ordered = np.empty((len(columns), n)), np.empty((n, len(columns)), self.dtype)
+        for start in range(0, len(columns), width):
+            part = slice(start, start + width)
+            tile = block.take(columns[part], axis=1).astype(np.float64)
+            tile -= fitted @ (fitted.T @ tile)
+            lengths = np.sqrt(np.einsum("ij,ij->j", tile, tile))
+            tile *= 1 / np.where(lengths > 0, lengths, 1)
+            values[part], ordered[:, part] = tile.T, tile.take(self.cells.order, axis=0)
+        return Subsets(columns, values, np.array([0, len(columns)]), np.ones((1, n), bool)), ordered
 
     def _roots(
         self, residuals: Residuals, designs: Designs, largest: np.ndarray, wanted: bool
@@ -152,14 +165,20 @@ class GroupedNull(Null):
         shuffled = designs.drawn, self.shuffles.flips, self.resampled
         for piece, ordered in zip(residuals.pieces, residuals.ordered, strict=True):
             roots, dofs = np.empty((2, len(designs.drawn), len(piece.columns)))
-            if self.mixes:
+            if self.mixes or self._refits_sooner(piece):
                 dofs[:] = UNSURE
             else:
                 self._multiply(piece, ordered, designs, roots, dofs)
             if dofs.min() == UNSURE:
-                runs = piece.values, piece.starts, piece.present
+                run_of = np.repeat(np.arange(len(piece.present)), np.diff(piece.starts))
+                runs = piece.values, run_of, piece.present
                 refit_unsure(rows, self.groups, self.model.rank, *shuffled, *runs, roots, dofs)
             yield piece.columns, roots, dofs
+
+    def _refits_sooner(self, piece: Subsets) -> bool:
+        """Say whether runs are so small that setting up their products costs more than a fit."""
+        n, p = self.model.basis.shape
+        return n * p * (p + len(piece.columns) / len(piece.present)) < _SET_UP_COST
 
     def _multiply(
         self,
@@ -199,3 +218,11 @@ class GroupedNull(Null):
 
     def _batch(self, width: int) -> int:
         return max(8, _PRODUCT_VALUES // (len(self.cells.to_design) * width) // 8 * 8)
+
+
+def _in_long_runs(piece: Subsets) -> Subsets:
+    """Join neighbouring runs that have the same scans, since each run has a set-up."""
+    begins = np.append(True, (piece.present[1:] != piece.present[:-1]).any(axis=1))
+    return replace(
+        piece, starts=piece.starts[np.append(begins, True)], present=piece.present[begins]
+    )

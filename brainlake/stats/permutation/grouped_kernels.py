@@ -21,7 +21,7 @@ _MOST_CANCELLATION = 50.0
 # Noisy groups leave rounding in quiet ones, as if this share of the mean variance were theirs.
 _SPILL = 1e-3
 _CHUNK_VALUES = 2**14
-_REFIT_VALUES = 2**16
+_REFIT_VALUES = 2**15
 _FAST = {"reassoc", "contract"}
 
 
@@ -45,10 +45,12 @@ def fill_roots(
     shuffle if all are alike. `sources`, unless empty, is the row that each place takes.
     """
     chunk = min(1024, max(64, _CHUNK_VALUES // cells.offsets[-1] // 64 * 64))
-    used = np.empty(weights.shape[1])
+    has, used = np.empty(len(cells.order)), np.empty(len(cells.order))
     for run in range(len(present)):
-        has = present[run][cells.order]
-        moves = len(sources) > 0 and not has.all()
+        moves = False
+        for i in range(len(has)):
+            has[i] = present[run, cells.order[i]]
+            moves |= len(sources) > 0 and not has[i]
         for shuffle in range(len(roots)):
             own = min(shuffle, len(weights) - 1)
             if shuffle == own or moves:
@@ -325,40 +327,53 @@ def refit_unsure(
     flips: bool,
     resampled: bool,
     values: np.ndarray,
-    starts: np.ndarray,
+    run_of: np.ndarray,
     present: np.ndarray,
     roots: np.ndarray,
     dofs: np.ndarray,
 ) -> None:
     """Fit each shuffle from the scans themselves, in float64, where its dof is `UNSURE`.
 
-    `rows` is the (columns, scans) design. If `resampled`, values move with their rows.
+    `rows` is the (columns, scans) design, and `run_of` each location's row of `present`. If
+    `resampled`, values move with the rows of the design.
     """
     p, n = rows.shape
-    basis, labels, scans = np.empty((1, p, n)), np.empty((1, n), np.int64), np.arange(n)
-    run_of = np.searchsorted(starts, np.arange(len(values)), side="right") - 1
     width, no_details = max(8, _REFIT_VALUES // n), np.empty((0, 0))
+    basis, labels = np.empty((1, p, n)), np.empty((1, n), np.int64)
+    tile, has = np.empty((width, n)), np.empty((width, n), np.bool_)
+    unsure, starts = np.empty(len(values), np.int64), np.empty(width + 1, np.int64)
     for shuffle in range(len(drawn)):
-        unsure = np.flatnonzero(dofs[shuffle] == UNSURE)
-        if not len(unsure):
+        count = 0
+        for at in range(len(values)):
+            unsure[count] = at
+            count += dofs[shuffle, at] == UNSURE
+        if not count:
             continue
         for i in range(n):
             source, sign = (i, drawn[shuffle, i]) if flips else (drawn[shuffle, i], 1)
-            labels[0, i], scans[i] = groups[source], source if resampled else i
+            labels[0, i] = groups[source]
             for k in range(p):
                 basis[0, k, i] = sign * rows[k, source]
-        for first in range(0, len(unsure), width):
-            chosen = unsure[first : first + width]
-            tile, has = np.empty((len(chosen), n)), np.empty((len(chosen), n), np.bool_)
-            begins, n_runs = np.full(len(chosen) + 1, len(chosen)), 0
-            for j, at in enumerate(chosen):
-                for i in range(n):
-                    tile[j, i] = values[at, np.uint64(scans[i])]
-                if j == 0 or run_of[at] != run_of[chosen[j - 1]]:
-                    for i in range(n):
-                        has[n_runs, i] = present[run_of[at], scans[i]]
-                    begins[n_runs] = j
+        for first in range(0, count, width):
+            chosen, n_runs = unsure[first : min(first + width, count)], 0
+            for j in range(len(chosen)):
+                if j == 0 or run_of[chosen[j]] != run_of[chosen[j - 1]]:
+                    _copy(present[run_of[chosen[j]]], drawn[shuffle], resampled, has[n_runs])
+                    starts[n_runs] = j
                     n_runs += 1
-            root, dof = subset_roots(basis, labels, rank, tile, begins, has[:n_runs], no_details)
-            for j, at in enumerate(chosen):
-                roots[shuffle, at], dofs[shuffle, at] = root[0, j], dof[0, j]
+            starts[n_runs] = len(chosen)
+            if resampled or chosen[-1] - chosen[0] >= len(chosen):
+                sample = tile[: len(chosen)]
+                for j in range(len(chosen)):
+                    _copy(values[chosen[j]], drawn[shuffle], resampled, sample[j])
+            else:
+                sample = values[chosen[0] : chosen[-1] + 1]
+            root, dof = subset_roots(basis, labels, rank, sample, starts, has[:n_runs], no_details)
+            for j in range(len(chosen)):
+                roots[shuffle, chosen[j]], dofs[shuffle, chosen[j]] = root[0, j], dof[0, j]
+
+
+@numba.njit(nogil=True, cache=True, inline="always")
+def _copy(values: np.ndarray, drawn: np.ndarray, resampled: bool, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        out[i] = values[np.uint32(drawn[i])] if resampled else values[i]
