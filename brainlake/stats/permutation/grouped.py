@@ -57,11 +57,12 @@ class GroupedNull(Null):
         hypothesis: Hypothesis,
         shuffles: Shuffles,
         smith: bool,
-        slopes: np.ndarray | None = None,
+        *others: np.ndarray | None,
+        **named: np.ndarray | None,
     ) -> None:
         if smith:
             raise ValueError("Smith's scheme does not hold its error rate with variance groups.")
-        super().__init__(hypothesis, shuffles, smith, slopes)
+        super().__init__(hypothesis, shuffles, smith, *others, **named)
         n, itemsize = len(self.model.basis), np.dtype(self.dtype).itemsize
         self.permuted = not (shuffles.flips or self.resampled)
         self.mixes = self.permuted and shuffles.allowed.can_change(self.groups)
@@ -117,7 +118,7 @@ class GroupedNull(Null):
         else:
             if self.resampled:
                 cases = places[drawn] + n * np.arange(len(drawn))[:, None]
-                counts = np.bincount(cases.ravel(), minlength=drawn.size).reshape(drawn.shape)
+                counts = np.bincount(cases.ravel(), minlength=drawn.size).reshape(-1, n)
                 factors = weights = counts.astype(self.dtype)
             else:
                 factors = drawn.take(order, axis=1).astype(self.dtype)

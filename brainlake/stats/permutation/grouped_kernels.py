@@ -102,7 +102,7 @@ def _grams(cells: Cells, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         for a in range(first, first + size):
             for b in range(size):
                 value = grams[a, b]
-                for k in range(weighted.shape[1]):
+                for k in range(cells.to_design.shape[1]):
                     weighted[a, k] += value * cells.to_design[first + b, k]
     return grams, weighted
 
