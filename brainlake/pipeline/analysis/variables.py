@@ -55,6 +55,9 @@ BY_KIND = {
     "glm": {
         "dof": Variable("Residual degrees of freedom, where they differ between locations"),
         "icc": Variable("The share of the variance that the random intercepts take"),
+        "t_robust": Variable("The studentised t, if `z` and `p` come from one", signed=True),
+        "F_robust": Variable("The studentised F, likewise"),
+        "dof_robust": Variable("Its denominator's degrees of freedom"),
         "se": Variable("The standard error of `beta`"),
         "r": Variable("The partial correlation of a t"),
         "eta2": Variable("The partial eta squared of an F"),
@@ -187,7 +190,12 @@ ATTRIBUTES = {
 }
 # What else each kind records, besides the arguments that it was given under their own names.
 ATTRIBUTES_BY_KIND = {
-    "glm": {"dof": Attribute("The scans minus the columns of the design")},
+    "glm": {
+        "dof": Attribute("The scans minus the columns of the design"),
+        "errors": Attribute("What `--errors auto` or `robust` led to: `equal` or `robust`"),
+        "choice": Attribute("Which test that was, and why"),
+        "diagnostics": Attribute("Residual SD by level, skew, and the scans that a peak rests on"),
+    },
     "sync-pairwise": {
         "n_pairs": Attribute("How many pairs were used"),
         "pairs_group": Attribute("Where in the store their distances are kept"),

@@ -108,7 +108,9 @@ class Functional(Analysis):
             data = self.scans(study, f"`{self.members}` != 1")
         distances = sync_distance(data, atlas, frames=frames, **resources)
         study.save(f"{self.name}_distance", distances, overwrite=True, **resources)
-        result = glm(study.measure(f"{self.name}_distance"), formula, test=term, **resources)
+        result = glm(
+            study.measure(f"{self.name}_distance"), formula, test=term, errors="equal", **resources
+        )
         if "t" not in result:
             raise ModelError(f"{self.variable} must be a number or have two levels.")
         result["r"] = result["t"] / np.sqrt(result["t"] ** 2 + result.attrs["dof"])

@@ -97,12 +97,12 @@ class Structural(Analysis):
         if self.test == "corr" and values.dtype.kind != "f":
             raise ModelError(f"A correlation needs numbers, but {self.variable} holds text.")
         if self.paired:
-            result = glm(data, "1", paired=self.variable, **options, **resources)
+            result = glm(data, "1", paired=self.variable, errors="equal", **options, **resources)
         else:
             formula = " + ".join([term, *map(quoted, self.covariates)])
             if self.test == "ttest":
                 formula, options["variance_groups"] = f"C({term})", self.variable
-            result = glm(data, formula, test=term, **options, **resources)
+            result = glm(data, formula, test=term, errors="equal", **options, **resources)
 
         if self.test == "ttest":
             first, second = map(level_text, sorted(values.unique()))

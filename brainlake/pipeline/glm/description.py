@@ -8,6 +8,7 @@ import xarray as xr
 
 from brainlake.errors import listed
 from brainlake.pipeline.analysis.cautions import model_cautions
+from brainlake.pipeline.glm.choice import UNEQUAL, Choice
 from brainlake.pipeline.glm.graphs import ClusterTests
 from brainlake.pipeline.glm.model import GroupModel, Test
 from brainlake.pipeline.glm.options import TestOptions
@@ -18,10 +19,10 @@ _PLACES = {"mm2": "on surfaces, by vertex area", "mm3": "in voxels", "edges": "o
 
 
 def describe(
-    asked: TestOptions, model: GroupModel, shuffling: Shuffling, clusters: ClusterTests
+    asked: TestOptions, choice: Choice, shuffling: Shuffling, clusters: ClusterTests
 ) -> dict[str, Any]:
     """Return the attributes that say what was asked and what was done."""
-    options, tests = shuffling.options, model.tests
+    model, options, tests = choice.model, shuffling.options, choice.model.tests
     lead = f"Each value is {model.difference}. " if model.difference else ""
     meanings = {test.name: lead + test.meaning for test in tests}
     attrs = {
@@ -34,11 +35,18 @@ def describe(
         "permutations": options.permutations,
         "seed": options.seed,
         "options": vars(asked) | vars(options) | vars(clusters.options) | vars(model.options),
-        "method": [*_fitting(model), *_shuffling(model, shuffling), *_clustering(clusters)],
+        "method": [*_fitting(choice), *_shuffling(model, shuffling), *_clustering(clusters)],
     }
+    if choice.sentence:
+        attrs["errors"] = "robust" if model.studentised or not model.errors.plain else "equal"
+        attrs["choice"] = choice.sentence
+        if len(shuffling.within) > len(options.blocks) and "participant" not in shuffling.within:
+            attrs["choice"] = (
+                f"{choice.sentence[:-1]}; scans were permuted within {listed(shuffling.within)}."
+            )
     if shuffling.nulls:
         attrs |= {
-            **({} if shuffling.bootstrapped else {"scheme": options.scheme}),
+            **({} if shuffling.bootstrapped else {"scheme": _scheme(model, shuffling)}),
             "shuffling": shuffling.shuffles.kind,
             "n_shuffles": shuffling.shuffles.count,
             "exhaustive": shuffling.shuffles.exhaustive,
@@ -46,11 +54,23 @@ def describe(
     return attrs
 
 
-def _fitting(model: GroupModel) -> list[str]:
-    options, tests, said = model.options, model.tests, []
+def _scheme(model: GroupModel, shuffling: Shuffling) -> str:
+    return "freedman-lane" if model.studentised else shuffling.options.scheme
+
+
+def _fitting(choice: Choice) -> list[str]:
+    model, options, tests, said = choice.model, choice.model.options, choice.model.tests, []
     if model.difference:
         said.append(f"Scans were paired by participant, as {model.difference}.")
     said.append(model.errors.method())
+    if choice.sentence and (model.errors.plain or model.studentised):
+        said.append(choice.sentence)
+    if sandwich := tests[0].hypothesis.sandwich:
+        scaled = ", with scans scaled by their residual SD over locations"
+        said.append(
+            "Its standard error was the HC2 sandwich, drawn towards the pooled variance in small "
+            f"samples{scaled if np.ptp(sandwich.scales) else ''} (Bell-McCaffrey dof)."
+        )
     if options.zero_is_missing:
         said.append("Zeros were taken as missing.")
     if options.min_coverage < 1:
@@ -74,7 +94,7 @@ def _shuffling(model: GroupModel, shuffling: Shuffling) -> list[str]:
         return []
     options, shuffles, limits = shuffling.options, shuffling.shuffles, []
     drawn = f"all {shuffles.count:,}" if shuffles.exhaustive else f"{shuffles.count:,} random"
-    scheme = f"{options.scheme.title()} scheme"
+    scheme = f"{_scheme(model, shuffling).title()} scheme"
     if shuffling.within and not shuffles.flips:
         limits.append(f" within {listed(shuffling.within)}")
     if shuffling.whole:
@@ -98,6 +118,11 @@ def _shuffling(model: GroupModel, shuffling: Shuffling) -> list[str]:
         )
     if shuffling.only_shuffles_valid:
         said.append("Uncorrected p and the false discovery rate also came from the shuffles.")
+    if shuffling.pooled_p:
+        which = (
+            "beyond the reach of one location's shuffles " if shuffling.only_shuffles_valid else ""
+        )
+        said.append(f"Uncorrected p {which}came from the shuffled z of all locations together.")
     if options.tail_approximation and not shuffles.exhaustive:
         said.append(
             "Family-wise p below 0.1 came from a generalised Pareto tail, where one fitted."
@@ -107,7 +132,12 @@ def _shuffling(model: GroupModel, shuffling: Shuffling) -> list[str]:
 
 def _mixes_variances(model: GroupModel, shuffling: Shuffling) -> bool:
     """Say whether permutations move scans between groups that have variances of their own."""
-    if not shuffling.nulls or shuffling.bootstrapped or shuffling.shuffles.flips:
+    if (
+        not shuffling.nulls
+        or model.studentised
+        or shuffling.bootstrapped
+        or shuffling.shuffles.flips
+    ):
         return False
     return model.errors.shuffle(shuffling.shuffles.allowed.can_change) != "permute"
 
@@ -134,17 +164,33 @@ def _clustering(clusters: ClusterTests) -> list[str]:
     return said
 
 
-def notes_on(model: GroupModel, shuffling: Shuffling, data: xr.DataArray) -> list[str]:
+def notes_on(choice: Choice, shuffling: Shuffling, data: xr.DataArray) -> list[str]:
     """Return what the user should know before trusting the result."""
-    design = model.design
+    model, design = choice.model, choice.model.design
     terms = [test.name for test in model.tests if test.name in design.terms]
     modelled = [*design.formula.columns, *model.errors.correlated_within]
     return [
         *(note for test in model.tests for note in _on_interactions(design, test)),
         *model_cautions(data, design, terms, model.table, modelled),
         *_on_trends(model, shuffling),
+        *_on_doubts(choice, shuffling),
         *_on_shuffles(model, shuffling),
     ]
+
+
+def _on_doubts(choice: Choice, shuffling: Shuffling) -> list[str]:
+    if choice.doubt and not shuffling.nulls:
+        return [
+            f"{choice.doubt}, so that with this design p and p_fdr may be too "
+            "small. For valid ones, run the same command with --permutations 5000."
+        ]
+    permuted = shuffling.nulls and not (shuffling.shuffles.flips or shuffling.bootstrapped)
+    if choice.doubt == UNEQUAL and permuted:
+        return [
+            "The scans that carry the effect vary more than the others, which permutations do not "
+            "allow for, so p may be too small. Sign flips do: --whole-blocks with --shuffle flip."
+        ]
+    return []
 
 
 def _on_trends(model: GroupModel, shuffling: Shuffling) -> list[str]:
@@ -169,8 +215,9 @@ def _on_shuffles(model: GroupModel, shuffling: Shuffling) -> list[str]:
     if shuffling.skewed and shuffling.bootstrapped:
         notes.append(
             "The residuals are too skewed for sign flips, so family-wise p comes from a bootstrap. "
-            "That has little power in small groups, or if a few scans dominate some locations. p "
-            "and p_fdr may be too small. Better transform the measure, as by a logarithm."
+            "That has little power in small groups, or if a few scans dominate some locations. "
+            f"{'' if shuffling.pooled_p else 'p and p_fdr may be too small. '}Better transform the "
+            "measure, as by a logarithm."
         )
     elif shuffling.skewed:
         other = "." if shuffling.within + shuffling.whole else ", or use --shuffle bootstrap."

@@ -18,6 +18,7 @@ from brainlake.pipeline.glm.options import ModelOptions
 from brainlake.pipeline.glm.shuffling import Shuffling
 from brainlake.stats.models.hypothesis import Hypothesis
 from brainlake.stats.permutation.null import Null
+from brainlake.stats.permutation.pooled import N_BINS, tally
 
 Maps = dict[str, np.ndarray]
 # Coordinates, and the sort behind the FDR.
@@ -31,7 +32,9 @@ _TREE_BYTES_PER_LOCATION = 70
 class TestMaps:
     """The observed maps of one test, and each shuffle's maximum."""
 
-    maps: Maps  # fields of `Fit`; `reached` counts the shuffles that are at least as extreme
+    # Fields of `Fit`. `reached` counts the shuffles that are at least as extreme, and `histogram`
+    # the shuffled z of all locations.
+    maps: Maps
     # `largest` is as `Null.scan` keeps it. `tfce` and `cluster` are (graphs, shuffles).
     maxima: Maps = field(default_factory=dict)
 
@@ -51,7 +54,7 @@ def memory_need(
         copies += 3
     elif not model.hypotheses[0].uniform:
         copies += 0.7
-    maps = 6 + 12 * options.effect_sizes + 6 * clustered + 3 * bool(nulls)
+    maps = 6 + 3 * model.studentised + 12 * options.effect_sizes + 6 * clustered + 3 * bool(nulls)
     held = source.shape[-1] * (_HELD_PER_LOCATION + 8 * maps * len(model.tests))
     return MemoryNeed(copies + narrowed / 2, 0, held + sum(null.cache_bytes for null in nulls))
 
@@ -66,6 +69,10 @@ class Fitter:
     runner: Runner
     need: MemoryNeed
 
+    @property
+    def _counting(self) -> bool:
+        return self.shuffling.counts_each_location or self.shuffling.pooled_p
+
     def fit(self, inside: np.ndarray, nulls: list[Null]) -> list[TestMaps]:
         """Fit every test at the locations `inside`, and shuffle each if `nulls` are given."""
         if not inside.any():
@@ -76,13 +83,16 @@ class Fitter:
             fields += ["dof", "se", "sigma"]
         elif not hypotheses[0].uniform:
             fields.append("dof")
-        kernel = _FitKernel(options, hypotheses, nulls, fields, self.shuffling.counts_each_location)
+        kernel = _FitKernel(options, hypotheses, nulls, fields, self._counting)
         need = replace(self.need, work_bytes=max((null.work_bytes for null in nulls), default=0))
         rounds = Rounds(nulls[0].shuffles.count, max(n.step for n in nulls)) if nulls else None
         label = "Fitting and permuting" if nulls else "Fitting"
         found = sweep(kernel, [self.source], inside, self.runner, label, need, rounds, bool(nulls))
         return [
-            TestMaps(_of_test(found.maps | found.counts, number), _of_test(found.maxima, number))
+            TestMaps(
+                _of_test(found.maps | found.counts | found.sums, number),
+                _of_test(found.maxima, number),
+            )
             for number in range(len(hypotheses))
         ]
 
@@ -94,11 +104,11 @@ class Fitter:
         most = max(1, min(_MOST_WHOLE_MAPS, null.step, share // 2 // (4 * size)))
         work = null.work_bytes + size * (4 * most + _TREE_BYTES_PER_LOCATION)
         need = MemoryNeed(self.need.copies, work, held)
-        to_reach = null.z_to_reach(found.maps["z"]) if self.shuffling.counts_each_location else None
+        to_reach = null.z_to_reach(found.maps["z"]) if self._counting else None
         kernel = _WholeMapKernel(self.model.options, null, clusters, to_reach)
         rounds, label = Rounds(null.shuffles.count, most, whole_maps=True), "Permuting maps"
         shuffled = sweep(kernel, [self.source], found.tested, runner, label, need, rounds, True)
-        found.maps |= _of_test(shuffled.counts, 0)
+        found.maps |= _of_test(shuffled.counts | shuffled.sums, 0)
         found.maxima = _of_test(shuffled.maxima, 0)
 
 
@@ -127,11 +137,12 @@ class _FitKernel:
             null, last = self.nulls[number], number == len(self.nulls) - 1
             residuals = null.residuals(block if last else block.copy(), ~np.isnan(fit.statistic))
             largest, to_reach = null.no_maxima(null.shuffles.count), null.z_to_reach(fit.z)
-            reached = np.zeros(len(to_reach), np.int32)
+            reached, histogram = np.zeros(len(to_reach), np.int32), np.zeros(N_BINS, np.int64)
             for span, designs in null.runs(part.rounds):
                 for columns, z in null.scan(residuals, designs, largest[span], self.counting):
-                    reached[columns] += _count_reaching(hypothesis, z, to_reach[columns])
+                    reached[columns] += _tally(hypothesis, z, to_reach[columns], histogram)
             found.counts[number, "reached"] = reached
+            found.sums[number, "histogram"] = histogram
             found.maxima[number, "largest"] = largest[part.rounds]
         return found
 
@@ -150,7 +161,7 @@ class _WholeMapKernel:
         largest = null.no_maxima(part.rounds.stop - part.rounds.start)
         # Neither 0 nor NaN joins a cluster.
         maps = np.zeros((len(largest), len(part.inside)), np.float32)
-        reached = np.zeros(len(part.inside), np.int32)
+        reached, histogram = np.zeros(len(part.inside), np.int32), np.zeros(N_BINS, np.int64)
         for columns, block in part.stream():
             residuals = null.residuals(as_responses(block, self.options), part.inside[columns])
             for within, z in null.scan(residuals, designs, largest, maps=True):
@@ -158,16 +169,14 @@ class _WholeMapKernel:
                 in_a_row = (np.diff(within) == 1).all()
                 maps[:, slice(places[0], places[-1] + 1) if in_a_row else places] = z
                 if self.to_reach is not None:
-                    reached[places] += _count_reaching(null.hypothesis, z, self.to_reach[places])
+                    reached[places] += _tally(null.hypothesis, z, self.to_reach[places], histogram)
         maxima = {"largest": largest, **self.clusters.maxima(maps, null.hypothesis)}
         counts: Arrays = {} if self.to_reach is None else {(0, "reached"): reached[part.inside]}
-        return Outputs(counts=counts, maxima={(0, name): found for name, found in maxima.items()})
+        named = {(0, name): found for name, found in maxima.items()}
+        return Outputs({}, {(0, "histogram"): histogram}, counts, named)
 
 
-def _count_reaching(hypothesis: Hypothesis, z: np.ndarray, to_reach: np.ndarray) -> np.ndarray:
-    """Count, at each location, the shuffles whose `z` is at least as extreme as `to_reach`.
-
-    A shuffle that cannot be estimated counts too, which errs towards a larger p.
-    """
-    below = hypothesis.evidence(z) < to_reach.astype(z.dtype)
-    return len(z) - below.sum(axis=0, dtype=np.int32)
+def _tally(
+    hypothesis: Hypothesis, z: np.ndarray, to_reach: np.ndarray, histogram: np.ndarray
+) -> np.ndarray:
+    return tally(hypothesis.evidence(z), to_reach.astype(z.dtype), histogram)

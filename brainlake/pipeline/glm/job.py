@@ -9,7 +9,10 @@ from numpy.typing import ArrayLike
 from brainlake.pipeline.analysis.masks import Mask, resolve_mask
 from brainlake.pipeline.analysis.scans import Scans
 from brainlake.pipeline.execution.runner import Runner
+from brainlake.pipeline.glm.choice import choose_test
 from brainlake.pipeline.glm.description import describe, notes_on
+from brainlake.pipeline.glm.diagnosis import describe_diagnosis, diagnose
+from brainlake.pipeline.glm.exchanges import allowed_exchanges
 from brainlake.pipeline.glm.fitting import Fitter, memory_need
 from brainlake.pipeline.glm.graphs import ClusterTests, check_clusters, graphs_of
 from brainlake.pipeline.glm.model import build_model
@@ -40,6 +43,7 @@ def glm(
     mask: Mask = None,
     min_coverage: float = 1.0,
     zero_is_missing: bool = False,
+    errors: str = "auto",
     variance_groups: str | None = None,
     random: str | None = None,
     paired: str | None = None,
@@ -80,6 +84,10 @@ def glm(
         A file, or one flag per location. Locations outside it are not tested.
     min_coverage, zero_is_missing
         Fit each location on the scans that have it, if they are at least this share of all.
+    errors
+        ``"auto"`` looks at the residuals and chooses a test that is valid for them.
+        ``"robust"`` always studentises, and ``"equal"`` takes all scans to have one variance.
+        Only ``z`` and the p-values depend on it, not ``beta``, ``t`` or ``F``.
     variance_groups
         A column whose levels have their own variances: Welch's t and ANOVA, and their kin.
     random
@@ -120,7 +128,14 @@ def glm(
     """
     asked = TestOptions(as_names(test), as_contrasts(contrast), alternative)
     fitting = ModelOptions(
-        variance_groups, random, paired, min_coverage, zero_is_missing, spearman, effect_sizes
+        variance_groups,
+        random,
+        paired,
+        min_coverage,
+        zero_is_missing,
+        spearman,
+        effect_sizes,
+        errors,
     )
     within, whole = as_names(blocks), as_names(whole_blocks)
     shuffles = ShuffleOptions(
@@ -137,8 +152,12 @@ def glm(
     model = build_model(scans, formula, asked, fitting, within + whole)
     inside, mask_record = resolve_mask(mask, scans.data)
     source = scans.source(runner)
-    shuffling = choose_shuffling(model, shuffles, source, inside)
-    scans.notes += notes_on(model, shuffling, scans.data)
+    exchanges, diagnosis = allowed_exchanges(model, shuffles), None
+    if errors != "equal" or (permutations and exchanges.shuffle == "flip"):
+        diagnosis = diagnose(model, source, inside)
+    choice = choose_test(model, shuffles, exchanges, diagnosis)
+    model, shuffling = choice.model, choose_shuffling(choice, shuffles, exchanges)
+    scans.notes += notes_on(choice, shuffling, scans.data)
     scans.issue_notes()
 
     need = memory_need(model, shuffling, source, spatial.wanted)
@@ -163,8 +182,13 @@ def glm(
         measure=scans.measure,
         formula=model.design.formula.text,
         mask=mask_record,
-        **describe(asked, model, shuffling, clusters),
+        **describe(asked, choice, shuffling, clusters),
         **of_null,
         locations=counts,
     )
+    if diagnosis and errors != "equal":
+        evidence = [
+            h.evidence(maps.maps["z"]) for h, maps in zip(model.hypotheses, found, strict=True)
+        ]
+        result.attrs["diagnostics"] = describe_diagnosis(diagnosis, model, within, source, evidence)
     return result

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -12,11 +13,12 @@ from brainlake.pipeline.glm.options import ModelOptions, TestOptions
 from brainlake.pipeline.glm.pairing import paired_design
 from brainlake.stats.design.contrasts import parse_contrast
 from brainlake.stats.design.formula import parse_formula
-from brainlake.stats.design.matrix import Design
+from brainlake.stats.design.matrix import Design, group_codes
 from brainlake.stats.models.error_model import ErrorModel
 from brainlake.stats.models.hypothesis import ERROR_MODELS, Hypothesis
 from brainlake.stats.models.least_squares import Model
 from brainlake.stats.models.welch import OneVariance
+from brainlake.stats.permutation.bootstrap import rests_on_enough_scans
 
 _RANKED_AT_ONCE = 2**17
 
@@ -48,6 +50,28 @@ class GroupModel:
     @property
     def hypotheses(self) -> list[Hypothesis]:
         return [test.hypothesis for test in self.tests]
+
+    @property
+    def studentised(self) -> bool:
+        return self.hypotheses[0].sandwich is not None
+
+    @property
+    def thin_tests(self) -> list[str]:
+        """The names of the tests whose effect rests on too few scans for a bootstrap."""
+        return [
+            test.name for test in self.tests if not rests_on_enough_scans(test.hypothesis.model)
+        ]
+
+    def absorbs(self, column: str) -> bool:
+        """Say whether the model gives every level of a column a mean of its own."""
+        return self.design.absorbs(group_codes(self.table, column))
+
+    @cached_property
+    def factors(self) -> dict[str, np.ndarray]:
+        """The level numbers of the columns whose levels each have a mean, most levels first."""
+        codes = {str(name): pd.factorize(column)[0] for name, column in self.design.table.items()}
+        ordered = sorted(codes.items(), key=lambda item: -item[1].max())
+        return {name: levels for name, levels in ordered if self.design.absorbs(levels)}
 
 
 def build_model(

@@ -77,6 +77,9 @@ class ModelOptions(_Keywords):
     zero_is_missing: bool
     spearman: bool
     effect_sizes: bool
+    errors: str
+
+    choices: ClassVar = {"errors": ("auto", "equal", "robust")}
 
     def check(self) -> None:
         if not 0 < self.min_coverage <= 1:
@@ -88,6 +91,11 @@ class ModelOptions(_Keywords):
             raise ModelError(
                 f"{_flag(rivals[0])} cannot be used with {_flag(rivals[1])}: each is a model of "
                 "its own. Choose one."
+            )
+        if self.errors == "robust" and self.error_models:
+            raise ModelError(
+                f"--errors robust cannot be used with {_flag(rivals[0])}: each is a model of its "
+                "own. Choose one."
             )
         if self.spearman and self.min_coverage < 1:
             raise ModelError(

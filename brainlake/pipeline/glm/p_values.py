@@ -10,6 +10,7 @@ from brainlake.pipeline.glm.shuffling import Shuffling
 from brainlake.stats.clusters.scores import Clustering
 from brainlake.stats.corrections import benjamini_hochberg, counted_p, five_percent_threshold
 from brainlake.stats.permutation.families import FamilyMember, family_wise_p, pooled_maxima
+from brainlake.stats.permutation.pooled import pooled_p
 
 
 def add_p_values(
@@ -27,7 +28,7 @@ def add_p_values(
 
 def _add_uncorrected(shuffling: Shuffling, found: list[TestMaps], variables: list[Maps]) -> None:
     """Add `p`, `p_perm` and `p_fdr`."""
-    for test, maps in zip(found, variables, strict=True):
+    for number, (test, maps) in enumerate(zip(found, variables, strict=True)):
         maps["p"] = test.maps["p"]
         if shuffling.counts_each_location:
             p = counted_p(
@@ -36,6 +37,14 @@ def _add_uncorrected(shuffling: Shuffling, found: list[TestMaps], variables: lis
             maps["p_perm"] = np.where(test.tested, p, np.nan)
         if shuffling.only_shuffles_valid:
             maps["p"] = maps["p_perm"]
+        if shuffling.pooled_p:
+            to_reach = shuffling.nulls[number].z_to_reach(test.maps["z"])
+            pooled = pooled_p(to_reach, test.maps["histogram"])
+            if shuffling.only_shuffles_valid:
+                # How alike the scans are differs between locations, so each keeps its own count
+                # as far as that reaches.
+                pooled = np.where(test.maps["reached"], maps["p"], np.minimum(pooled, maps["p"]))
+            maps["p"] = pooled
     family = np.stack([maps["p"] for maps in variables]) if len(found) > 1 else maps["p"][None]
     for maps, adjusted in zip(variables, benjamini_hochberg(family), strict=True):
         maps["p_fdr"] = adjusted

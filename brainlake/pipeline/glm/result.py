@@ -47,19 +47,23 @@ def estimates(model: GroupModel, shuffling: Shuffling, test: Test, found: TestMa
     if not test.hypothesis.uniform:
         maps["dof"] = dof
     maps |= {name: fit[name] for name in model.errors.own_maps}
+    if model.studentised:
+        maps["t_robust" if rank == 1 else "F_robust"] = fit["robust"]
+        maps["dof_robust"] = fit["dof_robust"]
     if not (options.effect_sizes or options.spearman):
         return maps
     sizes: Maps = {}
+    se = fit.get("se_robust", fit["se"])
     if rank == 1 and not options.spearman:
-        sizes |= effect_sizes.beta_interval(maps["beta"], fit["se"], dof)
+        sizes |= effect_sizes.beta_interval(maps["beta"], se, fit.get("dof_robust", dof))
         if test.compares_means:
-            sizes |= effect_sizes.cohens_d(maps["beta"], fit["se"], fit["sigma"], dof)
+            sizes |= effect_sizes.cohens_d(maps["beta"], se, fit["sigma"], dof)
     # Shares of the variance mean something only where there is one variance.
     if model.errors.plain:
         if rank > 1:
             sizes |= effect_sizes.partial_eta_squared(statistic, rank, dof)
         elif test.hypothesis.model.centred:
-            sizes |= effect_sizes.partial_r(statistic, dof)
+            sizes |= effect_sizes.partial_r(statistic, dof, se / fit["se"])
     if shuffling.only_shuffles_valid or options.spearman:
         sizes = {name: sizes[name] for name in ("d", "r", "eta2") if name in sizes}
     return maps | sizes

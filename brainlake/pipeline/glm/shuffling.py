@@ -1,30 +1,28 @@
-"""Works out how the scans of a GLM depend on each other, and which shuffles respect that."""
+"""Settles which shuffles a GLM uses, and prepares the null distribution of each test."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from brainlake.errors import ModelError, listed
-from brainlake.pipeline.analysis.blocks import BlockSource
-from brainlake.pipeline.analysis.scans import check_independent, people_in
+from brainlake.pipeline.analysis.scans import people_in
+from brainlake.pipeline.glm.choice import Choice
+from brainlake.pipeline.glm.exchanges import Exchanges, clustered_by
 from brainlake.pipeline.glm.model import GroupModel, Test
 from brainlake.pipeline.glm.options import ShuffleOptions
-from brainlake.pipeline.glm.skew import Skew, judge_skew
-from brainlake.stats.design.matrix import group_codes
 from brainlake.stats.permutation import block_means
-from brainlake.stats.permutation.bootstrap import Bootstrap, Resamples, rests_on_enough_scans
+from brainlake.stats.permutation.bootstrap import Bootstrap, Resamples
 from brainlake.stats.permutation.exchangeability import Exchangeability
+from brainlake.stats.permutation.grouped import GroupedNull
 from brainlake.stats.permutation.null import Null
 from brainlake.stats.permutation.shuffles import Shuffles
+from brainlake.stats.permutation.studentised import StudentisedNull
 
-# Fewer have too few sign flips for a two-sided p of 0.05.
-_FEWEST_TO_FLIP = 6
-_REMEDIES = (
-    " Or model them: --random participant for a mixed model, --paired session for a paired test, "
-    "or --permutations with --blocks participant (an effect within participants) or "
-    "--whole-blocks participant (between them)."
-)
+# Permuting within factors must leave this many orders of each tested term, and may leave at most
+# this share of an effect in place.
+_ENOUGH_PERMUTATIONS, _MOST_BETWEEN = 10_000, 0.05
 
 
 @dataclass(frozen=True)
@@ -39,6 +37,8 @@ class Shuffling:
     # Whether scans depend on each other in a way that only the shuffles allow for.
     only_shuffles_valid: bool = False
     skewed: bool = False  # whether sign flips were due, and the errors are too skewed for them
+    # Whether p comes from the shuffled z of all locations together, for want of a parametric one.
+    pooled_p: bool = False
 
     @property
     def shuffles(self) -> Shuffles:
@@ -55,33 +55,16 @@ class Shuffling:
         return self.options.permutation_p or self.only_shuffles_valid
 
 
-def choose_shuffling(
-    model: GroupModel, options: ShuffleOptions, source: BlockSource, inside: np.ndarray
-) -> Shuffling:
-    """Settle how the model is shuffled. Refuse repeated scans that nothing allows for."""
-    table, design, tests = model.table, model.design, model.tests
-    within, whole = list(options.blocks), list(options.whole_blocks)
-    repeated = bool(people_in(table).duplicated().any())
-    absorbed = repeated and design.absorbs(group_codes(table, "participant"))
-    declared = [*within, *whole, *model.errors.correlated_within]
-    by_participant = any(_is_participant(table, column) for column in declared)
-    if not absorbed and not by_participant:
-        check_independent(people_in(table), _REMEDIES)
+def choose_shuffling(choice: Choice, options: ShuffleOptions, exchanges: Exchanges) -> Shuffling:
+    """Settle the shuffles of a model whose test has been chosen, and prepare each test's null."""
     if not options.permutations:
         return Shuffling(options)
+    model, shuffle, within, whole = choice.model, choice.shuffle, exchanges.within, exchanges.whole
+    table, groups = model.table, model.errors.variance_groups
+    adapts = model.options.errors != "equal"
+    if adapts and shuffle == "permute" and not within + whole:
+        within = _nuisance_factors(model)
 
-    shuffle, groups = _kind_of_shuffle(model, options, repeated), model.errors.variance_groups
-    if absorbed and not by_participant:
-        # Three scans are not exchangeable where each participant has a trend of their own.
-        counts = table["participant"].value_counts()
-        several = counts.max() > 2 and len(counts) >= _FEWEST_TO_FLIP
-        if several and options.shuffle == "auto" and not within + whole:
-            shuffle = "flip"
-        (whole if shuffle == "flip" else within).append("participant")
-    skew = judge_skew(model, source, inside) if shuffle == "flip" else Skew()
-    free_to_choose = options.shuffle == "auto" and not within + whole
-    if skew.strong_in_most and free_to_choose and groups is not None and not _too_thin(tests):
-        shuffle = "bootstrap"
     if shuffle == "bootstrap":
         nulls = _bootstraps(model, options, within + whole)
     else:
@@ -90,40 +73,47 @@ def choose_shuffling(
             _check_flips(table, allowed, within, whole)
         else:
             _check_permutations(model, allowed, within, whole)
-        rows = design.matrix if groups is None else np.column_stack([design.matrix, groups])
+        rows = model.design.matrix if groups is None else np.c_[model.design.matrix, groups]
         shuffles = Shuffles.of(rows, flips, options.permutations, options.seed, allowed)
+        if model.studentised and not flips:
+            # Each of its shuffles has a random part, so that no set of them is complete.
+            shuffles = replace(shuffles, count=options.permutations, exhaustive=False)
         fixed = [] if flips else [column for column in within if column not in whole]
-        nulls = [_null(test, shuffles, table, fixed, options.scheme == "smith") for test in tests]
-    clustered = [c for c in (*within, *whole) if table[c].duplicated().any()]
-    dependent = not all(design.absorbs(group_codes(table, c)) for c in clustered)
+        nulls = [_null(t, shuffles, table, fixed, options.scheme == "smith") for t in model.tests]
+    dependent = not all(model.absorbs(c) for c in clustered_by(table, within + whole))
     # A mean for each participant allows for the correlation of two scans, but three or more may
     # be correlated in several ways.
     dependent |= shuffle == "flip" and any(table[c].value_counts().max() > 2 for c in whole)
-    return Shuffling(options, nulls, within, whole, dependent, skew.somewhere)
+    pooled = bool(choice.doubt) and not dependent
+    pooled |= adapts and dependent and not nulls[0].shuffles.exhaustive
+    return Shuffling(options, nulls, within, whole, dependent, choice.skewed, pooled)
 
 
-def _kind_of_shuffle(model: GroupModel, options: ShuffleOptions, repeated: bool) -> str:
-    # Permuting leaves the mean as it is.
-    means = [test.name for test in model.tests if not test.hypothesis.model.centred]
-    if means and options.shuffle == "permute":
-        raise ModelError(
-            f"Testing {means[0]} includes the mean, which no permutation changes. Leave out "
-            "--shuffle permute."
-        )
-    if options.shuffle != "auto":
-        return options.shuffle
-    if means:
-        return "flip"
-    if options.blocks or (repeated and not options.whole_blocks):
-        return "permute"
-    return model.errors.shuffle(
-        Exchangeability.of(model.table, (), options.whole_blocks).can_change
-    )
+def _nuisance_factors(model: GroupModel) -> list[str]:
+    """Choose factors to permute within, such as site, as long as enough permutations are left."""
+    within: list[str] = []
+    strata = np.zeros(len(model.table), np.int64)
+    effects = np.hstack([hypothesis.model.effect for hypothesis in model.hypotheses])
+    tested = [model.design.matrix @ test.weights.T for test in model.tests]
+    for column, levels in model.factors.items():
+        # A factor that is tested, or that is part of what is, must be shuffled.
+        if block_means.share_between(effects, levels) > 1e-9:
+            continue
+        codes = np.unique(strata * (levels.max() + 1) + levels, return_inverse=True)[1]
+        leak = max(block_means.leak(hypothesis.model, codes) for hypothesis in model.hypotheses)
+        if (
+            min(_log_orders(values, codes) for values in tested) >= np.log(_ENOUGH_PERMUTATIONS)
+            and block_means.share_between(effects, codes) <= _MOST_BETWEEN
+            and leak <= block_means.HARMLESS_LEAK
+        ):
+            within, strata = [*within, column], codes
+    return within
 
 
-def _too_thin(tests: list[Test]) -> list[str]:
-    """Name the tests whose effect rests on too few scans for a bootstrap."""
-    return [test.name for test in tests if not rests_on_enough_scans(test.hypothesis.model)]
+def _log_orders(values: np.ndarray, codes: np.ndarray) -> float:
+    """Return the log of how many orders the rows of `values` have within levels of `codes`."""
+    alike = np.unique(np.column_stack([codes, values]), axis=0, return_counts=True)[1]
+    return float(special.gammaln(np.bincount(codes) + 1).sum() - special.gammaln(alike + 1).sum())
 
 
 def _bootstraps(model: GroupModel, options: ShuffleOptions, blocks: list[str]) -> list[Null]:
@@ -132,7 +122,7 @@ def _bootstraps(model: GroupModel, options: ShuffleOptions, blocks: list[str]) -
             f"--shuffle bootstrap needs independent scans, not blocks of {blocks[0]}. Leave it "
             "out, or take differences with --paired."
         )
-    if thin := _too_thin(model.tests):
+    if thin := model.thin_tests:
         raise ModelError(
             f"One scan carries about half of the effect of {thin[0]} or more, as in a level of one "
             "or two scans, so it cannot be bootstrapped. Leave out --shuffle bootstrap, or merge "
@@ -150,8 +140,12 @@ def _null(
     """Return a test's null. `fixed` names the exchangeability blocks that no shuffle moves."""
     hypothesis = test.hypothesis
     codes = table.groupby(fixed).ngroup().to_numpy() if fixed else None
+    if hypothesis.sandwich:
+        strata = np.zeros(len(table), np.int64) if codes is None else codes
+        return StudentisedNull(hypothesis, shuffles, strata)
     if codes is None or block_means.leak(hypothesis.model, codes) <= block_means.HARMLESS_LEAK:
-        return Null(hypothesis, shuffles, smith)
+        kind = Null if hypothesis.errors.variance_groups is None else GroupedNull
+        return kind(hypothesis, shuffles, smith, strata=codes)
     if smith or not hypothesis.uniform:
         raise ModelError(
             f"Covariates follow {test.name} within each {fixed[-1]}, whose means the model leaves "
@@ -159,14 +153,6 @@ def _null(
             f"and take out the terms that are constant within a {fixed[-1]}."
         )
     return Null(hypothesis, shuffles, smith, block_means.slopes_within(hypothesis.model, codes))
-
-
-def _is_participant(table: pd.DataFrame, column: str) -> bool:
-    """Say whether a column groups the scans just as `participant` does."""
-    if "participant" not in table:
-        return False
-    pairs = set(zip(table["participant"], table[column], strict=True))
-    return len(pairs) == table["participant"].nunique() == table[column].nunique()
 
 
 def _check_flips(

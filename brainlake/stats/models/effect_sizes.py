@@ -12,11 +12,16 @@ def beta_interval(beta: np.ndarray, se: np.ndarray, dof: np.ndarray) -> dict[str
     return {"se": se, "beta_low": beta - reach, "beta_high": beta + reach}
 
 
-def partial_r(t: np.ndarray, dof: np.ndarray) -> dict[str, np.ndarray]:
-    """Return the partial correlation that a t stands for, with Fisher's interval."""
+def partial_r(
+    t: np.ndarray, dof: np.ndarray, widening: np.ndarray | float = 1
+) -> dict[str, np.ndarray]:
+    """Return the partial correlation that a t stands for, with Fisher's interval.
+
+    `widening` is the true standard error of the effect over the classical one.
+    """
     fisher = np.arcsinh(t / np.sqrt(dof))
     with np.errstate(divide="ignore"):
-        reach = special.ndtri(_UPPER) / np.sqrt(dof - 1)
+        reach = widening * special.ndtri(_UPPER) / np.sqrt(dof - 1)
     return {
         "r": np.tanh(fisher),
         "r_low": np.tanh(fisher - reach),

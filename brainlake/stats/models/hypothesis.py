@@ -8,7 +8,8 @@ from scipy import special
 from brainlake.stats.models.error_model import ErrorModel
 from brainlake.stats.models.least_squares import Fit, Model
 from brainlake.stats.models.mixed import RandomIntercept
-from brainlake.stats.models.welch import VarianceGroups
+from brainlake.stats.models.sandwich import Sandwich
+from brainlake.stats.models.welch import OneVariance, VarianceGroups
 
 # By the keyword of `glm` that names their column. Each is built by `of(design, table, column)`.
 ERROR_MODELS: dict[str, type[VarianceGroups | RandomIntercept]] = {
@@ -25,6 +26,7 @@ class Hypothesis:
     fewest: int  # scans that a location must have
     direction: int  # 1 or -1 for a one-sided t, else 0
     errors: ErrorModel
+    sandwich: Sandwich | None = None  # if p and z come from a studentised test
 
     @property
     def uniform(self) -> bool:
@@ -44,9 +46,15 @@ class Hypothesis:
         """Return the z, as `evidence` turns it, that has this uncorrected p."""
         return float(-special.ndtri(p / len(self.signs)))
 
+    def by_least_squares(self) -> "Hypothesis":
+        """Return the same effect under the classical test."""
+        return Hypothesis(self.model, self.fewest, self.direction, OneVariance())
+
     def fit(self, block: np.ndarray) -> Fit:
         """Fit and test the effect at every location of a (scans, locations) block."""
         fit = self.errors.fit(self.model, block, self.fewest)
+        if self.sandwich:
+            self.sandwich.retest(block, fit)
         if self.direction:
             fit.p[:] = np.where(self.direction * fit.z > 0, fit.p / 2, 1 - fit.p / 2)
         return fit

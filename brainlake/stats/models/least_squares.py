@@ -105,7 +105,7 @@ class Fit:
 def fit_block(model: Model, block: np.ndarray) -> Fit:
     """Fit ordinary least squares at the locations of a block that have every scan."""
     fit = Fit.empty(model.rank, np.empty(block.shape[1], np.int32))
-    for columns, tile, count, total in _tiles(model, block):
+    for columns, tile, count, total in tiles_of(model, block):
         coefficients = model.basis.T @ tile
         residual = total - np.einsum("ij,ij->j", coefficients, coefficients)
         if len(close := np.flatnonzero(residual < _CANCELLATION * total)):
@@ -140,7 +140,7 @@ def unit_residuals(
     fits the nuisance in another way than least squares, where it fits it at all.
     """
     out = block if block.dtype == dtype else np.empty(block.shape, dtype)
-    for columns, tile, _, _ in _tiles(model, block):
+    for columns, tile, _, _ in tiles_of(model, block):
         tile -= model.nuisance @ (model.nuisance.T @ tile)
         if slopes is not None:
             tile -= model.nuisance @ (slopes @ tile)
@@ -159,7 +159,7 @@ def compacted(block: np.ndarray, kept: np.ndarray) -> np.ndarray:
     return out
 
 
-def _tiles(
+def tiles_of(
     model: Model, block: np.ndarray
 ) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray]]:
     """Yield float64 tiles that fit the cache: their columns, values, counts and sums of squares."""

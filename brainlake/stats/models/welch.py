@@ -96,15 +96,6 @@ def _fit_subsets(model: Model, groups: np.ndarray, piece: Subsets, fit: Fit) -> 
     fit.find_p(where, np.where(dof > 0, dof, np.nan))
 
 
-def shuffled_roots(
-    bases: np.ndarray, groups: np.ndarray, rank: int, piece: Subsets
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return v or the square root of G, and its dof, for (shuffles, columns, scans) designs."""
-    return subset_roots(
-        bases, groups, rank, piece.values, piece.starts, piece.present, np.empty((0, 0))
-    )
-
-
 @numba.njit(nogil=True, cache=True, error_model="numpy")
 def subset_roots(
     bases: np.ndarray,

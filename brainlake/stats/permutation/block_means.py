@@ -43,3 +43,17 @@ def slopes_within(model: Model, codes: np.ndarray) -> np.ndarray:
     left, strengths, right = np.linalg.svd(_within(model.nuisance, codes), full_matrices=False)
     varies = strengths > 1e-8
     return (right[varies].T / strengths[varies]) @ left[:, varies].T
+
+
+def moving_columns(model: Model, codes: np.ndarray) -> np.ndarray:
+    """Return the model's orthonormal columns, less those that are constant within every block.
+
+    The tested columns stay last, and as they are.
+    """
+    _, strengths, rotation = np.linalg.svd(_within(model.nuisance, codes), full_matrices=False)
+    return np.column_stack([model.nuisance @ rotation[strengths > 1e-8].T, model.effect])
+
+
+def share_between(columns: np.ndarray, codes: np.ndarray) -> float:
+    """Return the largest share of any unit column's square that lies in the blocks' means."""
+    return float(((columns - _within(columns, codes)) ** 2).sum(axis=0).max())

@@ -57,12 +57,12 @@ class GroupedNull(Null):
         hypothesis: Hypothesis,
         shuffles: Shuffles,
         smith: bool,
-        *others: np.ndarray | None,
-        **named: np.ndarray | None,
+        slopes: np.ndarray | None = None,
+        strata: np.ndarray | None = None,
     ) -> None:
         if smith:
             raise ValueError("Smith's scheme does not hold its error rate with variance groups.")
-        super().__init__(hypothesis, shuffles, smith, *others, **named)
+        super().__init__(hypothesis, shuffles, smith, slopes, strata)
         n, itemsize = len(self.model.basis), np.dtype(self.dtype).itemsize
         self.permuted = not (shuffles.flips or self.resampled)
         self.mixes = self.permuted and shuffles.allowed.can_change(self.groups)
@@ -124,7 +124,7 @@ class GroupedNull(Null):
                 factors = drawn.take(order, axis=1).astype(self.dtype)
             stacks = [factors[:, None, scans] * local[:rank, scans] for scans, rank in spans]
         return CellDesigns(
-            _NONE, _NONE, _NONE, drawn=drawn, stacks=stacks, weights=weights, sources=sources
+            _NONE, _NONE, drawn=drawn, stacks=stacks, weights=weights, sources=sources
         )
 
     def residuals(self, block: np.ndarray, tested: np.ndarray) -> Residuals:

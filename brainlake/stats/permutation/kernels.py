@@ -138,3 +138,10 @@ def incomplete_roots(
                 roots[shuffle, j] = -root if rank == 1 and whitened[-1] < 0 else root
                 dofs[shuffle, j] = dof
     return roots, dofs
+
+
+def raise_to_largest(z: np.ndarray, signs: tuple[int, ...], largest: np.ndarray) -> None:
+    """Raise each shuffle's `largest` to its largest (shuffles, locations) z of these `signs`."""
+    for sign in signs:
+        extreme = (np.fmax if sign > 0 else np.fmin).reduce(z, axis=1)
+        np.fmax(largest, sign * extreme, out=largest)

@@ -5,16 +5,16 @@ one matrix product, and leaves missing values with the scans that lack them.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from brainlake.stats.models.hypothesis import Hypothesis
 from brainlake.stats.models.least_squares import compacted, unit_residuals
 from brainlake.stats.models.subsets import Subsets, subsets_of
-from brainlake.stats.models.welch import shuffled_roots
-from brainlake.stats.permutation import kernels
+from brainlake.stats.permutation import block_means, kernels
 from brainlake.stats.permutation.shuffles import BATCH, Shuffles
 from brainlake.stats.permutation.z_table import z_table
 
@@ -41,10 +41,6 @@ class Designs:
 
     stack: np.ndarray  # (rows, shuffles, scans): those that are not orthogonal to the residuals
     bases: np.ndarray  # (shuffles, columns, scans), if the dof differ between locations
-    groups: np.ndarray  # (shuffles, scans), if there are variance groups
-    drawn: np.ndarray = field(
-        default_factory=lambda: np.empty(0)
-    )  # a bootstrap's (shuffles, scans)
 
 
 class Null:
@@ -56,28 +52,37 @@ class Null:
         shuffles: Shuffles,
         smith: bool,
         slopes: np.ndarray | None = None,
+        strata: np.ndarray | None = None,
     ) -> None:
         """Prepare for Smith's scheme if `smith`, and else for Freedman-Lane.
 
-        `slopes` are those of `block_means.slopes_within`.
+        `slopes` are those of `block_means.slopes_within`. `strata` numbers the exchangeability
+        blocks that no permutation leaves.
         """
-        self.slopes = slopes
+        self.slopes, self.strata = slopes, strata
         self.hypothesis, self.shuffles, self.smith = hypothesis, shuffles, smith
-        if smith and hypothesis.errors.variance_groups is not None:
-            raise ValueError("Smith's scheme does not hold its error rate with variance groups.")
-        self.model = model = hypothesis.model
-        n, p = model.basis.shape
-        self.dtype = np.float64 if n <= _MOST_SUBJECTS_IN_FLOAT64 else np.float32
-        # A permuted constant stays orthogonal to the residuals, so it needs no row.
-        self.n_rows = model.rank if smith else p - int(model.centred and not shuffles.flips)
-        per_row = 16 if smith else np.dtype(self.dtype).itemsize
-        self.shuffle_bytes = n * (self.n_rows * per_row + (24 * p if self.on_z else 0))
+        self.model = hypothesis.model
+        small = len(self.model.basis) <= _MOST_SUBJECTS_IN_FLOAT64
+        self.dtype = np.float64 if small else np.float32
+        self.n_rows, self.shuffle_bytes = self._prepare()
         wanted = BATCH * max(1, _STACK_ROWS // (self.n_rows * BATCH))
         self.step = max(1, min(wanted, _DESIGN_BYTES // self.shuffle_bytes, shuffles.count))
         self._cached: dict[tuple[int, int], Designs] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.hypothesis, self.shuffles, self.smith, self.slopes)
+        return type(self), (self.hypothesis, self.shuffles, self.smith, self.slopes, self.strata)
+
+    def _prepare(self) -> tuple[int, int]:
+        """Choose the rows that are shuffled. Return their number, and the bytes of one shuffle."""
+        model, (n, p) = self.model, self.model.basis.shape
+        # Columns that a shuffle leaves in place stay orthogonal to the residuals, and need no row.
+        self._rows = model.basis.T[int(model.centred and not self.shuffles.flips) :]
+        if self.smith:
+            self._rows = model.effect.T
+        elif self.strata is not None and self.hypothesis.uniform:
+            self._rows = block_means.moving_columns(model, self.strata).T
+        per_row = 16 if self.smith else np.dtype(self.dtype).itemsize
+        return len(self._rows), n * (len(self._rows) * per_row + (24 * p if self.on_z else 0))
 
     @property
     def on_z(self) -> bool:
@@ -106,7 +111,7 @@ class Null:
 
     def designs(self, span: slice) -> Designs:
         drawn, rows = self.shuffles.drawn(span), np.ascontiguousarray(self.model.basis.T)
-        uniform, groups = self.hypothesis.uniform, self.hypothesis.errors.variance_groups
+        uniform = self.hypothesis.uniform
         if self.smith:
             nuisance = rows[: -self.model.rank]
             moved = kernels.orthonormalised(
@@ -116,22 +121,14 @@ class Null:
                 fixed = np.broadcast_to(nuisance[:, None], (len(nuisance), *drawn.shape))
                 moved = np.concatenate([fixed, moved])
         else:
-            wanted = rows[-self.n_rows :].astype(self.dtype) if uniform else rows
+            wanted = np.ascontiguousarray(self._rows, self.dtype) if uniform else rows
             moved = self.shuffles.moved(drawn, wanted)
-        if groups is None:
-            groups = np.empty(0)
-        elif self.shuffles.flips:
-            groups = np.tile(groups, (len(drawn), 1))
-        else:
-            groups = groups[drawn]
         bases = np.empty(0) if uniform else np.ascontiguousarray(moved.transpose(1, 0, 2))
-        return Designs(np.ascontiguousarray(moved[-self.n_rows :], self.dtype), bases, groups)
+        return Designs(np.ascontiguousarray(moved[-self.n_rows :], self.dtype), bases)
 
     def residuals(self, block: np.ndarray, tested: np.ndarray) -> Residuals:
         """Take the nuisance out of a block's `tested` locations. May overwrite the block."""
-        plain = tested & (self.hypothesis.errors.variance_groups is None)
-        if not self.hypothesis.uniform:
-            plain &= np.isfinite(block).all(axis=0)
+        plain = tested if self.hypothesis.uniform else tested & np.isfinite(block).all(axis=0)
         others = subsets_of(block, tested & ~plain)
         pieces = [piece.unit_residuals(self.model.nuisance) for piece in others]
         # An untested column is 0, which may stay where it cannot be taken for the maximum.
@@ -150,12 +147,18 @@ class Null:
 
         z is NaN where a shuffled design cannot be estimated.
         """
-        for columns, roots, dof in self._roots(residuals, designs, largest, maps or self.on_z):
-            z = z_table(self.model.rank, None if self.on_z else self.model.dof).look_up(roots, dof)
+        for columns, z in self._z(residuals, designs, largest, maps or self.on_z):
             if self.on_z:
-                np.fmax(largest, np.fmax.reduce(self.hypothesis.evidence(z), axis=1), out=largest)
+                kernels.raise_to_largest(z, self.hypothesis.signs, largest)
             if maps:
                 yield columns, z
+
+    def _z(
+        self, residuals: Residuals, designs: Designs, largest: np.ndarray, wanted: bool
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for columns, roots, dof in self._roots(residuals, designs, largest, wanted):
+            table = z_table(self.model.rank, None if self.on_z else self.model.dof)
+            yield columns, table.look_up(roots, dof)
 
     def _roots(
         self, residuals: Residuals, designs: Designs, largest: np.ndarray, wanted: bool
@@ -179,13 +182,10 @@ class Null:
                 yield residuals.columns[start : start + width], roots, np.full((1, 1), float(dof))
         for whole in residuals.pieces:
             for piece in whole.split(width):
-                if self.hypothesis.errors.variance_groups is not None:
-                    found = shuffled_roots(designs.bases, designs.groups, rank, piece)
-                else:
-                    products = (stack @ piece.values.T.astype(self.dtype)).reshape(n_rows, size, -1)
-                    found = kernels.incomplete_roots(
-                        products, designs.bases, rank, piece.starts, piece.present, floor
-                    )
+                products = (stack @ piece.values.T.astype(self.dtype)).reshape(n_rows, size, -1)
+                found = kernels.incomplete_roots(
+                    products, designs.bases, rank, piece.starts, piece.present, floor
+                )
                 yield piece.columns, *found
 
     def _width(self, n_shuffles: int) -> int:
@@ -218,4 +218,11 @@ class Null:
 
     def z_to_reach(self, z: np.ndarray) -> np.ndarray:
         """Return what a shuffle's z, turned into evidence, must reach to count."""
-        return self.hypothesis.evidence(z) - self.z_rounding * (np.abs(z) + 0.5)
+        reach = self.hypothesis.evidence(z) - self.z_rounding * (np.abs(z) + 0.5)
+        if self.model.rank == 1:
+            return reach
+        # As F nears 0, z falls ever more steeply and its rounding grows, so allow for that of p.
+        rounding = 1e-6 if self.dtype is np.float64 else 1e-5
+        with np.errstate(invalid="ignore"):
+            lower = special.ndtri(np.maximum(special.ndtr(reach) * 0.999 - rounding, 0))
+        return np.where(reach < -1, lower, reach)

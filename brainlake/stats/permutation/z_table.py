@@ -28,7 +28,7 @@ class ZTable:
 
 
 @lru_cache(maxsize=16)
-def z_table(rank: int, dof: int | None) -> ZTable:
+def z_table(rank: int, dof: float | None) -> ZTable:
     """Build the table for one number of degrees of freedom, or for any if `dof` is None."""
     place = np.linspace(0, 1, 4096 if dof else 1024).clip(0 if rank == 1 else 1e-6, 1 - 1e-12)
     rows = [dof] if dof else _LEAST_DOF / np.linspace(0, 1, 192).clip(0.02) ** 4

@@ -35,6 +35,13 @@ def _add_model(flags: options.Flags) -> None:
     group.switch("--effect-sizes", "add partial r, Cohen's d and 95%% intervals")
     group.switch("--spearman", "correlate ranks")
     group = flags.group("errors and missing values")
+    group.choice(
+        "--errors",
+        ("auto", "equal", "robust"),
+        "robust allows for unequal variances and skew, equal does not, and auto chooses from the "
+        "residuals (default: auto)",
+        default="auto",
+    )
     group.text("--variance-groups", "COL", "levels with their own variance (Welch)")
     group.text("--random", "COL", "a mixed model with this random intercept: participant")
     group.text("--paired", "COL", "model each participant's second level minus their first")
