@@ -14,6 +14,7 @@ import brainlake
 from brainlake.cli import bids_app
 from brainlake.formats.registry import open_image, read_mesh
 from brainlake.pipeline.brainsuite.spec import KEYS
+from tests.support.cohorts import cohort
 from tests.support.files import label, save_table, save_volume, simulated_volume
 from tests.support.trees import put, save_brainsuite, save_dfs, save_matlab, series_of, thickness_of
 
@@ -91,6 +92,25 @@ def test_thickness_maps_carry_bstrs_names_and_statsmodels_values(cli, store, spe
 
     assert "up to date" in cli("run", store, *spec(hemi="left", mult_comp="holm"))
     assert "--overwrite" in cli.refuses("run", store, *spec(hemi="left", covariates=[]))
+
+
+def test_unequal_variances_leave_the_statistics_classical(cli, store, spec, tmp_path):
+    ids, small = [label(n) for n in range(24)], np.arange(24) % 4 == 0
+    root = save_brainsuite(tmp_path / "unequal", ids)
+    values = np.float32([thickness_of(n, "left") for n in range(24)])
+    values[~small] = 2.5 + (values[~small] - 2.5) / 8
+    for name, scan in zip(ids, values, strict=True):
+        save_dfs(root / name / "anat/atlas.pvc-thickness_0-6mm.left.mid.cortex.dfs", scan)
+    table = save_table(root / "t.tsv", {"id": ids, "score": small.astype(int)})
+    keys = {"hemi": "left", "smooth": 0, "covariates": [], "exclude_col": ""}
+    cli("run", store, spec(tsv_fname=str(table), **keys)[0], "--derivatives", root)
+
+    classical = stats.ttest_ind(np.float64(values[small]), np.float64(values[~small]))
+    (path,) = (tmp_path / "out").glob("*_log_pvalues.dfs")
+    assert_allclose(10 ** -np.abs(open_image(path).values()[0]), classical.pvalue, 1e-4)
+    by_default = brainlake.glm(cohort(values, score=small), "score")
+    assert by_default.attrs["errors"] == "robust"
+    assert (by_default.p / classical.pvalue).max() > 2
 
 
 def test_a_t_test_is_welchs_with_bstrs_sign(cli, store, spec, tmp_path):

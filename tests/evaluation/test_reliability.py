@@ -51,6 +51,17 @@ def test_p_is_uniform_under_the_null_and_intervals_cover(form):
     )
 
 
+@pytest.mark.parametrize(
+    ("n", "sd", "missed"), [(30, 0.5, 0.05), (100, 0.5, 0.05), (30, 1, 0.08), (100, 1, 0.16)]
+)
+def test_large_session_effects_make_form_2_miss_as_often_as_the_manual_says(n, sd, missed):
+    random, shapes = np.random.default_rng(0), [(n, 2), (n, 1), (1, 2)]
+    noise, people, sessions = (random.normal(size=(*shape, 10_000)) for shape in shapes)
+    maps, true = icc_maps(noise + people + sd * sessions, 2), 1 / (2 + sd**2)
+    outside = (true < maps["ci_low"]) | (maps["ci_high"] < true)
+    assert outside.mean() == pytest.approx(missed, abs=0.01)
+
+
 def brute_force_dbicc(table, chosen):
     k = table.shape[1]
     distances = squareform(pdist(table[chosen].reshape(-1, table.shape[2]), "sqeuclidean"))

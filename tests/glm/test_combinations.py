@@ -8,6 +8,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import brainlake
 from brainlake.errors import BrainlakeError, BrainlakeWarning, ModelError
@@ -53,10 +54,11 @@ OPTIONS = st.tuples(
 ).map(lambda parts: {"test": "x"} | {k: v for part in parts for k, v in part.items()})
 
 
+@pytest.mark.parametrize("errors", ["equal", "auto"])
 @settings(max_examples=30)
 @given(OPTIONS)
-def test_any_combination_is_refused_or_consistent_whatever_the_order_of_the_data(options):
-    data = scans("paired" in options)
+def test_any_combination_is_refused_or_consistent_whatever_the_order_of_the_data(errors, options):
+    data, options = scans("paired" in options), options | {"errors": errors}
     try:
         fit = brainlake.glm(data, "x + group", **SPATIAL, **options)
     except ModelError:
@@ -66,7 +68,12 @@ def test_any_combination_is_refused_or_consistent_whatever_the_order_of_the_data
     for name in ("p", "p_fdr", "p_perm", "p_fwe", "p_tfce_fwe", "p_cluster_fwe"):
         assert ((fit[name] > 0) & (fit[name] <= 1)).equals(tested)
     assert not (fit.p_fwe < fit.p_perm).any() and not (fit.p_fdr < fit.p * (1 - 1e-12)).any()
-    assert ((fit.cluster > 0) == (fit.p < 0.05)).all() or fit.p.equals(fit.p_perm)
+    if any("all locations together" in said for said in fit.attrs["method"]):
+        # Clusters are formed from z, whose p the pooled one has replaced.
+        assert errors == "auto"
+        assert ((fit.cluster > 0) == (p_of_z(fit, options.get("alternative")) < 0.05)).all()
+    else:
+        assert ((fit.cluster > 0) == (fit.p < 0.05)).all() or fit.p.equals(fit.p_perm)
     if "x" in options["test"]:
         slope = fit.sel(contrast="x") if "contrast" in fit.dims else fit
         found = (slope.p_tfce_fwe[:6] <= 0.1).all()
@@ -78,6 +85,12 @@ def test_any_combination_is_refused_or_consistent_whatever_the_order_of_the_data
     xr.testing.assert_allclose(again.drop_vars("cluster"), fit.drop_vars("cluster"))
     max_t_only = brainlake.glm(data, "x + group", permutations=39, **without_clusters(options))
     assert_array_equal(max_t_only.p_fwe, fit.p_fwe)
+
+
+def p_of_z(fit, alternative):
+    above = stats.norm.sf(-fit.z if alternative == "less" else fit.z)
+    two_sided = fit.t.notnull().values if "t" in fit and not alternative else False
+    return np.where(two_sided, 2 * np.minimum(above, 1 - above), above)
 
 
 def without_clusters(options):

@@ -61,7 +61,7 @@ def test_welch_anova_matches_statsmodels_also_with_missing_values():
     ],
 )
 def test_contrasts_match_statsmodels(formula, contrast, weights):
-    fit = brainlake.glm(DATA, formula, contrast=contrast, effect_sizes=True)
+    fit = brainlake.glm(DATA, formula, contrast=contrast, effect_sizes=True, errors="equal")
     expected = [e.t_test(weights) for e in ols(formula.replace("contr.sum", "Sum"))]
     assert_allclose(fit.t, [e.tvalue.item() for e in expected], rtol=1e-6)
     assert_allclose(fit.beta, [e.effect.item() for e in expected], rtol=1e-6)
@@ -70,7 +70,7 @@ def test_contrasts_match_statsmodels(formula, contrast, weights):
 
 def test_several_tests_share_one_false_discovery_rate():
     both = "group[b] - group[a]; group[c] - group[b]"
-    fit = brainlake.glm(DATA, "group + age", test="age", contrast=both)
+    fit = brainlake.glm(DATA, "group + age", test="age", contrast=both, errors="equal")
     expected = ols("group + age")
     f = [e.f_test([[0, 1, 0, 0], [0, -1, 1, 0]]) for e in expected]
     assert fit.contrast.values.tolist() == ["age", both]
@@ -88,7 +88,12 @@ def test_each_location_is_fitted_on_its_own_scans():
     y[:30, 3], y[:, 4], y[:, 5] = np.nan, 0 * y[:, 4] + 7, Y[:, 5]
     formula, good = "group + age + C(site)", [0, 1, 5, 6, 7]
     padded = cohort(np.nan_to_num(y), **TABLE)
-    options = {"min_coverage": 0.5, "zero_is_missing": True, "effect_sizes": True}
+    options = {
+        "min_coverage": 0.5,
+        "zero_is_missing": True,
+        "effect_sizes": True,
+        "errors": "equal",
+    }
     fit = brainlake.glm(padded, formula, contrast="group[b] - group[a]", **options)
     expected = ols(formula, y[:, good])
     for ours, theirs in {"t": "tvalues", "beta": "params", "p": "pvalues", "se": "bse"}.items():

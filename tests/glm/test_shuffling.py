@@ -125,7 +125,7 @@ def test_every_scheme_matches_refitting_each_shuffle(scheme, test, options):
         y[:5, 1], y[:5, 2], y[20:23, 3] = np.nan, np.nan, np.nan
     data = cohort(y, x=x, z=z, g=g)
     asked = {"permutations": count, "permutation_p": True, "scheme": scheme, **options}
-    fit = brainlake.glm(data, f"z + {test}", test=test, **asked)
+    fit = brainlake.glm(data, f"z + {test}", test=test, errors="equal", **asked)
 
     nuisance = np.column_stack([np.ones(n), z])
     effect = x[:, None] if test == "x" else np.column_stack([g == 1, g == 2]).astype(float)
@@ -183,7 +183,7 @@ def test_a_bootstrap_is_not_used_for_an_effect_that_rests_on_a_few_scans():
     random = np.random.default_rng(1)
     site, g = random.permutation(["A"] * 30 + ["B"] * 30 + ["c", "d"]), np.arange(62) < 20
     data = cohort(random.exponential(size=(62, 30)), site=site, g=g)
-    options = {"test": "site", "variance_groups": "g", "permutations": 9}
+    options = {"test": "site", "variance_groups": "g", "permutations": 9, "errors": "equal"}
     with pytest.raises(ModelError, match="level of one or two scans"):
         brainlake.glm(data, "g + site", shuffle="bootstrap", **options)
     with pytest.warns(BrainlakeWarning, match="Residuals are skewed"):
@@ -264,7 +264,8 @@ def test_skewed_errors_are_pointed_out_only_where_they_defeat_sign_flips(recwarn
         assert brainlake.glm(unequal, "x", **options).attrs["shuffling"] == "bootstrap samples"
     for formula, asked in [("x", {"shuffle": "flip", **options}), ("1", {"permutations": 9})]:
         with pytest.warns(BrainlakeWarning, match="--shuffle bootstrap"):
-            assert brainlake.glm(unequal, formula, **asked).attrs["shuffling"] == "sign flips"
+            fit = brainlake.glm(unequal, formula, errors="equal", **asked)
+        assert fit.attrs["shuffling"] == "sign flips"
 
 
 def test_skew_in_a_small_part_is_pointed_out_but_costs_the_rest_no_power():
