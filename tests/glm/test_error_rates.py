@@ -135,7 +135,8 @@ def test_these_cohorts_defeat_plain_permutation(simulate, formula):
     hits = 0
     for seed in range(60):
         y, table = simulate(np.random.default_rng(seed))
-        fit = brainlake.glm(cohort(y, **table), formula, test="x", permutations=99, workers=1)
+        asked = {"test": "x", "permutations": 99, "errors": "equal"}
+        fit = brainlake.glm(cohort(y, **table), formula, workers=1, **asked)
         hits += bool(fit.p_fwe.min() <= 0.05)
     assert hits > stats.binom.ppf(0.999, 60, 0.05)
 

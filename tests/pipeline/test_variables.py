@@ -31,6 +31,7 @@ def results(tmp_path_factory):
     calls = [
         (brainlake.glm, (data, "site + group"), {"test": ["site", "group"], **shuffled}),
         (brainlake.glm, (data, "group"), {}),
+        (brainlake.glm, (data, "site + group"), {"test": ["site", "group"], "errors": "robust"}),
         (brainlake.glm, (twice, "session"), {"random": "participant"}),
         (brainlake.glm, (edges, "site"), {"tfce": True, "cluster_threshold": 0.05, **shuffled}),
         (brainlake.sync_pairwise, (series, "site"), {"permutations": 20, "method": "mdmr"}),

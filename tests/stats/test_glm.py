@@ -56,7 +56,8 @@ def oracle(data, table, formula):
     ],
 )
 def test_t_matches_statsmodels(data, table, formula, test, column):
-    fit, expected = brainlake.glm(data, formula, test=test), oracle(data, table, formula)
+    fit = brainlake.glm(data, formula, test=test, errors="equal")
+    expected = oracle(data, table, formula)
     assert_allclose(fit.t, [e.tvalues[column] for e in expected], rtol=1e-6, atol=1e-6)
     assert_allclose(fit.beta, [e.params[column] for e in expected], rtol=1e-6)
     p = [e.pvalues[column] for e in expected]
@@ -159,7 +160,9 @@ def test_a_site_number_used_as_continuous_is_pointed_out(data):
 def test_very_strong_effects_keep_finite_symmetric_z_and_positive_p():
     x = np.arange(500.0)
     y = x + np.random.default_rng(0).normal(0, 1e-3, 500)
-    fit = brainlake.glm(cohort(np.column_stack([y, -y, x]), x=x), "x", permutations=99)
+    fit = brainlake.glm(
+        cohort(np.column_stack([y, -y, x]), x=x), "x", permutations=99, errors="equal"
+    )
     assert np.isfinite(fit.z).all() and fit.z[0] > 100
     assert fit.z[0] == -fit.z[1]
     assert (fit.p > 0).all()

@@ -28,7 +28,8 @@ def test_autism_and_age_effects_on_connectivity(cli, real_data, store):
     formula = "C(DX_GROUP) + AGE_AT_SCAN + C(SEX) + func_mean_fd + SITE_ID"
     where = "subject not in ['NYU_0051062', 'NYU_0051118']"
     for name, term in (("control", "C(DX_GROUP)"), ("age", "AGE_AT_SCAN")):
-        cli("glm", store, "fc", formula, "--test", term, "--name", name, "--where", where)
+        asked = "--test", term, "--name", name, "--where", where, "--errors", "equal"
+        cli("glm", store, "fc", formula, *asked)
     control, age = map(brainlake.open(store).result, ("control", "age"))
     autism, (rows, columns) = -control.t.values, np.triu_indices(200, 1)
     assert control.attrs["dof"] == 334

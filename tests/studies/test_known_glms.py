@@ -62,7 +62,8 @@ def test_fcon1000_thickness(cli, real_data, store):
     cli("ingest", store, table, "--name", "thickness", "--columns", "*_thickness")
     cli("participants", store, table, "--id-column", "sub_id")
     for term in ("age", "site"):
-        cli("glm", store, "thickness", "age + sex + site", "--test", term, "--name", term)
+        asked = "--test", term, "--name", term, "--errors", "equal"
+        cli("glm", store, "thickness", "age + sex + site", *asked)
     age, site = map(brainlake.open(store).result, ("age", "site"))
     assert (age.sizes["region"], age.attrs["dof"]) == (148, 1053)
     assert age.t.idxmin() == "lh_G_front_middle_thickness"
