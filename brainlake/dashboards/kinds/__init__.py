@@ -67,6 +67,10 @@ class Kind:
         """Return the table that the command prints below its lines, if there is one."""
         return None
 
+    def choice(self) -> str | None:
+        """Return a sentence on what the analysis chose by itself, to stand above the map."""
+        return None
+
     def methods(self) -> str | None:
         """Return a paragraph of plain text for a methods section."""
         return None
@@ -81,6 +85,10 @@ class Kind:
         With None, every small variable that is not a map is listed.
         """
         return None
+
+    def command(self) -> str | None:
+        """Return the command that repeats the result, if one made it."""
+        return str(self.attrs["command"]) if self.attrs.get("command") else None
 
     def python_call(self, store: str) -> str | None:
         """Return the Python that repeats the result, if its attributes tell enough."""

@@ -122,6 +122,8 @@ class SubjectValues:
             self._remark = f"Adjusted by least squares for {listed(self._nuisance)}."
         if any(options.get(key) for key in ("random", "spearman", "variance_groups")):
             self._remark += " The line is a plain least-squares fit, which the test is not."
+        elif attrs.get("errors") == "robust":
+            self._remark += " The test allows for unequal scatter about the fit."
         if any(record.get("changed_in_python") for record in attrs.get("inputs") or ()):
             self._remark += " The analysis changed or chose among these values in Python first."
 

@@ -23,6 +23,7 @@ _FACTS = {
     "test": "Tested",
     "where": "Scans chosen by",
     "dof": "Residual degrees of freedom",
+    "errors": "Errors",
     "n_shuffles": "Shuffles",
     "fwe_threshold": "5% family-wise threshold",
     "written": "Computed",
@@ -47,7 +48,11 @@ def facts(attrs: Mapping[str, Any]) -> dict[str, Any]:
         for name, value in attrs.items()
         if isinstance(value, str | int | float) and value != "" and name not in _SHOWN_ELSEWHERE
     }
-    found = {label: scalars.pop(name) for name, label in _FACTS.items() if name in scalars}
+    labels = dict(_FACTS)
+    if kind_of(attrs).choice():
+        del scalars["choice"]
+        labels["fwe_threshold"] += f" of {attrs.get('null_statistic')}"
+    found = {label: scalars.pop(name) for name, label in labels.items() if name in scalars}
     found |= {k: words for k, words in _FOR_INTERCEPT.items() if found.get(k) == "1"}
     if counts := attrs.get("locations"):
         found["Locations"] = listed(f"{count:,} {what}" for what, count in counts.items() if count)
@@ -59,7 +64,8 @@ def facts(attrs: Mapping[str, Any]) -> dict[str, Any]:
 
 def command(attrs: Mapping[str, Any], store: str) -> str | None:
     """Return what repeats a result: the command as it was typed, or else its Python, if known."""
-    return str(attrs["command"]) if attrs.get("command") else kind_of(attrs).python_call(store)
+    kind = kind_of(attrs)
+    return kind.command() or kind.python_call(store)
 
 
 def figures(store: CachedStore, result: xr.Dataset) -> dict[str, Figure]:

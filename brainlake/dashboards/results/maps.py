@@ -11,7 +11,7 @@ import xarray as xr
 from brainlake.dashboards.kinds import kind_of
 from brainlake.dashboards.views.colours import Layer, Scale
 from brainlake.errors import BrainlakeError, unknown_name
-from brainlake.pipeline.analysis.variables import CORRECTIONS, SHARED, STATISTICS, is_p
+from brainlake.pipeline.analysis.variables import BY_KIND, CORRECTIONS, SHARED, STATISTICS, is_p
 from brainlake.spaces.coordinates import SPACES
 
 # What chooses a result's view: in its page's address, in `plot` and in `report`.
@@ -30,7 +30,7 @@ NONE = "none"
 # A user's own result may have PALM's v and G, which stand for t and F.
 _ALSO_CALLED = {"t": "v", "F": "G"}
 _FIRST = [name for usual in STATISTICS for name in (usual, _ALSO_CALLED.get(usual, usual))]
-_SIGNED = ["v", *(name for name, variable in SHARED.items() if variable.signed)]
+_SIGNED = ["v", *(name for name, variable in (SHARED | BY_KIND["glm"]).items() if variable.signed)]
 # A variable with a longer further dimension, such as time, is data rather than maps.
 _MOST_MAPS = 40
 
@@ -117,6 +117,9 @@ class ResultMap:
         count = f"{int(self.passing.sum()):,}" if self.passing.any() else "None"
         rest = " The rest are drawn faintly." if self.layer.faint and self.passing.any() else ""
         rest = rest if self.passing.any() else " All are drawn faintly."
+        tested = f"{self.statistic}_robust"
+        if self.correction != NONE and tested in self.statistics:
+            rest = f" p comes from {tested}, not from {self.statistic}.{rest}"
         return f"{count} of {total:,} {plural} at {' and '.join(rules)}.{rest}"
 
     def values_at(self, position: int) -> dict[str, float]:
@@ -168,7 +171,7 @@ def choose_map(result: xr.Dataset, choice: Mapping[str, Any]) -> ResultMap:
     positive = "YlOrRd" if correction != NONE else "viridis"
     scale = Scale.fitting(values, label, "RdBu_r" if statistic in _SIGNED else positive)
     if (hidden := ~passing & ~np.isnan(values)).any():
-        # Fade the colour bar below the smallest passing value, unless a larger one fails.
+        # Fade the colour bar below the smallest passing value, if anything there is hidden.
         cut = np.abs(values[passing]).min() if passing.any() else np.inf
         scale = replace(scale, cut=cut if (np.abs(values[hidden]) < cut).any() else 0)
     faint = str(choice.get("faint", "")) in ("1", "True") or not passing.any()

@@ -12,6 +12,7 @@ from brainlake.dashboards.plotting import chosen_position, result_figure
 from brainlake.dashboards.results import sections
 from brainlake.dashboards.results.clusters import peak_table
 from brainlake.dashboards.results.description import headline
+from brainlake.dashboards.results.diagnostics import influence_card, residuals_card
 from brainlake.dashboards.results.maps import choose_map, mapped_dim
 from brainlake.errors import BrainlakeError
 from brainlake.store.spaces import space_of
@@ -22,8 +23,12 @@ _MOST_ROWS, _MOST_REGIONS = 30, 200
 def result_report(store: CachedStore, name: str, view: Mapping[str, Any]) -> Markup:
     """Write the HTML of a stored result, with a map for each test unless `view` chooses one."""
     result = store.result(name)
-    parts = [sections.warnings_of(result.attrs, store.why_stale(name)), sections.summary(result)]
-    rest = sections.own_findings(result), sections.details(store, name)
+    parts = [
+        sections.choice(result.attrs),
+        sections.warnings_of(result.attrs, store.why_stale(name)),
+        sections.summary(result),
+    ]
+    rest = residuals_card(result), sections.own_findings(result), sections.details(store, name)
     if not mapped_dim(result):
         return joined(tag("p", headline(result.attrs)), parts, rest)
     anatomy = store.anatomy(space_of(result))
@@ -41,14 +46,17 @@ def result_report(store: CachedStore, name: str, view: Mapping[str, Any]) -> Mar
                 columns="position"
             )
             parts.append(card(found.title, markup.table(rows, total=found.count)))
-        try:
-            values = figure_image(
-                result_figure(store, name, choice | {"show": "subjects"}), "subjects"
-            )
-        except BrainlakeError:
-            continue
-        bias = "The peak was picked for its strength, so the effect looks larger here than it is."
-        parts.append(
-            card("The subjects' values", values, not view.get("at") and tag("p.muted", bias))
-        )
+        values = _values_card(store, name, choice)
+        influence = influence_card(result, shown.test, anatomy.space)
+        parts.append(tag("div.columns", values, influence) if influence else values)
     return joined(parts, rest)
+
+
+def _values_card(store: CachedStore, name: str, view: Mapping[str, Any]) -> Markup:
+    """Plot the subjects' values at the chosen location, if the store has them."""
+    try:
+        values = figure_image(result_figure(store, name, {**view, "show": "subjects"}), "subjects")
+    except BrainlakeError:
+        return Markup()
+    bias = "The peak was picked for its strength, so the effect looks larger here than it is."
+    return card("The subjects' values", values, not view.get("at") and tag("p.muted", bias))

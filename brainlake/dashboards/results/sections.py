@@ -23,6 +23,11 @@ def warnings_of(attrs: Mapping[str, Any], stale: str | None) -> Markup:
     return joined(stale and notice(again, "warn"), map(notice, attrs.get("notes") or ()))
 
 
+def choice(attrs: Mapping[str, Any]) -> Markup:
+    """Show which test the analysis chose and why, if it chose one."""
+    return joined((sentence := kind_of(attrs).choice()) and tag("p.choice", sentence))
+
+
 def summary(result: xr.Dataset) -> Markup:
     """Show the table called "Summary", which comes first because it may be the answer."""
     rows = description.tables(result).get(_SUMMARY)

@@ -151,8 +151,8 @@ BY_KIND = {
         "mad": Variable("Their mean absolute difference", ("pair",)),
     },
 }
-# A result's main statistic is the first of these that it has.
-STATISTICS = ("t", "F", "r", "icc", "z")
+# A result's main statistic, from which its p comes, is the first of these that it has.
+STATISTICS = ("t_robust", "F_robust", "t", "F", "r", "icc", "z")
 CORRECTIONS = {name: found.correction for name, found in SHARED.items() if found.correction}
 # What the variable `chosen` of a prediction holds, by model.
 TUNED = {"ridge": "alpha", "svr": "C", "cpm": "p threshold"}
@@ -272,4 +272,8 @@ def one_test(result: xr.Dataset, name: str | None) -> xr.Dataset:
     chosen = result.sel(contrast=name) if "contrast" in result.dims else result
     lacking = [key for key, values in chosen.items() if values.isnull().all()]
     meaning = result.attrs.get("meanings", {}).get(name, "")
-    return chosen.drop_vars(["contrast", *lacking]).assign_attrs(test=name, meaning=meaning)
+    chosen = chosen.drop_vars(["contrast", *lacking]).assign_attrs(test=name, meaning=meaning)
+    if isinstance(found := result.attrs.get("diagnostics"), dict) and "peaks" in found:
+        peaks = {test: peak for test, peak in found["peaks"].items() if test == name}
+        chosen.attrs["diagnostics"] = found | {"peaks": peaks}
+    return chosen

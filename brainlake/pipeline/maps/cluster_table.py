@@ -49,6 +49,7 @@ def cluster_table(
         ``cluster``, ``size`` and its ``unit``, the number of ``locations``; the ``peak`` of the
         statistic with its ``location``, its ``position`` on the location dim and ``x``, ``y``,
         ``z`` in mm; the smallest p; and for each atlas the regions that hold 5% or more.
+        Of a studentised test, the statistic is ``t_robust`` or ``F_robust``.
     """
     if not isinstance(result, xr.Dataset):
         raise TypeError(f"Expected a Dataset, as study.result gives, not {type(result).__name__}.")

@@ -21,6 +21,7 @@ from brainlake.dashboards.results import sections
 from brainlake.dashboards.results.adjusted import SubjectValues
 from brainlake.dashboards.results.clusters import peak_table
 from brainlake.dashboards.results.description import headline
+from brainlake.dashboards.results.diagnostics import influence_card, residuals_card
 from brainlake.dashboards.results.maps import NONE, VIEW, ResultMap, choose_map, mapped_dim
 from brainlake.dashboards.views.anatomy import Anatomy
 from brainlake.errors import BrainlakeError
@@ -29,7 +30,7 @@ from brainlake.store import layout
 from brainlake.store.spaces import space_of
 
 _MOST_ROWS = 100
-_MAP_SLOTS = ("map", "location", "remark", "findings")
+_MAP_SLOTS = ("map", "location", "remark", "findings", "diagnostics")
 
 
 class ResultsPage(Page):
@@ -40,10 +41,12 @@ class ResultsPage(Page):
         side = tag("section.card", slot("location"), tag("div", data_plot=True), slot("remark"))
         return joined(
             slot("controls"),
+            slot("choice"),
             slot("warnings"),
             slot("summary"),
             tag("div.split.fitted", slot("map"), side),
             slot("findings"),
+            slot("diagnostics"),
             slot("own"),
             slot("details"),
         )
@@ -76,6 +79,7 @@ class ResultsPage(Page):
         else:
             fields.append(tag("h1", tag("span.muted", headline(result.attrs))))
         pieces["controls"] = tag("div.controls", fields, tag("div.controls.push", files))
+        pieces["choice"] = sections.choice(result.attrs)
         pieces["warnings"] = sections.warnings_of(result.attrs, store.why_stale(name))
         pieces["summary"] = self.remember("summary", version, lambda: sections.summary(result))
         if self.is_shown:
@@ -139,7 +143,27 @@ class ResultsPage(Page):
         if self.is_shown:
             pieces["remark"] = tag("p.muted.remark", self._show_subjects(result, position))
             pieces["findings"] = self._findings(position, key)
+            pieces["diagnostics"] = self.remember(
+                "diagnostics", key, lambda: self._diagnostics(result)
+            )
         return pieces
+
+    def _diagnostics(self, result: xr.Dataset) -> Markup:
+        measure, anatomy = result.attrs.get("measure"), self._anatomy
+        scans = set(self.store.scans(measure)["subject"]) if measure in self.store.measures else ()
+
+        def link(label: str) -> Any:
+            # A paired test's rows are participants, which have no page.
+            address = markup.address("subject", measure=measure, subject=label)
+            return tag("a", label, href=address) if label in scans else label
+
+        def go_to(position: int) -> Markup:
+            at = controls.setting("at", anatomy.name_of(position))
+            return tag("button", "Plot the peak", data_send=at)
+
+        influence = influence_card(result, self._map.test, anatomy.space, link, go_to)
+        cards = joined(residuals_card(result), influence)
+        return tag("div.split.diagnostics", cards) if influence else cards
 
     def _findings(self, position: int, key: Hashable) -> Markup:
         found = self.remember("findings", key, lambda: peak_table(self._map, self._anatomy.space))
