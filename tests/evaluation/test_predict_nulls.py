@@ -245,3 +245,9 @@ def test_mistakes_with_groups_sites_and_classes_are_explained():
     ]:
         with pytest.raises(ModelError, match=message):
             with_flags(predict)(data, target, **options)
+
+
+def test_a_column_of_folds_counts_as_the_site_whatever_its_name():
+    random, wave = np.random.default_rng(0), np.repeat(list("abcd"), 10)
+    data = cohort(random.normal(size=(40, 20)), score=random.normal(size=40), wave=wave)
+    assert predict(data, "score", folds="wave", grid=1).attrs["site"] == "wave"

@@ -61,7 +61,7 @@ def note_families(scans: Scans, fold_of: np.ndarray, shuffled: bool) -> None:
 
 
 def find_sites(
-    scans: Scans, target: str, site: str | None
+    scans: Scans, target: str, site: str | None, folds: int | str
 ) -> tuple[str, np.ndarray] | tuple[None, None]:
     """Return the column of sites, `site` or else one named like it, and each scan's number in it.
 
@@ -69,7 +69,9 @@ def find_sites(
     """
     if site == target:
         raise ModelError(f"{target} is the target, so it cannot be --site too.")
-    for column in _named_like(scans, _SITE_WORDS) if site is None else [site]:
+    # Folds such as cohorts are sites too, by any name: shuffles must not cross them.
+    likely = [*_named_like(scans, _SITE_WORDS), *([folds] if isinstance(folds, str) else [])]
+    for column in likely if site is None else [site]:
         levels = _levels(scans, column)
         count = levels[levels != ""].nunique()
         if column != target and 2 <= count <= len(levels) / 2:

@@ -77,7 +77,8 @@ def predict(
         The values of alpha, C or the p threshold that inner folds choose from. One fixes it.
     site
         The column of sites, for the scores of the site alone and within sites, and for shuffles.
-        By default it is ``harmonize``, or else a column with a name such as site or scanner.
+        By default it is ``harmonize``, or else a column with a name such as site or scanner,
+        or else the column of ``folds``.
     harmonize, protect
         The column of sites for a ComBat that is fitted in each training set, and a formula of
         the effects that it keeps. The target cannot be among them.
@@ -102,7 +103,7 @@ def predict(
     combat = _site_design(scans, target, harmonize, protect)
     scans.check_enough(_FEWEST)
     observed, classes = _read_target(scans, target)
-    site, sites = find_sites(scans, target, harmonize if site is None else site)
+    site, sites = find_sites(scans, target, harmonize if site is None else site, folds)
     units, inner = units_of(scans, groups), values is None or len(values) > 1 or bool(classes)
     names, outer = nested_folds(scans, observed, folds, units, groups, seed, inner)
     fold_of = np.empty(len(observed), object)
