@@ -31,7 +31,7 @@ ELSEWHERE = {
 _SWITCHES = ("include_failed", "skip_bad", "overwrite")
 # The word after one of these flags is its value, unless the sentence goes on.
 _TAKE_WORDS = (
-    "alternative|blocks|whole-blocks|columns|confounds|format|frames|kind|layout|members|memory|"
+    "alternative|blocks|whole-blocks|columns|confounds|errors|format|frames|kind|layout|members|memory|"
     "method|model|paired|random|register|repeats|scheme|shuffle|test"
 )
 _PROSE = "and|cannot|for|is|matches|must|needs|of|or|takes|was"

@@ -61,7 +61,7 @@ def assert_chosen(fit, errors, sentence):
 
 def test_normal_errors_of_one_variance_keep_the_classical_test():
     fit = fit_group(study_of(normal()))
-    assert_chosen(fit, "equal", "The classical test was used, because neither the variances nor")
+    assert_chosen(fit, "equal", "The classical test was used, because the residuals showed no")
     assert_array_equal(fit.p, fit_group(study_of(normal()), errors="equal").p)
     assert "t_robust" not in fit and not fit.attrs["notes"]
 
@@ -90,7 +90,9 @@ def test_a_variance_that_follows_the_effect_is_studentised_even_if_it_cancels_ov
 
 def test_a_large_study_is_studentised_whatever_its_residuals():
     fit = brainlake.glm(cohort(normal(300), x=np.arange(300) % 2), "x")
-    assert_chosen(fit, "robust", "because the study is large enough for that to cost no power.")
+    assert_chosen(
+        fit, "robust", "because the study is large enough for that to cost next to no power"
+    )
 
 
 def test_skewed_errors_with_a_skewed_covariate_are_studentised():

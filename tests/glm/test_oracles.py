@@ -125,14 +125,4 @@ def test_a_one_way_anova_matches_snpm_and_misses_no_tie(snpm):
     assert_allclose(fit.F, read("snpmF.img"), rtol=1e-9, atol=1e-12)
     assert_allclose(fit.p_fwe, 10 ** -read("lP_FWE+.img"), rtol=1e-9)
     # F is all but 0 at voxels 124 and 288, where z is steep and a tie is easily missed.
-    assert (fit.p_perm >= counted - EXACT).all()
-    assert set(np.flatnonzero(fit.p_perm > counted + EXACT)) <= {102, 262, 823}
-
-
-@pytest.mark.xfail(
-    strict=True,
-    reason="At voxels 102, 262 and 823, an F that is up to 0.04% lower counts as a tie.",
-)
-def test_the_uncorrected_p_of_that_anova_is_exact_at_every_voxel(snpm):
-    _, fit, counted = snpm
     assert_allclose(fit.p_perm, counted, rtol=EXACT)

@@ -67,6 +67,15 @@ def test_in_a_large_study_it_is_welchs_t():
     assert_allclose(fit.own["robust"], welch.statistic, rtol=2e-3)
 
 
+def test_a_location_that_lacks_a_site_is_tested_as_if_the_study_did():
+    (design, values), site = problem(), np.arange(N) % 2 == 0
+    scales = np.where(site, 3.0, 1) * np.random.default_rng(0).uniform(0.9, 1.1, N)
+    gaps = np.where(site[:, None], np.nan, values)
+    fit = hypothesis_of(np.column_stack([site, design]), [4], scales, fewest=10).fit(gaps)
+    alone = hypothesis_of(design[~site], [3], scales[~site]).fit(values[~site])
+    assert_allclose([fit.z, fit.own["se_robust"]], [alone.z, alone.own["se_robust"]])
+
+
 def test_scales_change_the_error_but_never_the_estimate():
     design, values = problem()
     fit = hypothesis_of(design, [3], np.random.default_rng(1).uniform(0.5, 2, N)).fit(values)

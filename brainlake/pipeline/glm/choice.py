@@ -23,6 +23,8 @@ _SMALL_GROUPS_DOF = 50
 _NOTABLE_SKEW, _STRONG_SKEW, _FLIP_CHANCE = 0.08, 0.1, 1.5
 # Hall's correction is used from the first of these, and falls short from the second.
 _HALL_SKEW, _TOO_MUCH_FOR_HALL, _HALL_CHANCE = 0.03, 0.27, 3
+# Missing values that add this much are worth a warning.
+_GAP_SKEW = 0.12
 UNEQUAL = "The residuals are unequal in variance"
 
 
@@ -69,16 +71,32 @@ def choose_test(
         return _studentised(model, diagnosis, shuffle, "--errors robust asks for it")
     if enough and (reason := _why_studentise(model, diagnosis, shuffle)):
         return _studentised(model, diagnosis, shuffle, reason)
-    reason = "neither the variances nor the shape of the residuals would mislead it"
+    reason = "the residuals showed no unequal variances, skew or heavy tails that would mislead it"
     if not enough:
         reason = "there are too few scans to choose by their residuals"
     return replace(classical, sentence=f"The classical test was used, because {reason}.")
 
 
+def what_residuals_hide(model: GroupModel, diagnosis: Diagnosis) -> list[str]:
+    """Return notes on faults that the residuals cannot reveal, or that no test here can mend."""
+    notes = []
+    for test in model.tests:
+        if diagnosis.unchecked_share(test.hypothesis.model) > 0.25:
+            notes.append(
+                f"{test.name} rests on a level of one scan, whose variance cannot be checked. If "
+                "that scan is noisier than the others, p is too small."
+            )
+        if diagnosis.skew_through_gaps(test.hypothesis.model) > _GAP_SKEW:
+            notes.append(
+                f"Missing values follow {test.name} and the residuals are skewed, so p may be too "
+                "small where few scans are left. Raise --min-coverage, or transform the measure."
+            )
+    return notes
+
+
 def _studentised(model: GroupModel, diagnosis: Diagnosis, shuffle: str, reason: str) -> Choice:
-    # Sign flips leave each residual with its scan, so they need no scales.
     flips, skew = shuffle == "flip", _skew_under_flips(diagnosis, shuffle)
-    scales = np.ones(len(model.table)) if flips else diagnosis.scales
+    scales = np.ones(len(model.table)) if _is_plain_mean(model) else diagnosis.scales
     skewness = 0.0 if flips else float(np.median(diagnosis.shape(scales)[0]))
     sandwiches = [
         Sandwich.of(h.model, scales, skew > _HALL_SKEW, skewness) for h in model.hypotheses
@@ -100,6 +118,11 @@ def _studentised(model: GroupModel, diagnosis: Diagnosis, shuffle: str, reason: 
         f"The residuals are {shape}" if shape else "",
         skew > (_TOO_MUCH_FOR_HALL if all(corrected) else _NOTABLE_SKEW),
     )
+
+
+def _is_plain_mean(model: GroupModel) -> bool:
+    """Say whether all scans weigh alike in the effect, so that their variances do not matter."""
+    return bool(np.ptp(model.design.matrix) == 0)
 
 
 def _skew_under_flips(diagnosis: Diagnosis, shuffle: str) -> float:
@@ -135,8 +158,7 @@ def _why_studentise(model: GroupModel, diagnosis: Diagnosis, shuffle: str) -> st
     """Return the reason for a studentised test, or nothing if the classical one will do."""
     if _skew_under_flips(diagnosis, shuffle) > _HALL_SKEW:
         return "the residuals are skewed"
-    # For a plain mean, the two tests are the same.
-    if np.ptp(model.design.matrix) == 0:
+    if _is_plain_mean(model):
         return ""
     for test in model.tests:
         if (ratio := diagnosis.inflation(test.hypothesis.model)) != 1:
@@ -146,10 +168,12 @@ def _why_studentise(model: GroupModel, diagnosis: Diagnosis, shuffle: str) -> st
                 f"{test.name} would be about {abs(1 - ratio**-0.5):.0%} too {way}"
             )
     if len(model.table) > _FREE_DOF and _sandwich_dof(model) >= _FREE_DOF:
-        return "the study is large enough for that to cost no power"
+        return "the study is large enough for that to cost next to no power"
     if diagnosis.variance_follows([hypothesis.model for hypothesis in model.hypotheses]):
         return f"the variance of the residuals depends on {listed(t.name for t in model.tests)}"
     for test in model.tests if shuffle == "permute" else ():
+        if diagnosis.skew_through_gaps(test.hypothesis.model) > _GAP_SKEW:
+            return f"the residuals are skewed, and missing values follow {test.name}"
         if shape := diagnosis.misleading_shape(test.hypothesis.model.effect):
             return f"the residuals are {shape}, and {test.name} weighs the scans unevenly"
     return ""

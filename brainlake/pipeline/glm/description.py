@@ -35,7 +35,11 @@ def describe(
         "permutations": options.permutations,
         "seed": options.seed,
         "options": vars(asked) | vars(options) | vars(clusters.options) | vars(model.options),
-        "method": [*_fitting(choice), *_shuffling(model, shuffling), *_clustering(clusters)],
+        "method": [
+            *_fitting(choice),
+            *_shuffling(model, shuffling),
+            *_clustering(clusters, shuffling.pooled_p),
+        ],
     }
     if choice.sentence:
         attrs["errors"] = "robust" if model.studentised or not model.errors.plain else "equal"
@@ -68,8 +72,9 @@ def _fitting(choice: Choice) -> list[str]:
     if sandwich := tests[0].hypothesis.sandwich:
         scaled = ", with scans scaled by their residual SD over locations"
         said.append(
-            "Its standard error was the HC2 sandwich, drawn towards the pooled variance in small "
-            f"samples{scaled if np.ptp(sandwich.scales) else ''} (Bell-McCaffrey dof)."
+            "Its standard error was a leverage-corrected sandwich, drawn towards the pooled "
+            f"variance in small samples{scaled if np.ptp(sandwich.scales) else ''} "
+            "(Bell-McCaffrey degrees of freedom)."
         )
     if options.zero_is_missing:
         said.append("Zeros were taken as missing.")
@@ -142,7 +147,7 @@ def _mixes_variances(model: GroupModel, shuffling: Shuffling) -> bool:
     return model.errors.shuffle(shuffling.shuffles.allowed.can_change) != "permute"
 
 
-def _clustering(clusters: ClusterTests) -> list[str]:
+def _clustering(clusters: ClusterTests, pooled_p: bool) -> list[str]:
     options, graphs, said = clusters.options, clusters.graphs, []
     if options.tfce:
         powers = {_PLACES[graph.unit]: options.exponents(graph.unit) for graph in graphs}
@@ -151,8 +156,8 @@ def _clustering(clusters: ClusterTests) -> list[str]:
     if options.cluster_threshold:
         score = "mass (extent times |z|)" if options.cluster_mass else "extent"
         said.append(
-            f"Clusters were formed at an uncorrected p of {options.cluster_threshold:g}, each sign "
-            f"apart, and tested by their {score}."
+            f"Clusters were formed at {'the z of ' if pooled_p else ''}an uncorrected p of "
+            f"{options.cluster_threshold:g}, each sign apart, and tested by their {score}."
         )
     units = [graph.unit for graph in graphs]
     if "mm3" in units:
@@ -187,9 +192,12 @@ def _on_doubts(choice: Choice, shuffling: Shuffling) -> list[str]:
     permuted = shuffling.nulls and not (shuffling.shuffles.flips or shuffling.bootstrapped)
     if choice.doubt == UNEQUAL and permuted:
         return [
-            "The scans that carry the effect vary more than the others, which permutations do not "
-            "allow for, so p may be too small. Sign flips do: --whole-blocks with --shuffle flip."
+            "The scans that carry the effect vary more than the others, which these permutations "
+            "do not allow for, so p may be too small. If the blocks are sites, put them in the "
+            "formula. If they are people or families, flip the signs of whole blocks instead."
         ]
+    if choice.model.studentised and shuffling.options.scheme == "smith" and shuffling.nulls:
+        return ["A studentised test has its own scheme. For Smith's, add --errors equal."]
     return []
 
 

@@ -10,7 +10,7 @@ from brainlake.pipeline.analysis.scans import as_text, sorted_levels
 from brainlake.pipeline.glm.model import GroupModel, Test, as_responses
 from brainlake.stats.models.diagnostics import Diagnosis, statistics_without
 from brainlake.stats.models.least_squares import compacted
-from brainlake.stats.models.subsets import subsets_of
+from brainlake.stats.models.subsets import Subsets, subsets_of
 
 # Residuals differ across the brain, skew even in its sign, so several stretches are sampled.
 _STRETCHES, _WIDEST, _MOST_VALUES = 8, 1024, 2**19
@@ -35,8 +35,16 @@ def _sampled_residuals(
         columns = slice(start, min(start + width, int(part[-1]) + 1))
         block = as_responses(compacted(source.read(columns), inside[columns]), model.options)
         pieces = subsets_of(block, np.isfinite(block).sum(axis=0) >= first.fewest)
-        if errors := [piece.unit_residuals(first.model.basis).values for piece in pieces]:
+        errors = [_unit_residuals(piece, first.model.basis) for piece in pieces]
+        if any(map(len, errors)):
             yield np.concatenate(errors)
+
+
+def _unit_residuals(piece: Subsets, basis: np.ndarray) -> np.ndarray:
+    """Return a piece's residuals, but not of locations that are fitted to within rounding."""
+    errors = piece.unit_residuals(basis).values
+    # Unlike true residuals, rounding errors are not orthogonal to the design.
+    return errors[errors.any(axis=1) & (np.linalg.norm(errors @ basis, axis=1) < 1e-4)]
 
 
 def describe_diagnosis(

@@ -42,6 +42,10 @@ class TestMaps:
     def tested(self) -> np.ndarray:
         return ~np.isnan(self.maps["statistic"])
 
+    def to_reach(self, null: Null) -> np.ndarray:
+        """Return what a shuffle's z must reach at each location to count."""
+        return null.z_to_reach(self.maps["statistic"], self.maps["z"])
+
 
 def memory_need(
     model: GroupModel, shuffling: Shuffling, source: BlockSource, clustered: bool
@@ -104,7 +108,7 @@ class Fitter:
         most = max(1, min(_MOST_WHOLE_MAPS, null.step, share // 2 // (4 * size)))
         work = null.work_bytes + size * (4 * most + _TREE_BYTES_PER_LOCATION)
         need = MemoryNeed(self.need.copies, work, held)
-        to_reach = null.z_to_reach(found.maps["z"]) if self._counting else None
+        to_reach = found.to_reach(null) if self._counting else None
         kernel = _WholeMapKernel(self.model.options, null, clusters, to_reach)
         rounds, label = Rounds(null.shuffles.count, most, whole_maps=True), "Permuting maps"
         shuffled = sweep(kernel, [self.source], found.tested, runner, label, need, rounds, True)
@@ -136,7 +140,10 @@ class _FitKernel:
                 continue
             null, last = self.nulls[number], number == len(self.nulls) - 1
             residuals = null.residuals(block if last else block.copy(), ~np.isnan(fit.statistic))
-            largest, to_reach = null.no_maxima(null.shuffles.count), null.z_to_reach(fit.z)
+            largest, to_reach = (
+                null.no_maxima(null.shuffles.count),
+                null.z_to_reach(fit.statistic, fit.z),
+            )
             reached, histogram = np.zeros(len(to_reach), np.int32), np.zeros(N_BINS, np.int64)
             for span, designs in null.runs(part.rounds):
                 for columns, z in null.scan(residuals, designs, largest[span], self.counting):

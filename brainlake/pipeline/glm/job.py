@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from brainlake.pipeline.analysis.masks import Mask, resolve_mask
 from brainlake.pipeline.analysis.scans import Scans
 from brainlake.pipeline.execution.runner import Runner
-from brainlake.pipeline.glm.choice import choose_test
+from brainlake.pipeline.glm.choice import choose_test, what_residuals_hide
 from brainlake.pipeline.glm.description import describe, notes_on
 from brainlake.pipeline.glm.diagnosis import describe_diagnosis, diagnose
 from brainlake.pipeline.glm.exchanges import allowed_exchanges
@@ -87,7 +87,7 @@ def glm(
     errors
         ``"auto"`` looks at the residuals and chooses a test that is valid for them.
         ``"robust"`` always studentises, and ``"equal"`` takes all scans to have one variance.
-        Only ``z`` and the p-values depend on it, not ``beta``, ``t`` or ``F``.
+        ``z``, the p-values and the intervals depend on it, but not ``beta``, ``t`` or ``F``.
     variance_groups
         A column whose levels have their own variances: Welch's t and ANOVA, and their kin.
     random
@@ -158,6 +158,8 @@ def glm(
     choice = choose_test(model, shuffles, exchanges, diagnosis)
     model, shuffling = choice.model, choose_shuffling(choice, shuffles, exchanges)
     scans.notes += notes_on(choice, shuffling, scans.data)
+    if diagnosis and errors != "equal":
+        scans.notes += what_residuals_hide(model, diagnosis)
     scans.issue_notes()
 
     need = memory_need(model, shuffling, source, spatial.wanted)

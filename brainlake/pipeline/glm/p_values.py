@@ -38,8 +38,7 @@ def _add_uncorrected(shuffling: Shuffling, found: list[TestMaps], variables: lis
         if shuffling.only_shuffles_valid:
             maps["p"] = maps["p_perm"]
         if shuffling.pooled_p:
-            to_reach = shuffling.nulls[number].z_to_reach(test.maps["z"])
-            pooled = pooled_p(to_reach, test.maps["histogram"])
+            pooled = pooled_p(test.to_reach(shuffling.nulls[number]), test.maps["histogram"])
             if shuffling.only_shuffles_valid:
                 # How alike the scans are differs between locations, so each keeps its own count
                 # as far as that reaches.

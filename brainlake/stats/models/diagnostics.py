@@ -112,7 +112,9 @@ class Diagnosis:
         weights /= weights.sum()
         ratio = weights @ (squares / freedom) / (squares.sum() / freedom.sum())
         chance = np.sqrt(2 / self.independent * ((weights - weights.mean()) ** 2 / freedom).sum())
-        harmless = abs(ratio - 1) < max(_HARMLESS_INFLATION, _BEYOND_CHANCE * chance)
+        # Too small an error is worse than too large a one, and so needs less evidence.
+        chance *= _BEYOND_CHANCE - (ratio > 1)
+        harmless = abs(ratio - 1) < max(_HARMLESS_INFLATION, chance)
         return 1.0 if harmless else float(ratio)
 
     def variance_follows(self, models: Sequence[Model]) -> bool:
@@ -122,6 +124,11 @@ class Diagnosis:
         excess = self.errors**2 / self._freedom.clip(_LEAST_FREEDOM)[:, None].astype(np.float32) - 1
         excess *= (self.errors != 0) & self._usable[:, None]
         found, *permuted = (np.square(directions @ excess).sum() for directions in probes)
+        # The squared residuals of a small level are alike even under one variance, which no
+        # permuted probe shows.
+        own = probes[0] * self._usable / self._freedom.clip(_LEAST_FREEDOM)
+        alike = sum(np.square((self.basis.T * row) @ self.basis).sum() for row in own)
+        found /= max(1, (alike + (own**2 @ (2 * self._freedom - 1)).sum()) / len(own))
         return bool(found > max(*permuted, _LEAST_DEPENDENCE * np.median(permuted)))
 
     def shape(self, scales: np.ndarray | None = None) -> tuple[np.ndarray, float]:
@@ -157,6 +164,25 @@ class Diagnosis:
             return "skewed"
         harm = kurtosis * ((effects**4).sum(axis=0).max() - 3 / (len(effects) + 2))
         return "heavy-tailed" if kurtosis > 2 * chance and harm > _HARMLESS_KURTOSIS else ""
+
+    def unchecked_share(self, model: Model) -> float:
+        """Return the share of an effect that rests on scans whose variance no residual shows."""
+        return float((model.effect[self._freedom <= _LEAST_FREEDOM] ** 2).sum(axis=0).max())
+
+    def skew_through_gaps(self, model: Model) -> float:
+        """Return how much skewness missing values add to an effect's estimate, where they do most.
+
+        They do so by leaving few scans on one side of the effect.
+        """
+        present = (self.errors != 0) | ~self._usable[:, None]
+        if present.all() or not model.centred:
+            return 0.0
+        added, skewness = 0.0, abs(np.median(self.shape()[0]))
+        for effect in model.effect.T:
+            weights = (effect[:, None] - effect @ present / present.sum(axis=0)) * present
+            cubes = (weights**3).sum(axis=0) / (weights**2).sum(axis=0).clip(1e-12) ** 1.5
+            added = max(added, np.quantile(np.abs(cubes - (effect**3).sum()), 0.9))
+        return float(added * skewness) if skewness > self.chance_skewness else 0.0
 
     def estimate_skewness(self, beyond_chance: float) -> np.ndarray:
         """Return the largest skewness of any effect's estimate, in each stretch of locations.

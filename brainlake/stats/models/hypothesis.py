@@ -54,7 +54,7 @@ class Hypothesis:
         """Fit and test the effect at every location of a (scans, locations) block."""
         fit = self.errors.fit(self.model, block, self.fewest)
         if self.sandwich:
-            self.sandwich.retest(block, fit)
+            self.sandwich.retest(self.model, block, fit)
         if self.direction:
             fit.p[:] = np.where(self.direction * fit.z > 0, fit.p / 2, 1 - fit.p / 2)
         return fit

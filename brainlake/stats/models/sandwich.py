@@ -39,26 +39,17 @@ class Sandwich:
     @classmethod
     def of(cls, model: Model, scales: np.ndarray, hall: bool = False, skewness: float = 0) -> Self:
         """Prepare the test of `model`, for errors of these `scales` and this `skewness`."""
-        effect, stretch = np.linalg.qr(model.effect * scales[:, None])
-        signs = np.sign(np.diag(stretch))
-        effect, stretch = effect * signs, stretch * signs[:, None]
-        nuisance = np.linalg.qr(model.nuisance / scales[:, None])[0]
-        # A true effect is divided by the scales where its estimate's weights are multiplied. The
-        # difference joins the nuisance, or it would swell the residuals.
-        rest = np.linalg.qr(model.effect / scales[:, None])[0]
-        for columns in (nuisance, effect):
-            rest -= columns @ (columns.T @ rest)
-        directions, sizes, _ = np.linalg.svd(rest, full_matrices=False)
-        basis = np.column_stack([nuisance, directions[:, sizes > _NEGLIGIBLE], effect])
+        rows, present = np.ascontiguousarray(model.basis.T), np.ones(len(scales), bool)
+        rows, stretch = _divided_design(rows, present, model.rank, scales)
+        basis = np.ascontiguousarray(rows.T)
         divided = Model(basis, model.rank, model.to_beta @ stretch.T, model.centred)
         # Skewed errors have unsteadier squares, by this factor if they follow a gamma distribution.
         pooled_dof = _POOLED_DOF * (1 + 0.75 * skewness**2)
-        rows, present = np.ascontiguousarray(basis.T), np.ones(len(basis), bool)
         weights, dof = _weights(rows, present, model.rank, pooled_dof)
         return cls(scales, divided, weights, dof, pooled_dof, hall and model.rank == 1)
 
-    def retest(self, block: np.ndarray, fit: Fit) -> None:
-        """Replace the p and z of a least-squares `fit`, and add the figures that they rest on."""
+    def retest(self, model: Model, block: np.ndarray, fit: Fit) -> None:
+        """Replace the p and z of `model`'s least-squares `fit`, and add what they rest on."""
         rank, tested = self.model.rank, ~np.isnan(fit.statistic)
         # The statistic, its degrees of freedom, the effect's error, and the estimate's skewness.
         found = np.full((4, block.shape[1]), np.nan)
@@ -67,12 +58,12 @@ class Sandwich:
             found[:, columns] = _test(
                 self.model.basis, rank, self.weights, self.dof, tile, self.hall
             )
-        rows = np.ascontiguousarray(self.model.basis.T)
+        found[2] *= self.model.to_beta[0, 0]
+        rows = np.ascontiguousarray(model.basis.T)
         for piece in subsets_of(block, tested & (fit.n < len(block))):
-            values = piece.values / self.scales
-            found[:, piece.columns] = _test_runs(
-                rows, rank, self.pooled_dof, values, piece.starts, piece.present
-            )
+            runs = piece.values / self.scales, piece.starts, piece.present
+            found[:, piece.columns] = _test_runs(rows, rank, self.scales, self.pooled_dof, *runs)
+            found[2, piece.columns] *= model.to_beta[0, 0]
         statistic, dof, error, skewness = np.where(tested, found, np.nan)
         p, z = t_to_p_and_z(statistic, dof) if rank == 1 else f_to_p_and_z(statistic, rank, dof)
         if self.hall:
@@ -81,13 +72,31 @@ class Sandwich:
         fit.p[:], fit.z[:] = p, z
         if (lost := tested & np.isnan(z)).any():
             fit.statistic[lost], fit.beta[:, lost], fit.dof[lost] = np.nan, np.nan, 0
-        fit.own.update(robust=statistic, dof_robust=dof, se_robust=error * self.model.to_beta[0, 0])
+        fit.own.update(robust=statistic, dof_robust=dof, se_robust=error)
 
 
 def corrected_for_skew(z: np.ndarray, skewness: np.ndarray) -> np.ndarray:
     """Apply Hall's monotone transformation, given the skewness of the estimate behind `z`."""
     bend = skewness * z / 3
     return z * (1 + bend + bend * bend / 3) + skewness / 6
+
+
+@numba.njit(nogil=True, cache=True)
+def _divided_design(
+    rows: np.ndarray, present: np.ndarray, rank: int, scales: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Turn a model's orthonormal `rows` into those for values that are divided by `scales`.
+
+    Also return the triangle that takes the new tested rows to the old ones times the scales.
+    """
+    p, first = len(rows), len(rows) - rank
+    # A true effect is divided by the scales where its estimate's weights are multiplied. The
+    # difference joins the nuisance, or it would swell the residuals.
+    wanted = np.concatenate((rows[:first] / scales, rows[first:] * scales, rows[first:] / scales))
+    found, triangle = orthonormal(wanted, present)
+    rest = found[p:][np.diag(triangle)[p:] > _NEGLIGIBLE]
+    divided = np.concatenate((found[:first], rest, found[first:p]))
+    return divided, triangle[first:p, first:p].copy()
 
 
 @numba.njit(nogil=True, cache=True, error_model="numpy")
@@ -134,19 +143,21 @@ def _test(
 def _test_runs(
     rows: np.ndarray,
     rank: int,
+    scales: np.ndarray,
     pooled_dof: float,
     values: np.ndarray,
     starts: np.ndarray,
     present: np.ndarray,
 ) -> np.ndarray:
-    """Do as `_test` for the runs of `Subsets`, whose locations have only some of the scans."""
+    """Do as `_test` for the runs of `Subsets`, each with the design of the scans that it has."""
     found = np.full((4, len(values)), np.nan)
     for run in range(len(present)):
-        basis, triangle = orthonormal(rows, present[run])
-        if residual_dof(triangle, present[run], rank) >= 1:
-            weights, dof = _weights(basis, present[run], rank, pooled_dof)
+        own, triangle = orthonormal(rows, present[run])
+        if residual_dof(triangle, present[run], rank) > rank:
+            divided, stretch = _divided_design(own, present[run], rank, scales)
+            weights, dof = _weights(divided, present[run], rank, pooled_dof)
             tile = np.ascontiguousarray(values[starts[run] : starts[run + 1]].T)
-            own = _test(np.ascontiguousarray(basis.T), rank, weights, dof, tile, True)
-            own[2] /= triangle[-1, -1]
-            found[:, starts[run] : starts[run + 1]] = own
+            tested = _test(np.ascontiguousarray(divided.T), rank, weights, dof, tile, True)
+            tested[2] *= stretch[0, 0] / triangle[-1, -1]
+            found[:, starts[run] : starts[run + 1]] = tested
     return found

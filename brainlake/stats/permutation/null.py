@@ -183,10 +183,10 @@ class Null:
         for whole in residuals.pieces:
             for piece in whole.split(width):
                 products = (stack @ piece.values.T.astype(self.dtype)).reshape(n_rows, size, -1)
-                found = kernels.incomplete_roots(
+                roots, dofs = kernels.incomplete_roots(
                     products, designs.bases, rank, piece.starts, piece.present, floor
                 )
-                yield piece.columns, *found
+                yield piece.columns, roots, dofs
 
     def _width(self, n_shuffles: int) -> int:
         return min(4096, max(256, _PRODUCT_VALUES // (n_shuffles * self.n_rows) // 64 * 64))
@@ -203,7 +203,7 @@ class Null:
     def to_reach(self, statistic: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Return what one of `maxima` must reach to count: the observed value, less rounding."""
         if self.on_z:
-            return self.z_to_reach(z)
+            return self.z_to_reach(statistic, z)
         rank, evidence = self.model.rank, self.hypothesis.evidence(statistic)
         ratio = (evidence**2 if rank == 1 else evidence) * rank
         r = np.copysign(np.sqrt(ratio / (ratio + self.model.dof)), evidence)
@@ -216,13 +216,17 @@ class Null:
         """How far off, relatively, the z of a shuffle can be."""
         return 3e-4 if self.on_z else 2e-5
 
-    def z_to_reach(self, z: np.ndarray) -> np.ndarray:
+    def z_to_reach(self, statistic: np.ndarray, z: np.ndarray) -> np.ndarray:
         """Return what a shuffle's z, turned into evidence, must reach to count."""
         reach = self.hypothesis.evidence(z) - self.z_rounding * (np.abs(z) + 0.5)
         if self.model.rank == 1:
             return reach
-        # As F nears 0, z falls ever more steeply and its rounding grows, so allow for that of p.
+        # As F nears 0, z falls ever more steeply, and the table that shuffles use is far off.
+        if not self.on_z:
+            least = self.to_reach(statistic, z)
+            roots = np.sqrt(np.where(least > 0, least, 0)).astype(self.dtype)[None] * (1 - 1e-6)
+            found = z_table(self.model.rank, self.model.dof).look_up(roots, np.empty(0))[0]
+            return np.where(least > 0, found, least - np.inf)
         rounding = 1e-6 if self.dtype is np.float64 else 1e-5
-        with np.errstate(invalid="ignore"):
-            lower = special.ndtri(np.maximum(special.ndtr(reach) * 0.999 - rounding, 0))
+        lower = special.ndtri(np.maximum(special.ndtr(reach) * 0.999 - rounding, 0))
         return np.where(reach < -1, lower, reach)
