@@ -95,9 +95,12 @@ def test_a_large_study_is_studentised_whatever_its_residuals():
     )
 
 
-def test_skewed_errors_with_a_skewed_covariate_are_studentised():
+def test_skewed_errors_with_a_skewed_covariate_are_studentised_unless_variances_are_known_equal():
     x = np.random.default_rng(2).exponential(size=N)
     fit = brainlake.glm(cohort(skewed(size=3000), x=x), "x")
+    assert_chosen(fit, "equal", "permuting them holds though they are skewed.")
+    assert "--permutations 5000" in fit.attrs["notes"][0]
+    fit = brainlake.glm(cohort(skewed(size=12), x=x), "x")
     assert_chosen(fit, "robust", "the residuals are skewed, and x weighs the scans unevenly.")
 
 

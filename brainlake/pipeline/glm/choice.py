@@ -72,8 +72,12 @@ def choose_test(
     if enough and (reason := _why_studentise(model, diagnosis, shuffle)):
         return _studentised(model, diagnosis, shuffle, reason)
     reason = "the residuals showed no unequal variances, skew or heavy tails that would mislead it"
+    effects = np.hstack([hypothesis.model.effect for hypothesis in model.hypotheses])
     if not enough:
         reason = "there are too few scans to choose by their residuals"
+    elif shuffle == "permute" and (shape := diagnosis.misleading_shape(effects)):
+        reason = f"the residuals have one variance, so permuting them holds though they are {shape}"
+        classical = replace(classical, doubt=f"The residuals are {shape}")
     return replace(classical, sentence=f"The classical test was used, because {reason}.")
 
 
@@ -174,7 +178,9 @@ def _why_studentise(model: GroupModel, diagnosis: Diagnosis, shuffle: str) -> st
     for test in model.tests if shuffle == "permute" else ():
         if diagnosis.skew_through_gaps(test.hypothesis.model) > _GAP_SKEW:
             return f"the residuals are skewed, and missing values follow {test.name}"
-        if shape := diagnosis.misleading_shape(test.hypothesis.model.effect):
+        # Odd shapes alone do not spoil permutations, but may hide unequal variances.
+        shape = diagnosis.misleading_shape(test.hypothesis.model.effect)
+        if shape and diagnosis.may_hide_inflation(test.hypothesis.model):
             return f"the residuals are {shape}, and {test.name} weighs the scans unevenly"
     return ""
 

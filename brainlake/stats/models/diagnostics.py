@@ -103,19 +103,27 @@ class Diagnosis:
         )
         return float(np.sqrt(own / overall))
 
-    def inflation(self, model: Model) -> float:
-        """Return the true variance of an effect over its classical one; 1 if that is harmless."""
+    def _variance_ratio(self, model: Model) -> tuple[float, float]:
+        """Return an effect's true variance over its classical one, and its SD by chance."""
         freedom, squares = self._freedom[self._usable], self._mean_squares[self._usable]
         weights = (model.effect[self._usable] ** 2).sum(axis=1)
         if weights.sum() < 1e-6:
-            return 1.0
+            return 1.0, 0.0
         weights /= weights.sum()
         ratio = weights @ (squares / freedom) / (squares.sum() / freedom.sum())
         chance = np.sqrt(2 / self.independent * ((weights - weights.mean()) ** 2 / freedom).sum())
+        return float(ratio), float(chance)
+
+    def inflation(self, model: Model) -> float:
+        """Return the true variance of an effect over its classical one; 1 if that is harmless."""
+        ratio, chance = self._variance_ratio(model)
         # Too small an error is worse than too large a one, and so needs less evidence.
         chance *= _BEYOND_CHANCE - (ratio > 1)
-        harmless = abs(ratio - 1) < max(_HARMLESS_INFLATION, chance)
-        return 1.0 if harmless else float(ratio)
+        return 1.0 if abs(ratio - 1) < max(_HARMLESS_INFLATION, chance) else ratio
+
+    def may_hide_inflation(self, model: Model) -> bool:
+        """Say whether the sample is too small to tell a harmful `inflation` from none."""
+        return self._variance_ratio(model)[1] > _HARMLESS_INFLATION
 
     def variance_follows(self, models: Sequence[Model]) -> bool:
         """Say whether the variance depends on the tested effects, if only at some locations."""
