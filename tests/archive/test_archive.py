@@ -149,7 +149,9 @@ def test_what_lies_beside_the_scans_keeps_its_meaning(study):
 def test_a_glm_repeats_from_what_its_result_records(study, name):
     stored = study.result(name)
     data = study.measure(stored.attrs["measure"], where=stored.attrs["where"])
-    fit = brainlake.glm(data, stored.attrs["formula"], **stored.attrs["options"])
+    fit = brainlake.glm(
+        data, stored.attrs["formula"], **{"errors": "equal"} | stored.attrs["options"]
+    )
     assert fit.attrs["inputs"][0]["fingerprint"] == stored.attrs["inputs"][0]["fingerprint"]
     for variable in stored:
         assert_allclose(fit[variable], stored[variable], 1e-4, 1e-8, err_msg=variable)

@@ -78,7 +78,7 @@ _UNPRIVILEGED = """
 import contextlib, io, json, sys
 import brainlake
 from brainlake.cli.main import main
-from brainlake.pipeline.runner import Runner
+from brainlake.pipeline.execution.runner import Runner
 
 def run(words):
     with contextlib.redirect_stderr(io.StringIO()) as said, contextlib.redirect_stdout(said):

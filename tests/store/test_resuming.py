@@ -118,7 +118,7 @@ def kill_at(label, done, *words):
     script = f"""
 import os, sys
 from brainlake.cli.main import main
-from brainlake.pipeline.progress import listening
+from brainlake.pipeline.execution.progress import listening
 from brainlake.store import checkpoints
 checkpoints.WORTH_SAVING_SECONDS, checkpoints._SAVED_BYTES_PER_SECOND = 0, 1e30
 with listening(lambda *at: at[:2] == {(label, done)!r} and os.kill(os.getpid(), 9)):
