@@ -51,6 +51,7 @@ nav:
       - how-to/from-nilearn.md
   - Methods:
       - methods/glm.md
+      - methods/errors.md
       - methods/permutation.md
       - methods/clusters.md
       - methods/repeated-scans.md

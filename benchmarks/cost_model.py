@@ -20,7 +20,7 @@ def measure(n: int, folder: Path) -> None:
     study = simulated_study(folder / "study.zarr", n, grayordinates())
     files = [path for path in study.path.rglob("*") if path.is_file()]
     options = {"test": "effect", "workers": CORES, "memory": "4GB"}
-    brainlake.glm(study.measure("m")[:, :10], FORMULA, permutations=1, **options)
+    brainlake.glm(study.measure("m")[:, :10], FORMULA, permutations=1, errors="equal", **options)
     sent = {}
     each = Runner.each
 
@@ -31,7 +31,9 @@ def measure(n: int, folder: Path) -> None:
     def cost(shuffles: int) -> tuple[float, int]:
         seconds, read = time.process_time(), psutil.Process().io_counters().read_chars
         with mock.patch.object(Runner, "each", weigh):
-            brainlake.glm(study.measure("m"), FORMULA, permutations=shuffles, **options)
+            brainlake.glm(
+                study.measure("m"), FORMULA, permutations=shuffles, errors="equal", **options
+            )
         return time.process_time() - seconds, psutil.Process().io_counters().read_chars - read
 
     (fit, _), (short, _), (long, read) = cost(0), cost(SHUFFLES), cost(2 * SHUFFLES)

@@ -31,7 +31,14 @@ def main() -> None:
         study = simulated_study(Path(folder, "study.zarr"), N, space, sliding_noise(space.size, N))
 
         def fit() -> None:
-            brainlake.glm(study.measure("m"), FORMULA, test="effect", memory=MEMORY, workers=CORES)
+            brainlake.glm(
+                study.measure("m"),
+                FORMULA,
+                test="effect",
+                errors="equal",
+                memory=MEMORY,
+                workers=CORES,
+            )
 
         reading, fitting = best_seconds(lambda: read_everything(study), 2), best_seconds(fit, 2)
         report("Reading the measure", reading, "s")
@@ -39,6 +46,7 @@ def main() -> None:
         report("GLM and FDR against reading", fitting / reading, "x", at_most=2.5)
         whole, peak = run_python(
             *("-m", "brainlake", "glm", study.path, "m", FORMULA, "--test", "effect"),
+            *("--errors", "equal"),
             *("--name", "r", "--memory", MEMORY, "--workers", CORES),
         )
     report("The whole command, with start-up and saving", whole, "s")

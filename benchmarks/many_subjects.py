@@ -21,6 +21,7 @@ def measure(n: int) -> float:
                 study.path,
                 "m",
                 FORMULA,
+                "--errors=equal",
                 "--test",
                 "effect",
                 "--name",
