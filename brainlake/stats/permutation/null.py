@@ -224,7 +224,7 @@ class Null:
         # As F nears 0, z falls ever more steeply, and the table that shuffles use is far off.
         if not self.on_z:
             least = self.to_reach(statistic, z)
-            roots = np.sqrt(np.where(least > 0, least, 0)).astype(self.dtype)[None] * (1 - 1e-6)
+            roots = (np.sqrt(np.where(least > 0, least, 0)) * (1 - 1e-6)).astype(self.dtype)[None]
             found = z_table(self.model.rank, self.model.dof).look_up(roots, np.empty(0))[0]
             return np.where(least > 0, found, least - np.inf)
         rounding = 1e-6 if self.dtype is np.float64 else 1e-5
