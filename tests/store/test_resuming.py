@@ -119,7 +119,7 @@ def kill_at(label, done, *words):
 import os, sys
 from brainlake.cli.main import main
 from brainlake.pipeline.execution.progress import listening
-from brainlake.store import checkpoints
+from brainlake.store.jobs import checkpoints
 checkpoints.WORTH_SAVING_SECONDS, checkpoints._SAVED_BYTES_PER_SECOND = 0, 1e30
 with listening(lambda *at: at[:2] == {(label, done)!r} and os.kill(os.getpid(), 9)):
     main()
