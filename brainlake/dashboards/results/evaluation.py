@@ -1,5 +1,6 @@
 """What the kinds that judge a measure share: reliability, validity, predict, pls and agreement."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -13,19 +14,20 @@ from brainlake.errors import counted
 from brainlake.spaces.coordinates import SPACES, location_dim
 
 
-class Evaluation(Kind):
+class Evaluation(Kind, ABC):
     """A result whose answer is a summary table and a few findings, printed and shown alike."""
 
+    @abstractmethod
     def printed_title(self) -> str:
         """Return the first line that the command prints."""
-        raise NotImplementedError
 
+    @abstractmethod
     def findings(self) -> Iterator[str]:
         """Yield sentences on what the summary table does not say."""
-        raise NotImplementedError
 
+    @abstractmethod
     def summary(self) -> pd.DataFrame:
-        raise NotImplementedError
+        """Return the table of figures for the whole measure."""
 
     def lines(self) -> Iterator[str]:
         yield self.printed_title()
